@@ -1,0 +1,1 @@
+"""Parameter maps in, transform maps out, and the hand-over to stock elastix."""

@@ -1,0 +1,1 @@
+"""Geometry, spline models, pyramids, masks and samplers."""

@@ -1,0 +1,1 @@
+"""Files and foreign objects: images, series, points, meshes, transforms and models."""

@@ -1,0 +1,1 @@
+"""Similarity terms and penalties: value, gradient and curvature."""

@@ -1,0 +1,1 @@
+"""The symmetric 4D model: solving, features and tracking."""

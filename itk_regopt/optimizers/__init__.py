@@ -1,0 +1,1 @@
+"""Optimizers. They use NumPy and SciPy only, and know nothing of images."""

@@ -1,0 +1,57 @@
+"""What an optimizer asks of the function that it minimizes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class CurvatureOperator:
+    """A symmetric curvature matrix that is known only by its products with vectors."""
+
+    product: Callable[[np.ndarray], np.ndarray]
+    diagonal: np.ndarray | None = None
+    """The diagonal, or a positive estimate of it, for damping and preconditioning."""
+
+
+Curvature = np.ndarray | CurvatureOperator
+
+
+class Objective(ABC):
+    """A function of a flat float32 or float64 vector.
+
+    An objective never changes `x`, and returns new arrays of the type of `x`. Where it is not
+    defined (no overlap, a fold), its value is infinite: a method then shortens its step.
+    """
+
+    has_gradient: bool = True
+    has_curvature: bool = False
+    stochastic: bool = False
+    """Whether `resample` changes the function."""
+
+    @abstractmethod
+    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and the (uphill) gradient on the current sample."""
+
+    def value(self, x: np.ndarray) -> float:
+        """The value alone; override it where that is cheaper."""
+        return self.value_and_gradient(x)[0]
+
+    def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
+        """As `value_and_gradient`, with the Hessian or a Gauss-Newton approximation of it.
+
+        An operator stays valid while the objective is evaluated elsewhere on the same sample.
+        """
+        raise NotImplementedError
+
+    def resample(self) -> None:  # noqa: B027 - a deterministic objective has nothing to draw
+        """Draw a fresh sample. Only stochastic methods call this, once for each iteration."""
+
+    def step_length(self, step: np.ndarray) -> float:
+        """How far a change of the parameters reaches, in the problem's natural unit.
+
+        A registration answers with the largest move of a point, in voxels.
+        """
+        return float(np.abs(step).max())

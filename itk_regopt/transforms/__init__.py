@@ -1,0 +1,1 @@
+"""Linear, B-spline, dense and space-time transforms."""

@@ -1,0 +1,1 @@
+"""Classes that plug into ITK's registration framework."""

@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real images with ground truth."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("ITK_REGOPT_DATA", default))
+    if not (folder / "popi").is_dir():
+        pytest.skip("the real images are missing: set ITK_REGOPT_DATA to their folder")
+    return folder
