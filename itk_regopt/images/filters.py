@@ -1,0 +1,108 @@
+"""Separable linear filters with mirrored edges, which may also thin out an axis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from itk_regopt.kernels.filtering import filter_axis
+
+
+@dataclass(frozen=True, eq=False)
+class AxisFilter:
+    """A sparse matrix: output i is the sum of gains[i] times the inputs at taps[i]."""
+
+    taps: np.ndarray
+    gains: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> AxisFilter:
+        """From a dense matrix, without the entries that single precision cannot feel."""
+        felt = np.abs(matrix) > 1e-9 * np.abs(matrix).max()
+        taps = np.argsort(~felt, axis=1, kind="stable")[:, : max(felt.sum(axis=1).max(), 1)]
+        gains = np.take_along_axis(matrix, taps, axis=1)
+        return cls(np.ascontiguousarray(taps, np.int64), gains.astype(np.float32))
+
+    @classmethod
+    def mirrored(cls, length: int, centers: np.ndarray, kernel: np.ndarray) -> AxisFilter:
+        """One kernel, centred on whole or half positions, on an axis mirrored at its ends."""
+        taps = np.rint(centers[:, None] + np.arange(len(kernel)) - (len(kernel) - 1) / 2)
+        period = max(2 * length - 2, 1)
+        taps = np.minimum(taps % period, -taps % period).astype(np.int64)
+        return cls(taps, np.tile(kernel.astype(np.float32), (len(centers), 1)))
+
+    def apply(self, array: np.ndarray, axis: int, out: np.ndarray | None = None) -> np.ndarray:
+        before, after = array.shape[:axis], array.shape[axis + 1 :]
+        if out is None:
+            out = np.empty((*before, len(self.taps), *after), np.float32)
+        outer = int(np.prod(before))
+        source = np.ascontiguousarray(array, np.float32).reshape(outer, array.shape[axis], -1)
+        filter_axis(source, self.taps, self.gains, out.reshape(outer, len(self.taps), -1))
+        return out
+
+
+def apply_filters(array: np.ndarray, filters: Sequence[AxisFilter | None]) -> np.ndarray:
+    """Filter the leading axes of an array, to float32; None leaves an axis as it is."""
+    for axis, one in enumerate(filters):
+        if one is not None:
+            array = one.apply(array, axis)
+    return np.ascontiguousarray(array, np.float32)
+
+
+def thinned_centers(length: int, shrink: int) -> np.ndarray:
+    """Every `shrink`-th position of an axis, centred on it."""
+    count = -(-length // shrink)
+    return (length - 1 - shrink * (count - 1)) / 2 + shrink * np.arange(count)
+
+
+def gaussian(length: int, sigma: float, shrink: int = 1) -> AxisFilter | None:
+    """Smoothing by `sigma` voxels."""
+    if sigma < 0.2 and shrink == 1:
+        return None
+    centers, reach = thinned_centers(length, shrink), np.ceil(3 * sigma - 0.25)
+    reach += centers[0] % 1
+    offsets = np.arange(-reach, reach + 0.5)
+    kernel = np.exp(-0.5 * (offsets**2 - np.min(offsets**2)) / max(sigma, 0.01) ** 2)
+    return AxisFilter.mirrored(length, centers, kernel / kernel.sum())
+
+
+@cache
+def _spline_kernel(degree: int, shrink: int, half: bool, to_coefficients: bool) -> np.ndarray:
+    """A filter of the spline calculus, from its frequency response.
+
+    A sampled spline of degree n has the response Bₙ(f) = Σₖ sincⁿ⁺¹(f + k).
+    """
+    f = np.fft.fftfreq(128 * shrink)
+
+    def sampled(n: int, at: np.ndarray) -> np.ndarray:
+        return (np.sinc(at % 1 + np.arange(-200, 200)[:, None]) ** (n + 1)).sum(axis=0)
+
+    response = 1 / sampled(degree, f)
+    if not to_coefficients:
+        alias = f + np.arange(-20, 21)[:, None]
+        overlap = (np.sinc(alias) * np.sinc(shrink * alias)) ** (degree + 1)
+        response = response * (overlap * np.exp(1j * np.pi * alias * half)).sum(axis=0)
+        response *= sampled(degree, shrink * f) / sampled(2 * degree + 1, shrink * f)
+    kernel = np.fft.fftshift(np.fft.ifft(response).real)[0 if half else 1 :]
+    felt = np.abs(kernel) > (1e-7 if to_coefficients else 1e-3) * np.abs(kernel).max()
+    cut = int(np.argmax(felt))
+    kernel = kernel[cut : len(kernel) - cut]
+    return kernel / kernel.sum()
+
+
+def least_squares(length: int, degree: int, shrink: int) -> AxisFilter | None:
+    """The samples of the coarser spline that is nearest to the finer one in the L2 sense."""
+    if shrink == 1:
+        return None
+    centers = thinned_centers(length, shrink)
+    kernel = _spline_kernel(degree, shrink, bool(centers[0] % 1), False)
+    return AxisFilter.mirrored(length, centers, kernel)
+
+
+def spline_coefficients(length: int, degree: int, padding: int) -> AxisFilter:
+    """The coefficients of the interpolating spline, with `padding` more at each end."""
+    kernel = _spline_kernel(degree, 1, False, True) if degree > 1 else np.ones(1)
+    return AxisFilter.mirrored(length, np.arange(-padding, length + padding), kernel)

@@ -1,0 +1,108 @@
+"""Images on another grid, through any map of points."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.model import ImageModel
+
+Mover = Callable[[Cloud], Cloud]
+
+_DEGREES = {"nearest": 0, "linear": 1, "quadratic": 2, "cubic": 3}
+_SLAB = 1 << 17  # points at a time: they stay in the cache, and the memory stays small
+
+
+def degree_of(interpolation: str) -> int:
+    """The spline degree that users mean by a word."""
+    if interpolation not in _DEGREES:
+        raise InputError(f"Unknown interpolation {interpolation!r}. Use one of {list(_DEGREES)}.")
+    return _DEGREES[interpolation]
+
+
+def slabs(grid: Grid) -> Iterator[tuple[slice, Cloud]]:
+    """The voxel centres of a grid, in pieces of its last axis."""
+    step = max(1, _SLAB * grid.size[-1] // grid.count)
+    first = Cloud.of_grid(grid, 0, step)
+    per_plane = grid.count // grid.size[-1]
+    for start in range(0, grid.size[-1], step):
+        stop = min(start + step, grid.size[-1])
+        frame = grid.to_physical.copy()
+        frame[:-1, -1] += start * frame[:-1, -2]
+        yield slice(start, stop), Cloud(first.array[:, : (stop - start) * per_plane], frame)
+
+
+def resample(
+    image: Image, grid: Grid, move: Mover | None = None, degree: int = 1, fill: float = 0.0
+) -> Image:
+    """The image at the moved voxel centres of `grid`, with `fill` outside it.
+
+    Degree 0 keeps the pixel type and the exact values; the others give float32. A voxel near a
+    NaN or infinite one becomes NaN.
+    """
+    if image.grid.dim != grid.dim:
+        raise InputError(f"The image is {image.grid.dim}D, but the map is {grid.dim}D.")
+    if degree == 0:
+        return _nearest(image, grid, move, fill)
+    finite = np.isfinite(image.array) if image.array.dtype.kind == "f" else np.True_
+    if not finite.all():
+        filler = np.median(image.array[finite]) if finite.any() else 0
+        out = resample(Image(np.where(finite, image.array, filler), image.grid), grid, move, degree, fill)
+        out.array[resample(Image(~finite, image.grid), grid, move).array > 1e-3] = np.nan
+        return out
+    model = ImageModel([image.array], image.grid, degree)
+    array = np.empty(grid.shape, np.float32)
+    for where, cloud in slabs(grid):
+        values, weights, _ = model.sample(move(cloud) if move else cloud)
+        np.copyto(values, fill, where=weights == 0)
+        array[where] = values.reshape(-1, *grid.shape[1:])
+    return Image(array, grid)
+
+
+def _nearest(image: Image, grid: Grid, move: Mover | None, fill: float) -> Image:
+    with np.errstate(invalid="ignore"):
+        held = np.array(fill).astype(image.array.dtype)
+    if image.array.dtype.kind != "f" and held != fill:
+        raise InputError(f"{image.array.dtype} pixels cannot hold the fill value {fill}.")
+    array = np.empty(grid.shape, image.array.dtype)
+    for where, cloud in slabs(grid):
+        moved = move(cloud) if move else cloud
+        to_index = (image.grid.to_index @ moved.frame).astype(np.float32)
+        index = to_index[:-1, :-1] @ moved.array[0, :, : grid.dim].T + to_index[:-1, -1:]
+        index = np.floor(index + 0.5).astype(np.int64)
+        inside = ((index >= 0) & (index < np.array(image.grid.size)[:, None])).all(axis=0)
+        values = image.array[tuple(index[::-1] * inside)]
+        array[where] = np.where(inside, values, held).reshape(-1, *grid.shape[1:])
+    return Image(array, grid)
+
+
+def displacement_field(move: Mover, grid: Grid) -> Image:
+    """The physical displacement of every voxel centre, as a float32 vector image."""
+    array = np.empty((*grid.shape, grid.dim), np.float32)
+    for where, cloud in slabs(grid):
+        vectors = move(cloud).physical() - cloud.physical()
+        array[where] = vectors.reshape(-1, *array.shape[1:])
+    return Image(array, grid)
+
+
+def jacobian_determinant(move: Mover, grid: Grid) -> Image:
+    """The local change of volume at every voxel centre; at or below zero the map folds."""
+    array, step = np.empty(grid.shape, np.float32), 0.05
+    for where, cloud in slabs(grid):
+        columns = []
+        for offset in np.eye(4, dtype=np.float32)[: grid.dim] * step:
+            ahead, behind = (move(Cloud(cloud.array + o, cloud.frame)) for o in (offset, -offset))
+            columns.append((ahead.array - behind.array)[0, :, : grid.dim].T / (2 * step))
+        scale = np.linalg.det(ahead.frame) / np.linalg.det(cloud.frame)
+        array[where] = (scale * determinant(columns)).reshape(-1, *grid.shape[1:])
+    return Image(array, grid)
+
+
+def determinant(columns: list[np.ndarray]) -> np.ndarray:
+    """The determinants of many 2 × 2 or 3 × 3 matrices, from (dim, ...) columns."""
+    a, b = columns[:2]
+    if len(columns) == 2:
+        return a[0] * b[1] - a[1] * b[0]
+    return sum(columns[2][i] * (a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2]) for i in range(3))

@@ -1,0 +1,165 @@
+"""How kernels are compiled, cached on disk and spread over threads.
+
+A threaded kernel is written as `body(part, parts, ...)` and called without those two arguments.
+Every body gives the same bits for any number of parts, so no result depends on the thread count.
+"""
+
+import contextlib
+import os
+import sys
+import threading
+import types
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+import numba
+from numba import prange
+from numba.core import event
+from threadpoolctl import ThreadpoolController
+
+Kernel = Callable[..., Any]
+
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+
+
+class _Shared:
+    """The state of the process."""
+
+    lock = threading.RLock()  # Numba's fallback thread pool takes one launch at a time
+    forked = False  # GNU OpenMP does not survive a fork, so a forked child stays serial
+    blas_users = 0
+    blas_limit: Any = None
+
+
+class _Local(threading.local):
+    parts = int(numba.config.NUMBA_NUM_THREADS)
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, compiling: Any) -> None:
+        ours = compiling.data["dispatcher"].py_func.__module__.startswith(__package__)
+        if ours and not self.announced:
+            self.announced = True
+            print("itk-regopt: compiling kernels; later runs reuse them.", file=sys.stderr)
+
+    def on_end(self, compiling: Any) -> None:
+        """Numba requires this method."""
+
+
+def _after_fork() -> None:
+    _Shared.lock, _Shared.forked = threading.RLock(), True
+
+
+_local = _Local()
+event.register("numba:compile", _Announcer())
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def _cached(function: Kernel, **options: Any) -> Kernel:
+    try:
+        return numba.njit(function, cache=True, **(_OPTIONS | options))
+    except RuntimeError:  # no folder can be written: compile for this process alone
+        return numba.njit(function, **(_OPTIONS | options))
+
+
+def inline(function: Kernel) -> Kernel:
+    """A piece of a kernel."""
+    return numba.njit(
+        function,
+        forceinline=True,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        _nrt=False,
+        **_OPTIONS,
+    )
+
+
+def serial(function: Kernel) -> Kernel:
+    """A kernel for one thread, whose sums the compiler may reorder. It allocates nothing."""
+    return _cached(function, _nrt=False, no_cfunc_wrapper=True, fastmath={"contract", "reassoc"})
+
+
+def _launch(parts: int, arguments: tuple[Any, ...]) -> None:
+    for part in prange(parts):
+        body(part + 0, parts, *arguments)  # type: ignore[name-defined]  # noqa: F821
+
+
+def threaded(function: Kernel) -> Kernel:
+    """A kernel whose parts run side by side."""
+    body = _cached(function, _nrt=False, no_cfunc_wrapper=True)
+    # Numba cannot cache a closure over a kernel. So each body gets its own copy of the launcher,
+    # filed under the body's source, whose changes then expire the cache.
+    name, source = f"{function.__name__}_launch", function.__code__
+    code = _launch.__code__.replace(
+        co_name=name,
+        co_qualname=name,
+        co_filename=source.co_filename,
+        co_firstlineno=source.co_firstlineno,
+    )
+    names = {"__name__": function.__module__, "body": body, "prange": prange}
+    launch = _cached(types.FunctionType(code, names), parallel=True)
+
+    def run(*arguments: Any) -> None:
+        parts = thread_count()
+        if parts == 1:
+            body(0, 1, *arguments)
+        else:
+            with _Shared.lock:
+                launch(parts, arguments)
+
+    run.__doc__ = function.__doc__
+    return run
+
+
+@inline
+def share(part: int, parts: int, count: int) -> tuple[int, int]:
+    """The start and the end of one part's share of range(count)."""
+    return count * part // parts, count * (part + 1) // parts
+
+
+def chunk_count(items: int) -> int:
+    """How many partial sums a sum over many items is cut into, whatever the thread count."""
+    return min(16, 2 * (1 + items // 32768))
+
+
+def thread_count() -> int:
+    """The number of threads that a kernel called from this thread uses."""
+    return 1 if _Shared.forked else _local.parts
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg.blas  # noqa: F401 - SciPy brings a BLAS of its own
+
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def use_threads(count: int) -> Iterator[None]:
+    """Run kernels on at most `count` threads, and BLAS on one.
+
+    BLAS threads would spin beside ours, and their sums depend on their number.
+    """
+    before = _local.parts
+    _local.parts = max(1, min(count, numba.config.NUMBA_NUM_THREADS))
+    pool = numba.get_num_threads() if thread_count() > 1 else None
+    if pool:
+        numba.set_num_threads(_local.parts)
+    with _Shared.lock:
+        if _Shared.blas_users == 0:
+            _Shared.blas_limit = _libraries().limit(limits=1, user_api="blas")
+        _Shared.blas_users += 1
+    try:
+        yield
+    finally:
+        _local.parts = before
+        if pool:
+            numba.set_num_threads(pool)
+        with _Shared.lock:
+            _Shared.blas_users -= 1
+            if _Shared.blas_users == 0:
+                _Shared.blas_limit.restore_original_limits()

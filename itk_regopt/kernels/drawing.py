@@ -1,0 +1,57 @@
+"""Random points, stratified and in memory order, from a counter-based generator."""
+
+import numpy as np
+
+from itk_regopt.kernels.compiling import inline, serial, share, threaded
+from itk_regopt.kernels.vectors import Vec, load4, pack, store
+
+
+@inline
+def _uniform(seed: int, counter: int) -> tuple[float, Vec]:
+    """A number in [0, 1) and a vector in [−½, ½]³, by the SplitMix64 hash."""
+    h = np.uint64(seed) + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
+    h = (h ^ (h >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    h = (h ^ (h >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    bits = np.int64(h ^ (h >> np.uint64(31)))
+    jitter = pack((bits >> 28) & 4095, (bits >> 40) & 4095, (bits >> 52) & 4095, 2047.5)
+    return float(bits & 0xFFFFFFF) * 2.0**-28, (jitter - 2047.5) * 2.0**-12
+
+
+@serial
+def choose_voxels(density: np.ndarray, mass: float, seed: int, out: np.ndarray) -> int:
+    """Fill `out` with voxels of a (z, y, x) density of sum `mass`, one from each equal share.
+
+    Each gets 1 / density as its weight. Returns how many were written.
+    """
+    step, n, passed = mass / len(out), 0, 0.0
+    wanted = step * _uniform(seed, 0)[0]
+    for z in range(density.shape[0]):
+        for y in range(density.shape[1]):
+            for x in range(density.shape[2]):
+                passed += density[z, y, x]
+                while wanted < passed and n < len(out):
+                    store(out, n * 4, pack(x, y, z, 1 / density[z, y, x]))
+                    n += 1
+                    wanted = step * (n + _uniform(seed, n)[0])
+    return n
+
+
+@threaded
+def draw(
+    part: int,
+    parts: int,
+    pool: np.ndarray,
+    seed: int,
+    jitter: np.ndarray,
+    stencil: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill (n, k, 4) `out` with k stencil points around one of each n-th of the pool."""
+    count, size, _ = out.shape
+    reach, step = load4(jitter, 0), len(pool) / count
+    start, stop = share(part, parts, count)
+    for n in range(start, stop):
+        place, offset = _uniform(seed, n)
+        p = load4(pool, min(int((n + place) * step), len(pool) - 1) * 4) + offset * reach
+        for k in range(size):
+            store(out, (n * size + k) * 4, p + load4(stencil, k * 4))
