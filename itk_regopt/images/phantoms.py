@@ -1,0 +1,339 @@
+"""Synthetic series whose motion is known exactly.
+
+A phantom is an object at rest, which frame 0 shows, and a closed-form field u: the tissue at
+point p of frame t rests at p + u(p, t). Every u is a contraction, so the map has an inverse, which
+iteration finds to round-off. A 2D phantom is a coronal section, with the head in the first row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid, Image, Series
+
+# Coordinates x, y (, z) in mm, as arrays that broadcast: either open grids or lists of points.
+_Axes = Sequence[np.ndarray]
+_Motion = Callable[[_Axes, float], _Axes]
+_Scalar = Callable[[_Axes], np.ndarray]
+_SLAB_VOXELS = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Phantom:
+    """An int16 series, its (frames, N, dim) landmarks, and its tumour's label in frame 0."""
+
+    series: Series
+    landmarks: np.ndarray
+    _motion: _Motion = field(repr=False)
+    tumour: Image | None = None
+
+    def map_points(self, points: ArrayLike, source: float, target: float) -> np.ndarray:
+        """Carry (..., dim) physical points between two frames, which may be fractional."""
+        start, dim = np.asarray(points, float), self.series.grid.dim
+        if start.shape[-1:] != (dim,):
+            raise InputError(f"The points have the shape {start.shape}. Give (N, {dim}) points.")
+        return _carry(self._motion, start, source, target)
+
+
+def breathing_phantom(
+    size: Sequence[int] = (64, 64, 48),
+    frames: int = 6,
+    *,
+    amplitude: float = 15.0,
+    noise: float = 10.0,
+    seed: int = 0,
+) -> Phantom:
+    """A thorax CT of 360 × 360 × 300 mm over one breath, which starts at end-exhale.
+
+    The diaphragm descends by `amplitude` mm, and returns along another path.
+    `noise` is a standard deviation in Hounsfield units.
+    """
+    grid = _checked_grid(size, (360, 360, 300), frames, amplitude, noise)
+    rng = np.random.default_rng(seed)
+    voxel = grid.mean_spacing
+    scales = [scale for scale in (16.0, 8.0, 4.0) if scale > 1.3 * voxel or scale == 16]
+    vessels = [(scale, _texture(grid, scale, rng), _texture(grid, scale, rng)) for scale in scales]
+    mottle = _texture(grid, max(voxel, 2.5), rng)
+
+    def motion(axes: _Axes, time: float) -> _Axes:
+        x, y, z = _anatomical(axes)
+        phase = 2 * np.pi * time / frames
+        depth, lag = float(1 - np.cos(phase)) / 2, float(np.sin(phase))
+        inner = np.exp(-(((x / 165) ** 4 + (y / 125) ** 4) ** 1.5))
+        height = amplitude * np.exp(-(((z + 65) / 125) ** 2))
+        across = -0.15 * (depth + 0.5 * lag) * np.sin(x / 110) * height
+        up = (depth + 0.08 * lag * np.sin(x / 70)) * inner * height
+        if grid.dim == 2:
+            return across, -up
+        return across, 0.25 * (depth + 0.6 * lag) * (1 - np.tanh(y / 70)) / 2 * height, up
+
+    def thorax(axes: _Axes) -> np.ndarray:
+        grain = mottle(axes)
+        lung = -840 + 35 * grain
+        for scale, first, second in vessels:
+            # Two smooth fields vanish together along curves: these are the vessels.
+            width = float(np.hypot(0.13, 0.45 * voxel / scale))
+            tubes = np.exp(-(first(axes) ** 2 + second(axes) ** 2) / (2 * width**2))
+            lung += (20 - lung) * tubes * (scale / 18) ** 0.5
+        return _thorax(axes, lung, grain, 0.3 * voxel)
+
+    candidates = rng.uniform(-150, 150, (4000, grid.dim))
+    at = list(candidates.T)
+    rest = candidates[np.minimum(_lung_depth(at), -_heart_depth(at)) > 8][:100]
+    label = np.empty(grid.shape, np.uint8)
+    for rows, axes in _slabs(grid):
+        label[rows] = _tumour_depth(axes) > 0
+    series = _render(grid, frames, thorax, motion, amplitude, noise, rng)
+    return Phantom(series, _landmarks(rest, series, motion), motion, Image(label, grid))
+
+
+def sliding_phantom(
+    size: Sequence[int] = (96, 96, 32),
+    *,
+    amplitude: float = 30.0,
+    shading: float = 0.3,
+    noise: float = 10.0,
+    seed: int = 0,
+) -> Phantom:
+    """Two MR-like frames of 192 × 192 × 128 mm: an organ slides inside a wall that stands still.
+
+    The organ, a cylinder of radius 60 mm, moves along the last axis by up to `amplitude` mm.
+    Each frame has its own smooth gain within exp(±shading), and the second has another contrast.
+    Half of the landmarks lie on each side, and half of them 3 to 10 mm from the interface.
+    """
+    grid = _checked_grid(size, (192, 192, 128), 2, amplitude, noise)
+    if not 0 <= shading <= 1:
+        raise InputError(f"The shading is {shading}. Choose one from 0 to 1.")
+    rng = np.random.default_rng(seed)
+    coarse, fine = _texture(grid, 9, rng), _texture(grid, max(3, grid.mean_spacing), rng)
+    gains = [_texture(grid, 50, rng) for _ in range(2)]
+
+    def radius(axes: _Axes) -> np.ndarray:
+        return np.sqrt(sum(axis**2 for axis in axes[:-1]))
+
+    def motion(axes: _Axes, time: float) -> _Axes:
+        profile = 0.7 + 0.3 * np.exp(-(((axes[0] - 40) / 80) ** 2) - (axes[-1] / 90) ** 2)
+        slide = amplitude * time * profile * (radius(axes) < 60)
+        return [*(0 * axis for axis in axes[:-1]), slide]
+
+    def tissue(axes: _Axes) -> np.ndarray:
+        pattern = np.tanh(0.6 * coarse(axes) + 0.6 * fine(axes))
+        return 400 + 200 * _step(60 - radius(axes), 0.5) + 250 * pattern
+
+    def scanner(values: np.ndarray, axes: _Axes, frame: int) -> np.ndarray:
+        contrast = 500 * (values / 500) ** (1 - 0.3 * frame)
+        return contrast * np.exp(shading * np.tanh(gains[frame](axes)))
+
+    outward = rng.normal(size=(200, grid.dim - 1))
+    outward /= np.linalg.norm(outward, axis=1, keepdims=True)
+    gaps = rng.uniform([3, 3, 10, 10], [10, 10, 55, 28], (50, 4)) * [-1, 1, -1, 1]
+    along = rng.uniform(amplitude - 54, 54, 200)
+    rest = np.column_stack([outward * (60 + gaps.reshape(-1, 1)), along])
+    series = _render(grid, 2, tissue, motion, amplitude, noise, rng, scanner)
+    return Phantom(series, _landmarks(rest, series, motion), motion)
+
+
+def jumping_phantom(
+    size: Sequence[int] = (64, 64, 64), frames: int = 4, *, noise: float = 5.0, seed: int = 0
+) -> Phantom:
+    """A cube of 128 mm in which specks, some 8 mm wide, jump about 24 mm from frame to frame.
+
+    The specks have no mean, so they vanish at coarse scales. The background repeats every 24 mm,
+    so it seems to stand almost still. The motion goes round a square in four frames.
+    """
+    period = 24.0
+    grid = _checked_grid(size, (128, 128, 128), frames, period, noise)
+    rng = np.random.default_rng(seed)
+    dim = grid.dim
+    sites = Grid.of([8] * dim, 20, -70).points().reshape(-1, dim)
+    sites += rng.uniform(-6, 6, sites.shape)
+    blobs = np.repeat(sites, 4, axis=0) + rng.normal(0, 2.5, (4 * len(sites), dim))
+    heights = rng.choice([-1, 1], len(blobs)) * rng.uniform(400, 800, len(blobs))
+
+    def motion(axes: _Axes, time: float) -> _Axes:
+        angle = np.pi / 2 * time
+        cos, sin = float(np.cos(angle)), float(np.sin(angle))
+        a, b = period * (1 - cos + sin) / 2, period * (1 - cos - sin) / 2
+        shifts = (a * (1 + 0.12 * np.sin(axes[1] / 35)), b * (1 + 0.12 * np.sin(axes[0] / 35)))
+        return (*shifts, 0.1 * (a + b) * np.sin(axes[0] / 45))[:dim]
+
+    def specks(axes: _Axes) -> np.ndarray:
+        values = sum(60 * np.cos(2 * np.pi * axis / period) for axis in axes)
+        for width, weight in ((2.2, 1), (3.3, -(1.5**-dim))):
+            x, *others = (_bell(axis, blobs[:, k], width) for k, axis in enumerate(axes))
+            across = others[0] if dim == 2 else others[1][:, None] * others[0]
+            values = values + across @ (weight * heights * x).T.astype(np.float32)
+        return np.asarray(values)
+
+    series = _render(grid, frames, specks, motion, 1.2 * period, noise, rng)
+    return Phantom(series, _landmarks(sites, series, motion), motion)
+
+
+def _anatomical(axes: _Axes) -> _Axes:
+    """Left, posterior and superior coordinates; the 2D section runs through spine and tumour."""
+    return axes if len(axes) == 3 else (axes[0], np.full((), 45, np.float32), -axes[1])
+
+
+def _ellipsoid(axes: _Axes, centre: Sequence[float], radii: Sequence[float]) -> np.ndarray:
+    """Roughly the depth in mm below an ellipsoid's surface; negative outside."""
+    terms = (((a - c) / r) ** 2 for a, c, r in zip(_anatomical(axes), centre, radii, strict=True))
+    return (1 - np.sqrt(sum(terms))) * min(radii)
+
+
+def _tumour_depth(axes: _Axes) -> np.ndarray:
+    return _ellipsoid(axes, (-75, 42, -5), (16, 15, 14))
+
+
+def _heart_depth(axes: _Axes) -> np.ndarray:
+    return _ellipsoid(axes, (22, -32, -25), (60, 50, 55))
+
+
+def _chest_depth(axes: _Axes) -> np.ndarray:
+    """The depth inside the rib cage, which narrows towards the neck."""
+    x, y, z = _anatomical(axes)
+    return (1 - np.sqrt((x / 142) ** 2 + (y / 100) ** 2 + (np.maximum(z + 20, 0) / 165) ** 4)) * 110
+
+
+def _lung_depth(axes: _Axes) -> np.ndarray:
+    x, y, z = _anatomical(axes)
+    side = np.abs(x)
+    dome = -50 - 6 * np.tanh(x / 30) - ((side - 62) ** 2 / 110 + y**2 / 190)
+    mediastinum = side - 20 - 8 * np.exp(-(((y - 60) / 30) ** 2)) - np.maximum(z - 60, 0) ** 2 / 300
+    return np.minimum(np.minimum(_chest_depth(axes), 0.8 * (z - dome)), mediastinum)
+
+
+def _thorax(axes: _Axes, lung: np.ndarray, grain: np.ndarray, blur: float) -> np.ndarray:
+    """Paint the organs in Hounsfield units, each over those before it."""
+    x, y, z = _anatomical(axes)
+    chest = _chest_depth(axes)
+    skin = (1 - ((x / 172) ** 4 + (y / 128) ** 4 + (x * y / 21000) ** 2) ** 0.25) * 140
+    skin = skin - 5 * np.sin(z / 55 - 1) ** 2 - np.maximum(z - 115, 0) ** 2 / 40
+    rib = 6 - np.hypot(chest + 8, 9 * np.sin((z - 0.25 * y) * np.pi / 28))
+    spine = 19 - np.hypot(x, y - 58)
+    organs = (
+        (skin, -100 + 8 * grain),
+        (skin - 10, 40 + 12 * grain),
+        (np.minimum(chest, -30 - z), -60 + 25 * grain),
+        (np.minimum(chest, _ellipsoid(axes, (-50, 0, -85), (100, 100, 70))), 75 + 22 * grain),
+        (np.minimum(chest, _ellipsoid(axes, (85, 25, -100), (48, 60, 48))), 55 + 22 * grain),
+        (_lung_depth(axes), lung),
+        (_heart_depth(axes), 45 + 12 * grain),
+        (_ellipsoid(axes, (0, 0, 120), (9, 9, 90)), -980),
+        (_tumour_depth(axes), 50 + 10 * grain),
+        (np.minimum(rib, np.minimum(z + 110, 135 - z)), 650),
+        (spine, 100 + (380 + 40 * grain) * _step(np.cos(z * np.pi / 14) + 0.7, 0.15 + blur / 8)),
+        (4 - np.abs(np.hypot(x, y - 86) - 11), 550),
+    )
+    values = np.full(grain.shape, -1000, np.float32)
+    for depth, value in organs:
+        values += (value - values) * _step(depth, blur)
+    return values
+
+
+def _step(depth: np.ndarray, blur: float) -> np.ndarray:
+    return 0.5 + 0.5 * np.tanh(depth / (1.25 * blur))
+
+
+def _bell(axis: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray:
+    """Gaussians along one axis, (positions, centres), cut off before they turn subnormal."""
+    distance = (axis.reshape(-1, 1) - centres) / width
+    return (np.exp(-(distance**2) / 2) * (np.abs(distance) < 5)).astype(np.float32)
+
+
+def _texture(grid: Grid, scale: float, rng: np.random.Generator) -> _Scalar:
+    """A random field of unit variance, smooth over `scale` mm, to be read on open grids."""
+    reach = grid.extent / 2 + 3 * scale
+    reach[-1] += 60
+    knots = [np.arange(-r, r, 1.3 * scale) for r in reach]
+    weights = rng.standard_normal([len(k) for k in knots[::-1]], np.float32)
+    weights *= (1.3 / np.pi**0.5) ** (grid.dim / 2)
+
+    def texture(axes: _Axes) -> np.ndarray:
+        values = weights
+        for axis, centres in zip(axes[::-1], knots[::-1], strict=True):
+            values = np.tensordot(values, _bell(axis, centres, scale), (0, 1))
+        return values
+
+    return texture
+
+
+def _checked_grid(
+    size: Sequence[int], extent: Sequence[float], frames: int, amplitude: float, noise: float
+) -> Grid:
+    if len(size) not in (2, 3) or min(size) < 8:
+        raise InputError(f"The size is {tuple(size)}. Give two or three counts of at least 8.")
+    if frames < 2:
+        raise InputError(f"A phantom cannot move in {frames} frame(s). Ask for at least 2.")
+    if not 0 <= amplitude <= 60:
+        raise InputError(f"The amplitude is {amplitude} mm. Choose one from 0 to 60 mm.")
+    if not 0 <= noise <= 1000:
+        raise InputError(f"The noise is {noise}. Choose a standard deviation from 0 to 1000.")
+    box = np.array(extent if len(size) == 3 else extent[::2])
+    return Grid.of(size, box / size, (box / size - box) / 2)
+
+
+def _slabs(grid: Grid) -> Iterator[tuple[slice, _Axes]]:
+    """Cut an upright grid along its last axis; give each piece's rows and open coordinates."""
+    lines = [
+        (origin + spacing * np.arange(n)).astype(np.float32)
+        for origin, spacing, n in zip(grid.origin, grid.spacing, grid.size, strict=True)
+    ]
+    step = max(1, _SLAB_VOXELS * grid.size[-1] // grid.count)
+    for start in range(0, grid.size[-1], step):
+        rows = slice(start, start + step)
+        yield rows, np.ix_(lines[-1][rows], *lines[-2::-1])[::-1]
+
+
+def _render(
+    grid: Grid,
+    frames: int,
+    tissue: _Scalar,
+    motion: _Motion,
+    reach: float,
+    noise: float,
+    rng: np.random.Generator,
+    scanner: Callable[[np.ndarray, _Axes, int], np.ndarray] = lambda values, axes, frame: values,
+) -> Series:
+    """Tabulate the tissue at rest, `reach` mm beyond the grid, and read it through the motion."""
+    # A finer table keeps the blur of interpolation alike in all frames, where memory allows.
+    spacing = grid.spacing / (2 if grid.count < 2**21 else 1)
+    margin = np.ceil(reach / spacing)
+    size = np.rint(grid.extent / spacing + 2 * margin)
+    table_grid = Grid.of(size, spacing, grid.origin - margin * spacing)
+    table = np.empty(table_grid.shape, np.int16)
+    for rows, axes in _slabs(table_grid):
+        table[rows] = np.rint(tissue(axes))
+    arrays = tuple(np.empty(grid.shape, np.int16) for _ in range(frames))
+    for frame, array in enumerate(arrays):
+        for rows, axes in _slabs(grid):
+            index = np.empty((grid.dim, *array[rows].shape), np.float32)
+            for k, shift in enumerate(motion(axes, frame)):
+                index[-1 - k] = (axes[k] - float(table_grid.origin[k]) + shift) / float(spacing[k])
+            values = ndimage.map_coordinates(table, index, np.float32, order=1, mode="nearest")
+            values = scanner(values, axes, frame)
+            array[rows] = np.rint(values + noise * rng.standard_normal(values.shape, np.float32))
+    return Series(arrays, grid)
+
+
+def _carry(motion: _Motion, points: np.ndarray, source: float, target: float) -> np.ndarray:
+    def shift(at: np.ndarray, time: float) -> np.ndarray:
+        return np.stack(motion(list(np.moveaxis(at, -1, 0)), time), axis=-1)
+
+    rest = moved = points + shift(points, source)
+    for _ in range(200):
+        moved, before = rest - shift(moved, target), moved
+        if not (np.abs(moved - before) > 1e-12).any():
+            break
+    return moved
+
+
+def _landmarks(rest: np.ndarray, series: Series, motion: _Motion) -> np.ndarray:
+    """The paths of the points that stay in view."""
+    paths = np.stack([_carry(motion, rest, 0, frame) for frame in range(len(series))])
+    return paths[:, (np.abs(paths) < series.grid.extent / 2 - 6).all(axis=(0, 2))]
