@@ -1,0 +1,88 @@
+"""Adaptive stochastic gradient descent, and the decaying gain that other methods borrow."""
+
+import math
+from itertools import combinations, pairwise
+
+import numpy as np
+
+from .problem import Halt, Options, Point, Problem, Steps, add_scaled, dot
+from .result import Stop
+
+_MEASUREMENTS = 5
+
+
+class Gain:
+    """The step size a / (A + t + 1)^α, whose time t runs faster when gradients disagree."""
+
+    def __init__(self, problem: Problem, start: Point, noisy: bool) -> None:
+        self._options = options = problem.options
+        self._time = options.initial_time
+        mean, signal, spread = start.gradient, 1.0, 0.0
+        unknown = options.adaptive and None in (options.sigmoid_min, options.sigmoid_scale)
+        if noisy and (options.gain is None or unknown):
+            mean, signal, spread = _measure_noise(problem, start)
+        self._gain = options.gain
+        if self._gain is None:
+            decay = (options.gain_offset + 1) ** options.gain_exponent
+            self._gain = problem.first_step(mean) * decay * signal
+        self._low = options.sigmoid_min or -0.99 + 0.98 * signal
+        self._scale = options.sigmoid_scale or 0.1 * spread
+
+    @property
+    def step(self) -> float:
+        options = self._options
+        return self._gain / (options.gain_offset + self._time + 1) ** options.gain_exponent
+
+    def update(self, point: Point, before: Point) -> None:
+        """Advance the time after a step."""
+        change = 1.0
+        if self._options.adaptive:
+            conflict = -dot(point.gradient, before.gradient)
+            ratio = conflict / self._scale if self._scale else math.copysign(50, conflict)
+            low, high = self._low, self._options.sigmoid_max
+            change = low + (high - low) / (1 - high / low * math.exp(min(-ratio, 50)))
+        self._time = max(0.0, self._time + change)
+
+
+def _measure_noise(problem: Problem, start: Point) -> tuple[np.ndarray, float, float]:
+    """The mean gradient, the signal's share of a gradient's square, and the spread of e·e′."""
+    gradients = [start.gradient]
+    for _ in range(_MEASUREMENTS - 1):
+        problem.objective.resample()
+        if (point := problem.at(start.x)).finite:
+            gradients.append(point.gradient)
+    count = len(gradients)
+    mean = np.zeros_like(start.x)
+    for gradient in gradients:
+        add_scaled(mean, 1 / count, gradient)
+    power = sum(dot(g, g) for g in gradients) / count
+    if count < _MEASUREMENTS - 1 or not power:
+        return mean, 1.0, 0.0
+    products = [dot(a, b) for a, b in combinations(gradients, 2)]
+    # Differences of independent gradients hold noise alone, at twice its variance.
+    pairs = [b - a for a, b in pairwise(gradients)]
+    spread = np.sqrt(np.mean([dot(pairs[0], other) ** 2 for other in pairs[2:]])) / 2
+    return mean, min(1.0, max(float(np.mean(products)) / power, 0.05)), float(spread)
+
+
+def fresh_step(
+    problem: Problem, point: Point, step: float, direction: np.ndarray
+) -> tuple[Point, float]:
+    """Step, and evaluate on a fresh sample. A sample that is finite nowhere is drawn again."""
+    for _ in range(3):
+        problem.objective.resample()
+        try:
+            return problem.advance(point, step, direction)
+        except Halt as halt:
+            if halt.stop is not Stop.NOT_FINITE:
+                raise
+    raise Halt(Stop.NOT_FINITE)
+
+
+def asgd(problem: Problem, point: Point, options: Options) -> Steps:
+    """Step against each sample's gradient by the decaying gain."""
+    gain = Gain(problem, point, problem.objective.stochastic)
+    while True:
+        before, (point, step) = point, fresh_step(problem, point, -gain.step, point.gradient)
+        gain.update(point, before)
+        yield point, -step

@@ -1,0 +1,82 @@
+"""Methods that search along one direction of a set at a time: univariate and Powell."""
+
+import numpy as np
+
+from .line_search import SEARCHES, Line
+from .problem import Halt, Options, Point, Problem, Steps, moved, norm
+from .result import Stop
+from .second_order import diagonal_of
+
+
+def univariate(problem: Problem, point: Point, options: Options) -> Steps:
+    """Minimize over one parameter at a time. An iteration makes as many moves as parameters."""
+    size = point.x.size
+    strides = np.zeros(size)
+    while True:
+        start, stuck = point, np.zeros(size, bool)
+        for index in range(size):
+            if options.rule == "greatest-gain":
+                bend = np.abs(diagonal_of(point))
+                bend = bend if (bend > 0).all() else np.ones(size)
+                index = int(np.argmax(np.where(stuck, -1, np.abs(point.gradient) / np.sqrt(bend))))
+            if not point.gradient[index]:
+                continue
+            axis = np.zeros_like(point.x)
+            axis[index] = -np.sign(point.gradient[index])
+            trial = float(strides[index]) or problem.first_step(axis)
+            try:
+                point, strides[index] = SEARCHES[options.line_search](
+                    Line(problem, point, axis), trial
+                )
+                strides[index] *= 2
+            except Halt as halt:
+                if halt.stop not in (Stop.NO_DESCENT, Stop.NOT_FINITE):
+                    raise
+                stuck[index] = True
+        if point is start:
+            raise Halt(Stop.NO_DESCENT)
+        yield point, norm(point.x - start.x)
+
+
+def _brent(problem: Problem, start: Point, direction: np.ndarray) -> Point:
+    """The lowest point that SciPy's Brent method meets along a line, by values alone."""
+    from scipy.optimize import minimize_scalar
+
+    best = start
+
+    def fall(step: float) -> float:
+        nonlocal best
+        if step == 0:
+            return 0.0
+        point = problem.value_at(moved(start.x, step, direction))
+        best = point if point.value < best.value else best
+        # SciPy's bracket has absolute thresholds, and cannot take infinity.
+        return min((point.value - start.value) / (abs(start.value) or 1.0), 1e100)
+
+    with np.errstate(all="ignore"):
+        minimize_scalar(fall, bracket=(0.0, 1.0), options={"xtol": 1e-2})
+    return best
+
+
+def powell(problem: Problem, point: Point, options: Options) -> Steps:
+    """Powell's conjugate directions: each sweep's net move may replace its best direction."""
+    directions = [
+        axis * problem.first_step(axis) for axis in np.eye(point.x.size, dtype=point.x.dtype)
+    ]
+    while True:
+        start, falls = point, []
+        for direction in directions:
+            before, point = point, _brent(problem, point, direction)
+            falls.append(before.value - point.value)
+        if point is start:
+            raise Halt(Stop.PRECISION)
+        net = point.x - start.x
+        beyond = problem.value_at(point.x + net).value
+        if beyond < start.value:
+            rest, reach = start.value - point.value - max(falls), start.value - beyond
+            bend = start.value - 2 * point.value + beyond
+            if 2 * bend * rest * rest < max(falls) * reach * reach:
+                del directions[int(np.argmax(falls))]
+                directions.append(net)
+                point = _brent(problem, point, net)
+        yield point, norm(point.x - start.x)

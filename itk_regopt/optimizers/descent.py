@@ -1,0 +1,116 @@
+"""Descent methods: a direction rule joined to a step rule."""
+
+from collections import deque
+
+import numpy as np
+
+from .beta import BETAS
+from .line_search import Line, step_rule
+from .problem import Halt, Options, Point, Problem, Steps, add_scaled, dot
+from .result import Stop
+
+
+class Steepest:
+    """The direction rule −g, and the base of all others."""
+
+    flatness = 0.9
+    """The share of the slope that a Wolfe step may leave."""
+    scaled = False
+    """Whether the last direction was a whole step, so that the step size to try is 1."""
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+
+    def direction(self, point: Point) -> np.ndarray:
+        return -point.gradient
+
+    def learn(self, before: Point, after: Point) -> None:
+        """Take note of a step."""
+
+    @classmethod
+    def run(cls, problem: Problem, point: Point, options: Options) -> Steps:
+        """Follow the rule; where it leads nowhere, start it afresh by a step along −g."""
+        rule, search, fall = cls(options), step_rule(problem, point), 0.0
+        while True:
+            line = Line(problem, point, rule.direction(point), rule.flatness)
+            try:
+                if not -np.inf < line.slope < 0:
+                    raise Halt(Stop.NO_DESCENT)
+                trial = 1.0 if rule.scaled else 2 * fall / line.slope
+                after, step = search(line, trial or problem.first_step(line.direction))
+            except Halt as halt:
+                if halt.stop not in (Stop.NO_DESCENT, Stop.NOT_FINITE):
+                    raise
+                if not (fall or rule.scaled):
+                    raise
+                rule, line = cls(options), Line(problem, point, -point.gradient, rule.flatness)
+                after, step = search(line, problem.first_step(line.direction))
+            yield after, step
+            rule.learn(point, after)
+            point, fall = after, step * line.slope
+
+
+class Conjugate(Steepest):
+    """Nonlinear conjugate gradients, restarted when β is negative or conjugacy is lost."""
+
+    flatness = 0.1
+    _beta = 0.0
+    _last: np.ndarray | None = None
+
+    def direction(self, point: Point) -> np.ndarray:
+        direction = -point.gradient
+        if self._last is not None and self._beta > 0:
+            add_scaled(direction, self._beta, self._last)
+        self._last = direction
+        return direction
+
+    def learn(self, before: Point, after: Point) -> None:
+        jammed = dot(after.gradient, before.gradient) > 0.9 * after.gradient_norm**2
+        self._beta = 0.0 if jammed else BETAS[self.options.beta](after, before)
+
+
+class Bfgs(Steepest):
+    """BFGS with a dense inverse Hessian."""
+
+    _inverse: np.ndarray
+
+    def direction(self, point: Point) -> np.ndarray:
+        if not self.scaled:
+            return -point.gradient
+        return -(self._inverse @ point.gradient).astype(point.x.dtype)
+
+    def learn(self, before: Point, after: Point) -> None:
+        s, y = after.x - before.x, after.gradient - before.gradient
+        if (sy := dot(s, y)) > 0:
+            self._update(s, y, sy)
+            self.scaled = True
+
+    def _update(self, s: np.ndarray, y: np.ndarray, sy: float) -> None:
+        if not self.scaled:
+            self._inverse = np.eye(s.size) * (sy / dot(y, y))
+        image = self._inverse @ y
+        half = np.outer(s, ((1 + y @ image / sy) / 2 * s - image) / sy)
+        self._inverse += half + half.T
+
+
+class LimitedBfgs(Bfgs):
+    """BFGS from the last few steps, by the two-loop recursion."""
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=options.memory)
+        self._scale = 1.0
+
+    def direction(self, point: Point) -> np.ndarray:
+        direction, weights = -point.gradient, []
+        for s, y, sy in reversed(self._pairs):
+            weights.append(dot(s, direction) / sy)
+            add_scaled(direction, -weights[-1], y)
+        direction *= self._scale
+        for s, y, sy in self._pairs:
+            add_scaled(direction, weights.pop() - dot(y, direction) / sy, s)
+        return direction
+
+    def _update(self, s: np.ndarray, y: np.ndarray, sy: float) -> None:
+        self._pairs.append((s, y, sy))
+        self._scale = sy / dot(y, y)

@@ -1,0 +1,186 @@
+"""Step rules. Each takes a line and a trial step, and returns a point with its step size."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from .asgd import Gain
+from .problem import Halt, Point, Problem, dot, moved, times
+from .result import Stop
+
+Found = tuple[Point, float]
+
+
+class Line:
+    """The objective along a descent direction. It remembers its last and its best point."""
+
+    def __init__(
+        self, problem: Problem, start: Point, direction: np.ndarray, flatness: float = 0.9
+    ) -> None:
+        self.problem, self.start, self.direction = problem, start, direction
+        self.flatness = flatness
+        self.slope = dot(start.gradient, direction)
+        self.best = self._last = (start, 0.0)
+
+    def at(self, step: float) -> Point:
+        for point, known in ((self.start, 0.0), self.best, self._last):
+            if step == known:
+                return point
+        point = self.problem.at(moved(self.start.x, step, self.direction))
+        self._last = (point, float(step))
+        if point.value < self.best[0].value:
+            self.best = self._last
+        return point
+
+    def slope_at(self, step: float) -> float:
+        point = self.at(step)
+        return dot(point.gradient, self.direction) if point.finite else math.inf
+
+    def found(self, step: float) -> Found:
+        """The best point so far, or else the outcome of backtracking from a step."""
+        return self.best if self.best[1] else armijo(self, step)
+
+
+def armijo(line: Line, step: float, share: float = 1e-4) -> Found:
+    """Halve the step until the value falls by a share of what the slope promises."""
+    for _ in range(60):
+        point = line.at(step)
+        fall = line.start.value - point.value
+        if fall > 0 and fall >= -share * step * line.slope:
+            return point, step
+        if fall == 0 and np.array_equal(point.x, line.start.x):
+            break
+        if -step * line.slope < 1e-16 * abs(line.start.value):
+            break
+        step /= 2
+    if line.best[1]:
+        return line.best
+    raise Halt(Stop.NO_DESCENT if point.finite else Stop.NOT_FINITE)
+
+
+def wolfe(line: Line, step: float) -> Found:
+    """SciPy's search for the strong Wolfe conditions, backed by Armijo's rule."""
+    point = line.at(step)
+    if (
+        point.value < line.start.value + 1e-4 * step * line.slope
+        and abs(line.slope_at(step)) <= -line.flatness * line.slope
+    ):
+        return point, step
+    from scipy.optimize import line_search
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        line_search(
+            lambda t: line.at(step * t[0]).value,
+            lambda t: np.array([step * line.slope_at(step * t[0])]),
+            np.zeros(1),
+            np.ones(1),
+            c2=line.flatness,
+        )
+    return line.found(step)
+
+
+def parabolic(line: Line, step: float) -> Found:
+    """Bracket the minimum, then interpolate by parabolas (SciPy's bounded Brent method)."""
+    from scipy.optimize import minimize_scalar
+
+    point, step = armijo(line, step)
+    for _ in range(40):
+        before, point = point, line.at(2 * step)
+        if point.value >= before.value:
+            break
+        step *= 2
+    with np.errstate(invalid="ignore"):
+        minimize_scalar(lambda t: line.at(step * t).value, bounds=(0, 2), options={"xatol": 1e-6})
+    return line.best
+
+
+def _refine(line: Line, step: float, propose: Callable[[float, float], float]) -> Found:
+    """Close in on a minimum by proposals from the last two steps, kept inside a bracket."""
+    low, high, last, first = 0.0, math.inf, 0.0, step
+    for _ in range(30):
+        point, slope = line.at(step), line.slope_at(step)
+        improved = point is line.best[0]
+        if improved and abs(slope) <= -1e-4 * line.slope:
+            break
+        low, high = (step, high) if improved and slope < 0 else (low, step)
+        if low >= (1 - 1e-6) * high:
+            break
+        proposal = propose(last, step) if point.finite else math.nan
+        if not low < proposal < min(high, 100 * step):
+            proposal = 4 * step if math.isinf(high) else (low + high) / 2
+        last, step = step, proposal
+    return line.found(first)
+
+
+def _sampler(line: Line) -> Callable[[float], tuple[float, float]]:
+    """Values and slopes, remembered without their vectors."""
+    known: dict[float, tuple[float, float]] = {}
+
+    def sample(step: float) -> tuple[float, float]:
+        if step not in known:
+            known[step] = line.at(step).value, line.slope_at(step)
+        return known[step]
+
+    return sample
+
+
+def cubic(line: Line, step: float) -> Found:
+    """Go to the minimum of the cubic through the last two values and slopes."""
+    sample = _sampler(line)
+
+    def propose(a: float, b: float) -> float:
+        (fb, gb), (fa, ga) = sample(b), sample(a)
+        mean = ga + gb - 3 * (fa - fb) / (a - b)
+        square = mean * mean - ga * gb
+        root = math.copysign(math.sqrt(square), b - a) if square >= 0 else math.nan
+        return b - (b - a) * (gb + root - mean) / (gb - ga + 2 * root or math.nan)
+
+    return _refine(line, step, propose)
+
+
+def newton(line: Line, step: float) -> Found:
+    """Newton's −f′/f″ along the line; f″ is a difference of slopes if there is no curvature."""
+    sample = _sampler(line)
+
+    def propose(a: float, b: float) -> float:
+        curvature, slope = line.at(b).curvature, sample(b)[1]
+        if curvature is None:
+            second = (slope - sample(a)[1]) / (b - a)
+        else:
+            second = dot(line.direction, times(curvature, line.direction))
+        return b - slope / second if second > 0 else math.nan
+
+    if line.start.curvature is not None and (first := propose(0.0, 0.0)) > 0:
+        step = first
+    return _refine(line, step, propose)
+
+
+SEARCHES: dict[str, Callable[[Line, float], Found]] = {
+    "armijo": armijo,
+    "wolfe": wolfe,
+    "parabolic": parabolic,
+    "cubic": cubic,
+    "newton": newton,
+}
+STEP_RULES = ("constant", "decaying", *SEARCHES)
+
+
+def step_rule(problem: Problem, start: Point) -> Callable[[Line, float], Found]:
+    """The rule that the option `line_search` names."""
+    options = problem.options
+    if options.line_search in SEARCHES:
+        return SEARCHES[options.line_search]
+    if options.line_search == "constant":
+        size = options.gain or problem.first_step(start.gradient)
+        return lambda line, _: problem.advance(line.start, size, line.direction)
+    gain = Gain(problem, start, noisy=False)
+
+    def decaying(line: Line, _: float) -> Found:
+        point, step = problem.advance(line.start, gain.step, line.direction)
+        gain.update(point, line.start)
+        return point, step
+
+    return decaying

@@ -1,0 +1,127 @@
+"""Nesterov's four accelerated schemes, with a search for L and adaptive restart."""
+
+import math
+
+import numpy as np
+
+from ..errors import InputError
+from .line_search import Line, armijo
+from .problem import Halt, Options, Point, Problem, Steps, add_scaled, dot, moved, norm
+from .result import Stop
+
+
+def _root(linear: float, constant: float) -> float:
+    """The positive root of α² + linear·α − constant."""
+    return (math.sqrt(linear * linear + 4 * constant) - linear) / 2
+
+
+class Momentum1983:
+    """y = x + (a − 1)/a₊ · (x − x₋). Also the base of the other schemes."""
+
+    searches = False
+    """Whether the step from y is an Armijo step even when L is known."""
+
+    def __init__(self, x: np.ndarray, lipschitz: float, convexity: float) -> None:
+        self.convexity, self.alpha = convexity, 1.0
+
+    def extrapolate(self, x: np.ndarray, move: np.ndarray, y: Point, bound: float) -> np.ndarray:
+        """The next y, after the step from `y` to `x` with L = `bound`. It may overwrite `move`."""
+        # With α = 1/a this is the recurrence of constant step 2, which μ = 0 makes that of 1983.
+        alpha = self.alpha
+        self.alpha = _root(alpha * alpha - min(self.convexity / bound, 1.0), alpha * alpha)
+        move *= alpha * (1 - alpha) / (alpha * alpha + self.alpha)
+        return add_scaled(move, 1.0, x)
+
+    @classmethod
+    def run(cls, problem: Problem, point: Point, options: Options) -> Steps:
+        """Alternate a gradient step from y with the scheme's extrapolation."""
+        convexity = getattr(options, "convexity", 0.0)
+        given = not isinstance(options.lipschitz, str)
+        if given and convexity > options.lipschitz:
+            raise InputError("The option 'convexity' (μ) cannot exceed 'lipschitz' (L).")
+        if given:
+            bound = options.lipschitz
+        elif options.lipschitz == "power":
+            bound = _power_iteration(problem, point)
+        else:
+            bound = 1 / problem.first_step(point.gradient)
+        scheme, y, lowest = cls(point.x, bound, convexity), point, 0.0
+        if options.lipschitz != "backtracking":
+            lowest = bound
+        while True:
+            try:
+                if given and not cls.searches:
+                    after, step = problem.advance(y, -1 / bound, y.gradient)
+                    step = -step
+                else:
+                    after, step = armijo(Line(problem, y, -y.gradient), 1 / bound, share=0.5)
+            except Halt as halt:
+                if y is point or halt.stop not in (Stop.NO_DESCENT, Stop.NOT_FINITE):
+                    raise
+                if y.value < point.value:
+                    point = y
+                    yield point, 0.0
+                scheme, y = cls(point.x, bound, convexity), point
+                continue
+            yield after, step
+            move = after.x - point.x
+            hurts = options.restart and (after.value > point.value or dot(y.gradient, move) > 0)
+            point, shortened = after, step * bound < 0.99
+            if not hurts:
+                y = problem.at(scheme.extrapolate(point.x, move, y, max(1 / step, convexity)))
+            # L may fall only under restart, which catches the oscillation that this can cause.
+            relax = 0.8 if options.restart and not shortened else 1.0
+            bound = bound if given else max(relax / step, lowest, convexity)
+            if hurts or not y.finite:
+                scheme, y = cls(point.x, bound, convexity), point
+
+
+class ConstantStep2(Momentum1983):
+    """The momentum form of constant step 1, started to match γ₀ = L."""
+
+    def __init__(self, x: np.ndarray, lipschitz: float, convexity: float) -> None:
+        self.convexity = convexity
+        self.alpha = _root(1 - min(convexity / lipschitz, 1.0), 1.0)
+
+
+class ConstantStep1(Momentum1983):
+    """Estimate sequences (γ, v) with the step 1/L."""
+
+    def __init__(self, x: np.ndarray, lipschitz: float, convexity: float) -> None:
+        self.convexity, self.gamma, self.v = convexity, max(lipschitz, convexity), x.copy()
+
+    def extrapolate(self, x: np.ndarray, move: np.ndarray, y: Point, bound: float) -> np.ndarray:
+        mu = self.convexity
+        alpha = _root((self.gamma - mu) / bound, self.gamma / bound)
+        gamma = bound * alpha * alpha
+        self.v *= (1 - alpha) * self.gamma / gamma
+        if mu:
+            add_scaled(self.v, alpha * mu / gamma, y.x)
+        add_scaled(self.v, -alpha / gamma, y.gradient)
+        self.gamma, alpha = gamma, _root((gamma - mu) / bound, gamma / bound)
+        np.subtract(self.v, x, out=move)
+        move *= alpha * gamma / (gamma + alpha * mu)
+        return add_scaled(move, 1.0, x)
+
+
+class General(ConstantStep1):
+    """Estimate sequences with an Armijo step from y."""
+
+    searches = True
+
+
+def _power_iteration(problem: Problem, point: Point) -> float:
+    """The Hessian's largest eigenvalue in size, from differences of gradients."""
+    vector = np.random.default_rng(0).standard_normal(point.x.size).astype(point.x.dtype)
+    largest = 0.0
+    for _ in range(20):
+        step = 1e-2 * problem.first_step(vector)
+        near = problem.at(moved(point.x, step, vector))
+        change = near.gradient - point.gradient
+        if not near.finite or not change.any():
+            break
+        before, largest = largest, norm(change) / (step * norm(vector))
+        vector = change
+        if abs(largest - before) < 1e-3 * largest:
+            break
+    return 1.05 * largest or 1 / problem.first_step(point.gradient)

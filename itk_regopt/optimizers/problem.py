@@ -1,0 +1,142 @@
+"""What every method works with: a counted objective, its points, and vector helpers."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from types import SimpleNamespace
+
+import numpy as np
+from scipy.linalg import blas
+
+from .objective import Curvature, Objective
+from .result import Stop
+
+Options = SimpleNamespace
+
+
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    """The inner product, redone in double precision where single precision runs out of range."""
+    if a.dtype == b.dtype == np.float32:
+        product = blas.sdot(a, b)
+        if 1e-25 < abs(product) < math.inf:
+            return product
+    return blas.ddot(a, b)
+
+
+def norm(a: np.ndarray) -> float:
+    """The Euclidean length."""
+    return math.sqrt(dot(a, a))
+
+
+def add_scaled(target: np.ndarray, factor: float, vector: np.ndarray) -> np.ndarray:
+    """Add `factor * vector` to the contiguous `target` in place, and return it."""
+    return (blas.saxpy if target.dtype == np.float32 else blas.daxpy)(vector, target, a=factor)
+
+
+def moved(x: np.ndarray, step: float, direction: np.ndarray) -> np.ndarray:
+    """A new vector `x + step * direction`."""
+    return add_scaled(x.copy(), step, direction)
+
+
+def times(curvature: Curvature, vector: np.ndarray) -> np.ndarray:
+    """The product of either kind of curvature with a vector."""
+    return curvature @ vector if isinstance(curvature, np.ndarray) else curvature.product(vector)
+
+
+class Halt(Exception):
+    """Ends a run from inside a method."""
+
+    def __init__(self, stop: Stop) -> None:
+        self.stop = stop
+
+
+@dataclass
+class Point:
+    """A position with what is known there. Its `x` is never changed afterwards."""
+
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+    """Empty where it was not evaluated."""
+    curvature: Curvature | None = None
+
+    @cached_property
+    def gradient_norm(self) -> float:
+        return norm(self.gradient) if self.gradient.size else math.nan
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.value + (self.gradient_norm if self.gradient.size else 0.0))
+
+
+Steps = Iterator[tuple[Point, float]]
+"""A running method: each new point, with the step size that led to it."""
+
+
+class Problem:
+    """An objective under a budget. It counts evaluations, and gives inf for what is not finite."""
+
+    def __init__(self, objective: Objective, options: Options, curvature: bool) -> None:
+        self.objective, self.options, self.uses_curvature = objective, options, curvature
+        self.iterations = self.evaluations = 0
+        self.gradient_evaluations = self.curvature_evaluations = 0
+        self._started = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def progress(self) -> float:
+        """The share spent of the tightest limit."""
+        return max(
+            self.iterations / max(self.options.max_iterations, 1),
+            self.evaluations / (self.options.max_evaluations or math.inf),
+            self.seconds / (self.options.max_seconds or math.inf),
+        )
+
+    def _count(self) -> None:
+        if self.evaluations >= (self.options.max_evaluations or math.inf):
+            raise Halt(Stop.MAX_EVALUATIONS)
+        if self.evaluations and self.seconds >= (self.options.max_seconds or math.inf):
+            raise Halt(Stop.MAX_SECONDS)
+        self.evaluations += 1
+
+    def value_at(self, x: np.ndarray) -> Point:
+        """The value alone."""
+        self._count()
+        value = float(self.objective.value(x))
+        return Point(x, value if math.isfinite(value) else math.inf, np.empty(0))
+
+    def at(self, x: np.ndarray) -> Point:
+        """The value and gradient, with the curvature if the method uses it."""
+        self._count()
+        self.gradient_evaluations += 1
+        curvature = None
+        if self.uses_curvature:
+            self.curvature_evaluations += 1
+            value, gradient, curvature = self.objective.value_gradient_curvature(x)
+        else:
+            value, gradient = self.objective.value_and_gradient(x)
+        point = Point(x, float(value), np.ascontiguousarray(gradient, x.dtype), curvature)
+        if not point.finite or (
+            isinstance(curvature, np.ndarray) and not np.isfinite(curvature).all()
+        ):
+            point.value = math.inf
+        return point
+
+    def first_step(self, direction: np.ndarray) -> float:
+        """The step size that moves by the option `first_step` along a direction."""
+        length = self.objective.step_length(direction) or norm(direction)
+        return self.options.first_step / length if length else 0.0
+
+    def advance(self, point: Point, step: float, direction: np.ndarray) -> tuple[Point, float]:
+        """Take a step, shortened only until the objective is finite there."""
+        for _ in range(25):
+            trial = self.at(moved(point.x, step, direction))
+            if trial.finite:
+                return trial, step
+            step /= 4
+        raise Halt(Stop.NOT_FINITE)

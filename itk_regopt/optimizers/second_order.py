@@ -1,0 +1,106 @@
+"""Newton, Gauss-Newton and Marquardt-Levenberg, on dense or matrix-free curvature."""
+
+import math
+
+import numpy as np
+
+from .descent import Steepest
+from .objective import CurvatureOperator
+from .problem import Halt, Options, Point, Problem, Steps, add_scaled, dot, moved, norm, times
+from .result import Stop
+
+
+def _positive(diagonal: np.ndarray) -> np.ndarray:
+    """A diagonal to scale by: entries without curvature take the largest one."""
+    size = np.abs(diagonal)
+    largest = size.max() or 1.0
+    return np.where(size > 1e-20 * largest, size, largest)
+
+
+def newton_step(point: Point, damping: float, options: Options) -> np.ndarray:
+    """Solve (H + λ diag H) δ = −g, so that δ descends also for a singular or indefinite H."""
+    if isinstance(point.curvature, CurvatureOperator):
+        return _truncated_cg(point, point.curvature, damping, options)
+    matrix = np.asarray(point.curvature, np.float64)
+    scale = 1 / np.sqrt(_positive(matrix.diagonal()))
+    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    values = np.maximum(np.abs(values), 1e-10 * np.abs(values).max()) + damping
+    weights = vectors.T @ (scale * point.gradient) / np.where(values > 0, values, np.inf)
+    return (-scale * (vectors @ weights)).astype(point.x.dtype)
+
+
+def _truncated_cg(
+    point: Point, operator: CurvatureOperator, damping: float, options: Options
+) -> np.ndarray:
+    """Preconditioned conjugate gradients that end at negative curvature, unlike SciPy's."""
+    residual, step = -point.gradient, np.zeros_like(point.x)
+    if operator.diagonal is None:
+        size = norm(operator.product(residual / point.gradient_norm))
+        diagonal = np.full_like(step, size or point.gradient_norm)
+    else:
+        diagonal = _positive(operator.diagonal).astype(step.dtype)
+    direction = residual / diagonal
+    energy = first = dot(residual, direction)
+    for number in range(options.inner_iterations):
+        image = operator.product(direction)
+        if damping:
+            image = image + damping * diagonal * direction
+        bend = dot(direction, image)
+        if not bend > 0:
+            return step if number else direction / (1 + damping)
+        add_scaled(step, energy / bend, direction)
+        add_scaled(residual, -energy / bend, image)
+        scaled = residual / diagonal
+        before, energy = energy, dot(residual, scaled)
+        if energy <= options.inner_tolerance**2 * first:
+            break
+        direction = add_scaled(scaled, energy / before, direction)
+    return step
+
+
+class Newton(Steepest):
+    """The direction −H⁻¹g, for the Hessian or its Gauss-Newton approximation."""
+
+    scaled = True
+
+    def direction(self, point: Point) -> np.ndarray:
+        return newton_step(point, 0.0, self.options)
+
+
+def marquardt(problem: Problem, point: Point, options: Options) -> Steps:
+    """Damped Newton steps, with one evaluation for each trial."""
+    damping = options.damping
+    while True:
+        growth = 4.0
+        for _ in range(16):
+            step = newton_step(point, damping, options)
+            if not step.any():
+                step = point.gradient * (-problem.first_step(point.gradient) / (1 + damping))
+            trial = problem.at(moved(point.x, 1.0, step))
+            if trial.value < point.value:
+                break
+            if trial.finite:
+                if -dot(point.gradient, step) <= 1e-16 * abs(point.value):
+                    raise Halt(Stop.NO_DESCENT)
+                shortest = options.min_step_length
+                if shortest and problem.objective.step_length(step) < shortest:
+                    raise Halt(Stop.SMALL_STEP)
+            damping, growth = max(damping * growth, 1e-6), 2 * growth
+        else:
+            raise Halt(Stop.NO_DESCENT if trial.finite else Stop.NOT_FINITE)
+        point = trial
+        yield point, 1 / (1 + damping)
+        damping /= 5
+
+
+def diagonal_of(point: Point) -> np.ndarray:
+    """The curvature's diagonal; NaN where there is no curvature."""
+    curvature = point.curvature
+    if curvature is None:
+        return np.full(point.x.size, math.nan)
+    if isinstance(curvature, np.ndarray):
+        return curvature.diagonal()
+    if curvature.diagonal is not None:
+        return curvature.diagonal
+    axes = np.eye(point.x.size, dtype=point.x.dtype)
+    return np.array([times(curvature, axis)[i] for i, axis in enumerate(axes)])

@@ -1,0 +1,68 @@
+"""The convergence rules that all methods share. None depends on the scale of the value."""
+
+import math
+
+import numpy as np
+
+from .problem import Point, Problem, norm
+from .result import Iteration, Stop
+
+_SHORT_STEPS = 3
+_STOCHASTIC_PERIOD = 10
+
+
+class Rules:
+    """Judges each step of one run."""
+
+    def __init__(self, problem: Problem, start: Point, stochastic: bool) -> None:
+        self._problem, self._options = problem, problem.options
+        self._value, self._gradient_norm = start.value, start.gradient_norm
+        self._period = _STOCHASTIC_PERIOD if stochastic else 1
+        self._resampled = stochastic and problem.objective.stochastic
+        self._short_steps = 0
+
+    def stationary(self, point: Point) -> bool:
+        """Whether the gradient is zero to rounding. One sample's gradient proves nothing."""
+        floor = 1e-15 * self._gradient_norm if self._options.gradient_tolerance else 0.0
+        return not self._resampled and point.gradient_norm <= floor
+
+    def stalled(self, point: Point) -> Stop:
+        """Tell the end of the precision from a failure, where no step lowers the value."""
+        flat = point.gradient_norm <= 1e-2 * self._gradient_norm
+        return Stop.PRECISION if flat else Stop.NO_DESCENT
+
+    def check(self, before: Point, after: Point, history: list[Iteration]) -> Stop | None:
+        """The reason to stop after a step, if there is one."""
+        if self.stationary(after):
+            return Stop.ZERO_GRADIENT
+        if self._gill_murray_wright(before, after):
+            return Stop.CONVERGED
+        if self._options.min_step_length and len(history) % self._period == 0:
+            length = self._problem.objective.step_length(after.x - before.x)
+            short = length < self._options.min_step_length
+            self._short_steps = self._short_steps + 1 if short else 0
+            if self._short_steps >= _SHORT_STEPS:
+                return Stop.SMALL_STEP
+        return Stop.NOISE if self._lost_in_noise(history) else None
+
+    def _gill_murray_wright(self, before: Point, after: Point) -> bool:
+        value, step = self._options.value_tolerance, self._options.step_tolerance
+        gradient = self._options.gradient_tolerance if after.gradient.size else 0
+        scale = abs(self._value - after.value) + abs(after.value)
+        if value and abs(before.value - after.value) > value * scale:
+            return False
+        if gradient and after.gradient_norm > gradient ** (1 / 3) * self._gradient_norm:
+            return False
+        if step and norm(after.x - before.x) > math.sqrt(step) * (1 + norm(after.x)):
+            return False
+        return bool(value or step or gradient)
+
+    def _lost_in_noise(self, history: list[Iteration]) -> bool:
+        """Whether the mean value fell by too few standard errors from one window to the next."""
+        window, tolerance = self._options.noise_window, self._options.noise_tolerance
+        if not (window and tolerance) or len(history) < 2 * window or len(history) % window:
+            return False
+        values = np.array([iteration.value for iteration in history[-2 * window :]])
+        # Differences of neighbours measure the noise without the trend.
+        error = np.diff(values[window - 1 :]).std() / math.sqrt(window)
+        return bool(values[:window].mean() - values[window:].mean() <= tolerance * error)
