@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,17 +21,15 @@ class Cloud:
 
     array: np.ndarray
     frame: np.ndarray
+    nodes_of: Grid | None = None
+    """The grid whose voxel centres these are, all and in order."""
 
     @classmethod
-    def of(cls, points: np.ndarray) -> Cloud:
-        """From (n, dim) or (frames, n, dim) physical points, each of weight one."""
-        dim = points.shape[-1]
-        frame = np.eye(dim + 1)
-        if points.size:
-            frame[:-1, -1] = points.reshape(-1, dim)[0]
-        array = padded(points - frame[:-1, -1])
+    def of(cls, points: np.ndarray, grid: Grid) -> Cloud:
+        """From (n, dim) or (frames, n, dim) physical points near a grid, each of weight one."""
+        array = padded(grid.index(points))
         array[..., 3] = 1
-        return cls(array, frame)
+        return cls(array, grid.to_physical)
 
     @classmethod
     def of_grid(cls, grid: Grid, start: int = 0, stop: int | None = None) -> Cloud:
@@ -55,15 +54,29 @@ class Cloud:
     def weights(self) -> np.ndarray:
         return self.array[..., 3]
 
+    @property
+    def to_frame(self) -> np.ndarray:
+        """The inverse of `frame`."""
+        return _inverse(self.frame.tobytes(), self.dim)
+
     def physical(self) -> np.ndarray:
         """The (frames, n, dim) physical points."""
         return apply_affine(self.frame, self.array[..., : self.dim])
 
+    def thinned(self, most: int) -> Cloud:
+        """At most this many of the points, evenly taken."""
+        return Cloud(self.array[:, :: 1 + self.count // (most + 1)].copy(), self.frame)
+
     def shifted(self, vectors: np.ndarray) -> Cloud:
         """The points of one frame plus (n, dim) or (n, 4) physical vectors."""
         out = np.empty_like(self.array)
-        shift_points(self.array[0], vectors, np.linalg.inv(self.frame), out[0])
+        shift_points(self.array[0], vectors, self.to_frame, out[0])
         return Cloud(out, self.frame)
+
+
+@lru_cache(maxsize=16)
+def _inverse(matrix: bytes, dim: int) -> np.ndarray:
+    return np.linalg.inv(np.frombuffer(matrix).reshape(dim + 1, dim + 1))
 
 
 def padded(vectors: np.ndarray) -> np.ndarray:

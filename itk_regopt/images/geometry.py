@@ -127,10 +127,17 @@ class Grid:
         ratio = np.array(self.size) / np.asarray(size)
         return Grid.of(size, self.spacing * ratio, self.physical((ratio - 1) / 2), self.direction)
 
+    def meets(self, other: Grid) -> bool:
+        """Whether the other grid's bounding box, along this grid's axes, overlaps this grid."""
+        index = self.index(other.corners())
+        return bool(
+            ((index.max(axis=0) > -0.5) & (index.min(axis=0) < np.array(self.size) - 0.5)).all()
+        )
+
     def matches(self, other: Grid) -> bool:
         """Whether both grids have the same voxels, to a hundredth of a voxel."""
-        if self.size != other.size:
-            return False
+        if self is other or self.size != other.size:
+            return self is other
         return bool(np.abs(self.index(other.corners()) - self.index(self.corners())).max() < 1e-2)
 
 

@@ -69,5 +69,7 @@ class ImageModel:
         if self.mask is not None:
             mask, to_mask = as_volume(self.mask.array), self.mask.grid.to_index @ cloud.frame
             for frame, weights in enumerate(out.weights):
-                interpolation.apply_mask(mask, cloud.array[frame % len(cloud.array)], to_mask, weights)
+                interpolation.apply_mask(
+                    mask, cloud.array[frame % len(cloud.array)], to_mask, weights
+                )
         return out

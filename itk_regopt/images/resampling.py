@@ -1,6 +1,7 @@
 """Images on another grid, through any map of points."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,9 @@ def resample(
     finite = np.isfinite(image.array) if image.array.dtype.kind == "f" else np.True_
     if not finite.all():
         filler = np.median(image.array[finite]) if finite.any() else 0
-        out = resample(Image(np.where(finite, image.array, filler), image.grid), grid, move, degree, fill)
+        out = resample(
+            Image(np.where(finite, image.array, filler), image.grid), grid, move, degree, fill
+        )
         out.array[resample(Image(~finite, image.grid), grid, move).array > 1e-3] = np.nan
         return out
     model = ImageModel([image.array], image.grid, degree)
@@ -100,7 +103,7 @@ def jacobian_determinant(move: Mover, grid: Grid) -> Image:
     return Image(array, grid)
 
 
-def determinant(columns: list[np.ndarray]) -> np.ndarray:
+def determinant(columns: Sequence[Any]) -> np.ndarray:
     """The determinants of many 2 × 2 or 3 × 3 matrices, from (dim, ...) columns."""
     a, b = columns[:2]
     if len(columns) == 2:

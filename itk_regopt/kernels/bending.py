@@ -7,9 +7,8 @@ axis takes the partial products (A0, A1, A2) of derivative order 0, 1 and 2 to
 
 import numpy as np
 
-from itk_regopt.kernels.blocks import copy
 from itk_regopt.kernels.compiling import inline, share, threaded
-from itk_regopt.kernels.vectors import Vec, load16, store
+from itk_regopt.kernels.vectors import Vec, accumulate, item, lane, load16, store
 
 MARGIN = 32
 """The numbers that a row of the work array needs beyond one plane."""
@@ -39,14 +38,19 @@ def _store(array: np.ndarray, at: int, step: int, a: _Orders) -> None:
 def bend(
     part: int,
     parts: int,
+    field: np.ndarray,
     orders: np.ndarray,
     along_z: np.ndarray,
     along_y: np.ndarray,
     along_x: np.ndarray,
+    gain: float,
     work: np.ndarray,
+    values: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write the product into a (frames, z, y, x, dim) field.
+    """Add gain · the product with a (frames, z, y, x, dim) field to `out`.
+
+    `values` gets each plane's share of field · product.
 
     `orders` holds A0 alone, or all three after a sweep over time. `along_z` and `along_y` are
     (n, 7, 3) bands; `along_x` is (7, 3, x · dim + 16), repeated for each component. `work` is
@@ -84,6 +88,19 @@ def bend(
                 sums = zero, zero, zero
                 for t in range(7):
                     at = swept_y + y * row + i + (t - 3) * dim
-                    sums = _add(sums, _load(along_x, t * 3 * reach + i, reach), _load(work, at, step))
+                    sums = _add(
+                        sums, _load(along_x, t * 3 * reach + i, reach), _load(work, at, step)
+                    )
                 store(work, result + y * row + i, sums[2])
-        copy(work, result, plane, out, index * plane)
+        whole, dots, value = plane & -16, zero, 0.0
+        for i in range(0, whole, 16):
+            product = load16(work, result + i)
+            dots = dots + product * load16(field, index * plane + i)
+            accumulate(out, index * plane + i, product * gain)
+        for i in range(whole, plane):
+            at, last = index * plane + i, item(work, result + i)
+            value += last * item(field, at)
+            store(out, at, item(out, at) + last * np.float32(gain))
+        for i in range(16):
+            value += lane(dots, i)
+        values[index] = value

@@ -51,7 +51,12 @@ from itk_regopt.kernels.vectors import (
 PADDING = 2
 """The mirrored coefficients that `sample_spline` needs on each side of an axis."""
 
-_LINES, _LINES_Y, _LINES_Z, _VALUES = SPARE, SPARE + 4 * BLOCK, SPARE + 8 * BLOCK, SPARE + 12 * BLOCK
+_LINES, _LINES_Y, _LINES_Z, _VALUES = (
+    SPARE,
+    SPARE + 4 * BLOCK,
+    SPARE + 8 * BLOCK,
+    SPARE + 12 * BLOCK,
+)
 
 
 @inline

@@ -6,6 +6,19 @@ from itk_regopt.kernels.compiling import serial, share, threaded
 
 
 @serial
+def squared_differences(
+    fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray
+) -> tuple[float, float]:
+    """The weighted sums of 1 and (m − f)²."""
+    total = squares = 0.0
+    for n in range(len(weights)):
+        difference = np.float64(moving[n] - fixed[n])
+        total += weights[n]
+        squares += weights[n] * difference * difference
+    return total, squares
+
+
+@serial
 def moments(
     fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float, float, float, float, float]:

@@ -1,0 +1,94 @@
+"""Which voxels count: masks, NaN voxels and padding."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.images.filters import AxisFilter, apply_filters
+from itk_regopt.images.geometry import Grid, Image, Series
+from itk_regopt.images.resampling import resample
+
+_PADDING_BELOW = -1500  # far under air in CT; scanners pad with −2000, −2048 or −3024
+_FEWEST_VOXELS = 16
+
+
+def mask_on(mask: Image, grid: Grid) -> np.ndarray:
+    """Which voxels of a grid have their centre in a non-zero voxel of the mask."""
+    inside = mask.array if mask.array.dtype == bool else np.abs(mask.array) > 0
+    if mask.grid.matches(grid):
+        return np.ascontiguousarray(inside)
+    return resample(Image(inside, mask.grid), grid).array >= 0.5
+
+
+def eroded(mask: Image, radii: Sequence[float]) -> Image:
+    """A boolean mask without the voxels within `radii` voxels (x, y, z) of its border."""
+    boxes = [
+        AxisFilter.mirrored(n, np.arange(n), np.ones(2 * int(radius) + 1))
+        for n, radius in zip(mask.grid.shape, radii[::-1], strict=True)
+    ]
+    return Image(apply_filters(~mask.array, boxes) == 0, mask.grid)
+
+
+def _unusable(array: np.ndarray, name: str, padding: bool) -> np.ndarray | None:
+    """The voxels that hold no measurement, if there are any."""
+    low, bad = array.min(), None
+    if not (np.isfinite(low) and np.isfinite(array.max())):
+        bad = ~np.isfinite(array)
+        if bad.all():
+            raise InputError(f"Every voxel of the {name} is NaN or infinite. Check the image.")
+        message = f"{bad.sum()} NaN or infinite voxels of the {name} are left out."
+        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        low = array[~bad].min()
+    if padding and low <= _PADDING_BELOW:
+        plateau = array == low
+        rest = array[~plateau if bad is None else ~(plateau | bad)]
+        # Padding is a common value, with next to nothing between it and the range of CT.
+        if plateau.mean() > 1e-3 and rest.size and np.mean(rest <= _PADDING_BELOW) < 0.02:
+            bad = array <= _PADDING_BELOW if bad is None else bad | (array <= _PADDING_BELOW)
+    return bad
+
+
+def usable(
+    series: Series, mask: Image | None, name: str, padding: bool = False
+) -> tuple[Series, Image | None]:
+    """Frames with finite values, and a boolean mask, on their grid, of what counts in all.
+
+    With `padding`, voxels that a scanner filled in outside its field of view do not count.
+    """
+    grid, inside, frames = series.grid, None, []
+    if mask is not None:
+        if mask.grid.dim != grid.dim:
+            raise InputError(
+                f"The mask of the {name} is {mask.grid.dim}D, but the image is {grid.dim}D. "
+                "Give a mask of the image's dimension."
+            )
+        if not mask.array.any():
+            raise InputError(f"The mask of the {name} is empty. Mark the region, or give no mask.")
+        inside = mask_on(mask, grid)
+        if not inside.any():
+            raise InputError(
+                f"The mask ({mask.grid}) covers no voxel of the {name} ({grid}). "
+                "Give it the image's origin, spacing and direction."
+            )
+    for number, frame in enumerate(series.frames):
+        what = name if len(series) == 1 else f"{name}'s frame {number}"
+        bad = _unusable(frame, what, padding)
+        if bad is not None:
+            frame = np.where(bad, frame[~bad].min(), frame)
+            inside = ~bad if inside is None else inside & ~bad
+        if frame.min() == frame.max():
+            raise InputError(
+                f"The {what} is constant ({frame.flat[0]}), so there is nothing to align. "
+                "Check the file and its intensity scaling."
+            )
+        frames.append(frame)
+    if inside is not None and inside.sum() < _FEWEST_VOXELS:
+        raise InputError(
+            f"The mask of the {name} leaves {inside.sum()} usable voxels, and a registration "
+            f"needs at least {_FEWEST_VOXELS}. Draw a larger region."
+        )
+    return Series(tuple(frames), grid, series.times), None if inside is None else Image(
+        inside, grid
+    )

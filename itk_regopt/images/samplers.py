@@ -1,0 +1,136 @@
+"""Where a metric looks: random, grid and full samples of an image."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from itk_regopt.images.cloud import Cloud, padded
+from itk_regopt.images.filters import apply_filters, gaussian
+from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.masks import mask_on
+from itk_regopt.kernels import drawing
+
+_POOL = 1 << 19  # the most voxels that random draws choose from
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A sampler's settings.
+
+    "coordinates" draws anywhere, "voxels" draws voxel centres, "grid" takes every `stride`-th
+    voxel, and "nodes" takes every voxel, those outside the mask without weight.
+    """
+
+    kind: Literal["coordinates", "voxels", "grid", "nodes"] = "coordinates"
+    count: int = 5000
+    fresh: bool = True
+    """Whether a stochastic optimizer gets a new draw for each iteration."""
+    stride: tuple[int, ...] = (1,)
+    importance: float = 0.0
+    """The share of the samples that is placed by the image's gradient magnitude."""
+    region: tuple[float, ...] | None = None
+    """The physical size of a random box that holds each draw; () for a third of the image."""
+
+
+class Sampler:
+    """Draws points, stratified and in memory order. Their weights undo the uneven density.
+
+    With a `stencil` of physical offsets, each point drawn becomes that many in a row.
+    """
+
+    def __init__(
+        self,
+        sampling: Sampling,
+        image: Image,
+        mask: Image | None,
+        rng: np.random.Generator,
+        stencil: np.ndarray | None = None,
+    ) -> None:
+        grid, self._rng = image.grid, rng
+        inside = None if mask is None else mask_on(mask, grid)
+        if mask is not None and sampling.kind != "nodes" and np.count_nonzero(inside) < 64:  # type: ignore[arg-type]
+            grid, inside = mask.grid, mask.array  # a small mask would vanish at a coarse level
+        self.grid, self.random = grid, sampling.kind in ("coordinates", "voxels")
+        self.stochastic = self.random and sampling.fresh
+        offsets = np.zeros((1, grid.dim)) if stencil is None else stencil
+        self._stencil = padded(offsets @ grid.to_index[:-1, :-1].T)[0]
+        self.window = len(offsets)
+        self._jitter = np.zeros(4, np.float32)
+        self._region = sampling.region if sampling.kind == "coordinates" else None
+        if self.random:
+            self.count = sampling.count
+            self._jitter[: grid.dim] = sampling.kind == "coordinates"
+            share = sampling.importance if grid is image.grid else 0
+            most = _POOL if sampling.fresh else sampling.count
+            self._pool = self._choose(_density(image.array, share) if share else None, inside, most)
+        else:
+            self._pool = _lattice(grid, sampling, inside)
+            self.count = len(self._pool) * len(offsets)
+
+    def _seed(self) -> int:
+        return int(self._rng.bit_generator.random_raw()) >> 1
+
+    def _choose(
+        self, density: np.ndarray | None, inside: np.ndarray | None, most: int
+    ) -> np.ndarray:
+        if density is None:
+            density = np.ones(self.grid.shape, np.float32)
+        voxels = self.grid.count
+        if inside is not None:
+            density *= inside
+            voxels = int(np.count_nonzero(inside))
+        pool = np.empty((min(voxels, most), 4), np.float32)
+        volume = density.reshape(-1, *density.shape[-2:])
+        return pool[
+            : drawing.choose_voxels(volume, float(density.sum(dtype=float)), self._seed(), pool)
+        ]
+
+    def draw(self, count: int | None = None) -> Cloud:
+        """The next sample. With a `count`, about that many points from the whole image."""
+        size, pool, jitter = self.window, self._pool, self._jitter
+        if count is None and not self.random and size == 1:
+            whole = len(pool) == self.grid.count
+            return Cloud(pool[None], self.grid.to_physical, self.grid if whole else None)
+        if count is None and self._region is not None:
+            pool, jitter = self._box(self._region)
+        out = np.empty((max((count or self.count) // size, 1), size, 4), np.float32)
+        drawing.draw(pool, self._seed(), jitter, self._stencil, out)
+        return Cloud(out.reshape(1, -1, 4), self.grid.to_physical)
+
+    def _box(self, region: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+        grid = self.grid
+        edges = np.array(region) if region else np.minimum(grid.extent, grid.extent.max() / 3)
+        edges = np.minimum(edges / grid.spacing, grid.size)
+        center = self._pool[self._rng.integers(len(self._pool))].copy()
+        center[: grid.dim] = np.clip(
+            center[: grid.dim], edges / 2 - 0.5, grid.size - edges / 2 - 0.5
+        )
+        return center[None], padded(edges[None])[0, 0]
+
+
+def _lattice(grid: Grid, sampling: Sampling, inside: np.ndarray | None) -> np.ndarray:
+    points = Cloud.of_grid(grid).array.reshape(*grid.shape, 4)
+    if inside is not None:
+        points[..., 3] = inside
+    if sampling.kind == "nodes":
+        return points.reshape(-1, 4)
+    strides = np.broadcast_to(sampling.stride, grid.dim)[::-1]
+    thinned = points[
+        tuple(slice((n - 1) % s // 2, None, s) for n, s in zip(grid.shape, strides, strict=True))
+    ]
+    kept = thinned[thinned[..., 3] > 0]
+    return kept if len(kept) else points[points[..., 3] > 0]
+
+
+def _density(array: np.ndarray, share: float) -> np.ndarray:
+    """A density of mean one, with `share` of its mass where the image changes."""
+    edges = np.zeros(array.shape, np.float32)
+    for axis in range(array.ndim):
+        steps = np.abs(np.diff(array, axis=axis))
+        np.moveaxis(edges, axis, 0)[1:] += np.moveaxis(steps, axis, 0)
+        np.moveaxis(edges, axis, 0)[:-1] += np.moveaxis(steps, axis, 0)
+    edges = apply_filters(edges, [gaussian(n, 1.0) for n in array.shape])
+    edges *= share / max(float(edges.mean()), 1e-30)
+    edges += 1 - share
+    return edges

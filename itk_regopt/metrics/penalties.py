@@ -1,0 +1,132 @@
+"""Penalties on a transform. Each is a mean over its domain, times a weight."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from itk_regopt.images.cloud import Cloud, padded
+from itk_regopt.images.filters import AxisFilter
+from itk_regopt.images.geometry import Grid
+from itk_regopt.kernels import bending, lattice
+from itk_regopt.kernels.compiling import thread_count
+from itk_regopt.transforms import knots
+from itk_regopt.transforms.base import Parametric, Transform, chained
+from itk_regopt.transforms.fields import Lattice
+
+
+class Penalty(ABC):
+    quadratic = False
+    """Whether the gradient is linear in the parameters, and so is the curvature's product."""
+
+    @abstractmethod
+    def add(self, transform: Any, gradient: np.ndarray) -> float:
+        """Return the value, and add its gradient to `gradient`."""
+
+
+def _bands(matrices: np.ndarray) -> np.ndarray:
+    """The seven diagonals of (3, n, n) matrices, as (n, 7, 3)."""
+    rows = np.arange(matrices.shape[1])[:, None]
+    wide = np.pad(matrices, ((0, 0), (0, 0), (3, 3)))
+    return np.ascontiguousarray(wide[:, rows, rows + np.arange(7)].transpose(1, 2, 0), np.float32)
+
+
+class Bending(Penalty):
+    """The squared Frobenius norm of a B-spline's second derivatives: an exact quadratic form.
+
+    `time_grams` adds the derivatives over time, for a spline whose frames are knots in time.
+    """
+
+    quadratic = True
+
+    def __init__(self, grid: Grid, weight: float, time_grams: np.ndarray | None = None) -> None:
+        # In units of the mean spacing, so that single precision holds for any physical unit.
+        unit, orders = grid.mean_spacing, 2 * np.arange(3)[:, None, None]
+        axes = [
+            knots.grams(n) / (h / unit) ** orders
+            for n, h in zip(grid.size, grid.spacing, strict=True)
+        ]
+        x, y, z = [*axes, np.array([1.0, 0, 0]).reshape(3, 1, 1)][:3]
+        self._z, self._y = _bands(z), _bands(y)
+        along_x = np.repeat(_bands(x), grid.dim, axis=0).transpose(1, 2, 0)
+        self._x = np.ascontiguousarray(np.pad(along_x, ((0, 0), (0, 0), (0, 16))))
+        self._gain, self._time = 2 * weight / unit**4, []
+        if time_grams is not None:
+            self._time = [AxisFilter.of(gram) for gram in time_grams * unit**orders]
+
+    def add(self, transform: Lattice, gradient: np.ndarray) -> float:
+        field = transform.field
+        orders = np.empty((3, *field.shape), np.float32) if self._time else field[None]
+        for gram, out in zip(self._time, orders, strict=False):
+            gram.apply(field, 0, out)
+        work = np.zeros((thread_count(), 7, field[0, 0].size + bending.MARGIN), np.float32)
+        values, out = np.empty(field.shape[:2]).ravel(), gradient.reshape(field.shape)
+        bending.bend(field, orders, self._z, self._y, self._x, self._gain, work, values, out)
+        return float(values.sum() * self._gain / 2)
+
+
+class _OnDifferences(Penalty):
+    def __init__(self, grid: Grid, weight: float, kind: int, a: float, b: float = 0.0) -> None:
+        self._weight, self._law = weight, (kind, float(a), float(b))
+        # A 2D lattice goes to the kernel as (y, 1, x), which shares it among threads by rows.
+        self._to_index = np.zeros((4, 4))
+        self._to_index[[0, 1, 2] if grid.dim == 3 else [0, 2], : grid.dim] = grid.to_index[:-1, :-1]
+
+    def add(self, transform: Lattice, gradient: np.ndarray) -> float:
+        field = transform.field if transform.grid.dim == 3 else transform.vectors[:, :, None]
+        values, gain = np.empty(field.shape[:2]).ravel(), self._weight / field[..., 0].size
+        lattice.penalize(
+            field, self._to_index, *self._law, gain, values, gradient.reshape(field.shape)
+        )
+        return float(values.sum() * gain)
+
+
+class Elastic(_OnDifferences):
+    """½ μ ‖∇u‖² + ½ (λ + μ) (div u)², by forward differences, with free borders."""
+
+    quadratic = True
+
+    def __init__(self, grid: Grid, weight: float, mu: float = 1.0, lam: float = 0.0) -> None:
+        super().__init__(grid, weight, lattice.ELASTIC, mu, lam + mu)
+        self.stiffness = weight * (mu + (lam + mu) / grid.dim) / grid.count
+        """The factor of the Laplacian that is nearest to this penalty's Hessian."""
+
+
+class TotalVariation(_OnDifferences):
+    """√(‖∇u‖² + ε²) − ε on the lattice. It charges a jump no more than a ramp: organs may slide."""
+
+    def __init__(self, grid: Grid, weight: float, epsilon: float) -> None:
+        super().__init__(grid, weight, lattice.TOTAL_VARIATION, epsilon)
+
+
+class Folding(_OnDifferences):
+    """max(0, floor − det(I + ∇u))² on the lattice: zero until a cell nearly collapses."""
+
+    def __init__(self, grid: Grid, weight: float, floor: float) -> None:
+        super().__init__(grid, weight, lattice.FOLDING, floor)
+
+
+class PointDistance(Penalty):
+    """The mean distance from mapped fixed points to their partners in the moving image."""
+
+    def __init__(
+        self,
+        points: tuple[np.ndarray, np.ndarray],
+        grid: Grid,
+        weight: float,
+        initial: Transform | None,
+        added: bool,
+    ) -> None:
+        self._fixed, self._moving = points
+        self._weight, self._initial, self._added = weight, initial, added
+        inputs = self._fixed if initial is None or added else initial.map_points(self._fixed)
+        self._inputs = Cloud.of(inputs, grid)
+
+    def add(self, transform: Parametric, gradient: np.ndarray) -> float:
+        errors = (
+            chained(self._initial, transform, self._added).map_points(self._fixed) - self._moving
+        )
+        distances = np.linalg.norm(errors, axis=1)
+        scales = self._weight / len(errors) / np.where(distances > 0, distances, np.inf)
+        transform.scatter(self._inputs, padded(errors), scales[None].astype(np.float32), gradient)
+        return self._weight * float(distances.mean())

@@ -1,0 +1,194 @@
+"""Displacements stored on a lattice: cubic B-splines and dense fields."""
+
+from __future__ import annotations
+
+import itertools
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+from typing import Self
+
+import numpy as np
+
+from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.filters import AxisFilter, apply_filters
+from itk_regopt.images.geometry import Grid
+from itk_regopt.images.model import ImageModel
+from itk_regopt.images.resampling import determinant
+from itk_regopt.kernels import bspline, lattice
+from itk_regopt.transforms import knots
+from itk_regopt.transforms.base import Parametric
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice(Parametric):
+    """Float32 physical vectors (frames, z, y, x, dim) on a grid, with one z in 2D."""
+
+    grid: Grid
+    field: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Grid, vectors: np.ndarray | None = None, frames: int = 1) -> Self:
+        """From vectors in the order of an array on the grid; the identity without them."""
+        shape = (*(1, *grid.shape)[-3:], grid.dim)
+        if vectors is None:
+            return cls(grid, np.zeros((frames, *shape), np.float32))
+        return cls(grid, np.ascontiguousarray(vectors, np.float32).reshape(-1, *shape))
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """The field as (frames, *grid.shape, dim)."""
+        return self.field.reshape(-1, *self.grid.shape, self.grid.dim)
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return self.field.reshape(-1)
+
+    def with_parameters(self, parameters: np.ndarray) -> Self:
+        return replace(self, field=np.asarray(parameters, np.float32).reshape(self.field.shape))
+
+    def velocities(self, cloud: Cloud, direction: np.ndarray) -> np.ndarray:
+        return self.with_parameters(direction).displacements(cloud)
+
+    def map_points(self, points: np.ndarray) -> np.ndarray:
+        cloud = Cloud.of(points, self.grid)
+        return points + self.displacements(cloud)[:, : self.grid.dim]
+
+    @abstractmethod
+    def on(self, grid: Grid) -> Self:
+        """The nearest field on another grid with the same axes."""
+
+    @abstractmethod
+    def least_determinants(self, frame: int) -> np.ndarray:
+        """For each node, about the least Jacobian determinant of the map around it."""
+
+
+@cache
+def _knot_shift(dim: int) -> np.ndarray:
+    shift = np.zeros((dim + 1, dim + 1))
+    shift[:-1, -1] = 1
+    return shift
+
+
+class BSpline(Lattice):
+    """x + u(x), with u a cubic B-spline; u is zero where its support leaves the grid, as in ITK."""
+
+    def _to_knots(self, cloud: Cloud) -> np.ndarray:
+        return self.grid.to_index @ cloud.frame - _knot_shift(self.grid.dim)
+
+    def _displace(
+        self, cloud: Cloud, to_frame: np.ndarray, keep: float, outside: float
+    ) -> np.ndarray:
+        out = np.empty((len(self.field), cloud.count, 4), np.float32)
+        bspline.displace(
+            self.field, cloud.array, self._to_knots(cloud), to_frame, keep, outside, out
+        )
+        return out
+
+    def move(self, cloud: Cloud, drop_outside: bool = False) -> Cloud:
+        """Frame i of the spline moves frame i of the cloud, or its only one."""
+        return Cloud(
+            self._displace(cloud, cloud.to_frame, 1.0, float(not drop_outside)), cloud.frame
+        )
+
+    def frame_displacements(self, cloud: Cloud) -> np.ndarray:
+        """The physical displacements under every frame of the spline, (frames, n, 4)."""
+        return self._displace(cloud, np.eye(cloud.dim + 1), 0.0, 1.0)
+
+    def displacements(self, cloud: Cloud) -> np.ndarray:
+        return self.frame_displacements(cloud)[0]
+
+    def scatter(
+        self, cloud: Cloud, vectors: np.ndarray, scales: np.ndarray, out: np.ndarray
+    ) -> None:
+        field = out.reshape(self.field.shape)
+        bspline.scatter(cloud.array, self._to_knots(cloud), vectors, scales, field)
+
+    def pull_back(self, cloud: Cloud, forces: np.ndarray) -> np.ndarray:
+        """Forces on the moved points as forces on the points themselves."""
+        out, from_slopes = np.empty_like(forces), np.ascontiguousarray(self.grid.to_index.T)
+        bspline.pull_back(self.field, cloud.array, self._to_knots(cloud), from_slopes, forces, out)
+        return out
+
+    def on(self, grid: Grid) -> BSpline:
+        filters, first = [], self.grid.index(grid.origin)
+        for axis in reversed(range(grid.dim)):
+            new, old = grid.size[axis], self.grid.size[axis]
+            positions = knots.spread(new, 4)
+            there = first[axis] + positions * grid.spacing[axis] / self.grid.spacing[axis]
+            values = knots.basis(np.clip(there, 1, old - 2), old)
+            filters.append(AxisFilter.of(np.linalg.lstsq(knots.basis(positions, new), values)[0]))
+        return BSpline.of(grid, apply_filters(self.vectors, [None, *filters]))
+
+    def evaluated(self, frame: int, density: int, along: int | None = None) -> np.ndarray:
+        """u, or its derivative along an axis of the grid, on `knots.spread` positions, separably."""
+        array, dim = self.vectors[frame], self.grid.dim
+        for axis in range(dim):  # x first, while the array is small: its filter is the slowest
+            array = _spread_filter(self.grid.size[axis], density, int(axis == along)).apply(
+                array, dim - 1 - axis
+            )
+        return array
+
+    def least_determinants(self, frame: int) -> np.ndarray:
+        dim, density = self.grid.dim, 3
+        steps = [self.evaluated(frame, density, axis) for axis in range(dim)]
+        least = _determinants(steps, self.grid)
+        for axis, count in enumerate(self.grid.shape):
+            nearest = np.searchsorted(knots.spread(count, density), np.arange(count) - 0.5)
+            least = np.minimum.reduceat(least, np.minimum(nearest, least.shape[axis] - 1), axis)
+        return least
+
+
+@cache
+def _spread_filter(count: int, density: int, order: int) -> AxisFilter:
+    return AxisFilter.of(knots.basis(knots.spread(count, density), count, order))
+
+
+def _determinants(steps: list[np.ndarray], grid: Grid) -> np.ndarray:
+    """det(I + ∂u/∂x) from the (..., dim) changes of u over one cell along each axis."""
+    cell = grid.to_physical[:-1, :-1]
+    columns = [
+        [step[..., i] + np.float32(cell[i, j]) for i in range(grid.dim)]
+        for j, step in enumerate(steps)
+    ]
+    return determinant(columns) / np.float32(np.linalg.det(cell))
+
+
+class Dense(Lattice):
+    """x + u(x), with u linear between the voxel centres and zero outside the image, as in ITK.
+
+    It is optimized on its own nodes: `scatter` takes no other points.
+    """
+
+    def _sampled(self, cloud: Cloud, extend: bool) -> np.ndarray:
+        components = np.moveaxis(self.vectors[0], -1, 0)
+        model = ImageModel(components, self.grid, count=self.grid.dim, extend=extend)
+        counted = cloud.array.copy()
+        counted[..., 3] = 1
+        values, inside, _ = model.sample(Cloud(counted, cloud.frame))
+        return np.ascontiguousarray((values * inside).T)
+
+    def displacements(self, cloud: Cloud) -> np.ndarray:
+        if cloud.nodes_of is not None and cloud.nodes_of.matches(self.grid):
+            return self.field.reshape(-1, self.grid.dim)
+        return self._sampled(cloud, extend=False)
+
+    def move(self, cloud: Cloud) -> Cloud:
+        return cloud.shifted(self.displacements(cloud))
+
+    def scatter(
+        self, cloud: Cloud, vectors: np.ndarray, scales: np.ndarray, out: np.ndarray
+    ) -> None:
+        lattice.add_forces(vectors, scales.ravel(), out.reshape(-1, self.grid.dim))
+
+    def on(self, grid: Grid) -> Dense:
+        return Dense.of(grid, self._sampled(Cloud.of_grid(grid), extend=True))
+
+    def least_determinants(self, frame: int) -> np.ndarray:
+        # A multilinear cell is checked at its corners: there, each axis steps ahead or behind.
+        u, dim, sides = self.vectors[frame], self.grid.dim, []
+        for axis in reversed(range(dim)):
+            steps, n = np.diff(u, axis=axis) if u.shape[axis] > 1 else 0 * u, u.shape[axis]
+            sides.append([steps.take(np.arange(n) - back, axis, mode="clip") for back in (0, 1)])
+        corners = (_determinants(list(steps), self.grid) for steps in itertools.product(*sides))
+        return reduce(np.minimum, corners)

@@ -1,0 +1,77 @@
+"""B-splines over space and time, with a spatial displacement only."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.filters import AxisFilter
+from itk_regopt.transforms import knots
+from itk_regopt.transforms.fields import BSpline
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis:
+    """The frames' rising time stamps, the period if the motion repeats, and the knots over time.
+
+    Users name a time by its frame number; a fraction lies that far between two frames' stamps.
+    """
+
+    stamps: np.ndarray
+    period: float | None
+    knots: int
+
+    @property
+    def cyclic(self) -> bool:
+        return self.period is not None
+
+    @property
+    def frames(self) -> np.ndarray:
+        return np.arange(len(self.stamps), dtype=float)
+
+    def stamp(self, frames: ArrayLike) -> np.ndarray:
+        """The time stamps of whole or fractional frame numbers."""
+        frames, count = np.atleast_1d(np.asarray(frames, float)), len(self.stamps)
+        beyond = ~np.isfinite(frames) | (((frames < 0) | (frames > count - 1)) & (not self.cyclic))
+        if beyond.any():
+            raise InputError(
+                f"There is no frame {frames[beyond][0]:g}: this series runs from 0 to {count - 1}"
+                + ("." if self.cyclic else ", and is not cyclic.")
+            )
+        if self.period is None:
+            return np.interp(frames, self.frames, self.stamps)
+        closed = np.append(self.stamps, self.stamps[0] + self.period)
+        return np.interp(frames % count, np.arange(count + 1), closed)
+
+    def basis(self, frames: ArrayLike) -> np.ndarray:
+        """The weight of each knot at each of these times."""
+        elapsed = self.stamp(frames) - self.stamps[0]
+        if self.period is None:
+            return knots.basis(1 + elapsed / np.ptp(self.stamps) * (self.knots - 3), self.knots)
+        return knots.basis(elapsed / self.period * self.knots, self.knots, cyclic=True)
+
+    def fitting(self) -> np.ndarray:
+        """The (knots, frames) matrix of the smoothest spline that is nearest to frame values."""
+        basis = self.basis(self.frames)
+        normal = basis.T @ basis + 1e-7 * knots.grams(self.knots, self.cyclic)[2]
+        return np.linalg.solve(normal, basis.T)
+
+
+@dataclass(frozen=True, eq=False)
+class SpaceTimeSpline:
+    """At any time, a spatial B-spline. `spline` holds one frame of coefficients for each knot."""
+
+    spline: BSpline
+    time: TimeAxis
+
+    def at(self, frames: ArrayLike) -> BSpline:
+        """The spatial splines at these times."""
+        return mixed(self.spline, AxisFilter.of(self.time.basis(frames)))
+
+
+def mixed(spline: BSpline, mixing: AxisFilter) -> BSpline:
+    """Weighted sums of a spline's frames."""
+    return replace(spline, field=mixing.apply(spline.field, 0))
