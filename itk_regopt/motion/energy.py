@@ -1,0 +1,240 @@
+"""The energy of the symmetric 4D model (Xu 2013): E = T_I + Ẽ_I + α E_F + λ E_S + ρ E_C.
+
+T(x, t) takes the common domain to frame t, and H(x, t) takes frame t back. As means over samples:
+
+    T_I  I_t(T(x, t)) against its mean over t
+    Ẽ_I  I_j(T(H(x, i), j)) against I_i(x), with a random j for each x and i
+    E_F  ‖p_t − T(p̄, t)‖² + ‖H(p_t, t) − its mean over t‖², for features p
+    E_S  the penalties of T and of H
+    E_C  ‖T(H(x, t), t) − x‖² + ‖H(T(x, t), t) − x‖²
+
+Without H, only the terms of T remain.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.filters import AxisFilter
+from itk_regopt.images.model import ImageModel
+from itk_regopt.images.samplers import Sampler
+from itk_regopt.metrics.pair import weighted_sum
+from itk_regopt.metrics.penalties import Penalty
+from itk_regopt.metrics.similarity import MeanSquares, Similarity
+from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
+from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.spacetime import mixed
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Everything of the energy that stays the same while the maps change."""
+
+    frames: ImageModel
+    sampler: Sampler
+    rng: np.random.Generator
+    basis: np.ndarray
+    """The weight of each knot in time at each frame."""
+    similarities: Sequence[tuple[float, Similarity]]
+    penalties: Sequence[Penalty] = ()
+    consistency: float = 0.0
+    features: np.ndarray | None = None
+    feature_weight: float = 0.0
+    zero_mean: bool = True
+
+
+class _Map:
+    """One map at the frames' times, and the gradient that gathers on it if it is free."""
+
+    def __init__(self, spline: BSpline, free: bool) -> None:
+        self.spline, self.free = spline, free
+        self.gradient = np.zeros_like(spline.field) if free else spline.field[:0]
+
+    def move(self, cloud: Cloud) -> Cloud:
+        return self.spline.move(cloud, drop_outside=True)
+
+    def push(self, cloud: Cloud, vectors: np.ndarray, scales: np.ndarray) -> None:
+        if self.free:
+            self.spline.scatter(cloud, vectors, scales, self.gradient)
+
+
+def _pull(moved: Cloud, goal: np.ndarray, weight: float) -> tuple[float, np.ndarray, np.ndarray]:
+    """weight · the mean squared distance to a goal in the cloud's frame, and its forces."""
+    to_physical = np.zeros((4, 4), np.float32)
+    to_physical[: moved.dim, : moved.dim] = moved.frame[:-1, :-1].T
+    errors = (moved.array - goal) @ to_physical
+    scales = moved.weights * np.float32(2 * weight / (float(moved.weights.sum()) or 1))
+    value = np.einsum("fn,fn->", np.einsum("fnk,fnk->fn", errors, errors), scales, dtype=float) / 2
+    return float(value), errors, scales
+
+
+class SymmetricEnergy(Objective):
+    """E as a function of the knots of T, of H, or of both (T first).
+
+    Terms that do not depend on the free map are left out.
+    """
+
+    has_curvature = True
+
+    def __init__(
+        self,
+        terms: Terms,
+        forward: BSpline,
+        inverse: BSpline | None = None,
+        free: Literal["forward", "inverse", "both"] = "forward",
+    ) -> None:
+        self.terms, self.stochastic = terms, terms.sampler.stochastic
+        self._to_frames, self._to_knots = AxisFilter.of(terms.basis), AxisFilter.of(terms.basis.T)
+        self._knots = [forward] if inverse is None else [forward, inverse]
+        self._free = {"forward": [0], "inverse": [1], "both": [0, 1]}[free]
+        self._at_frames = [self._spread(i, knots) for i, knots in enumerate(self._knots)]
+        self.use(terms.sampler.draw())
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """The free knots that the energy was made with."""
+        return np.concatenate([self._knots[i].parameters for i in self._free])
+
+    def maps(self, x: np.ndarray) -> list[BSpline]:
+        """The knots of T, and of H if there is one."""
+        knots = list(self._knots)
+        for i, part in zip(self._free, x.reshape(len(self._free), -1), strict=True):
+            knots[i] = knots[i].with_parameters(part)
+        return knots
+
+    def _spread(self, which: int, knots: BSpline) -> BSpline:
+        spline = mixed(knots, self._to_frames)
+        if which == 0 and self.terms.zero_mean:  # or all frames could drift together
+            _center(spline.field)
+        return spline
+
+    def use(self, cloud: Cloud) -> None:
+        """Evaluate on these points from now on."""
+        self._points = cloud
+        if len(self._knots) == 2:
+            frames, window = len(self.terms.frames), self.terms.sampler.window
+            lags = np.repeat(self.terms.rng.integers(1, frames, cloud.count // window), window)
+            own, n = np.arange(frames)[:, None], np.arange(cloud.count)
+            self._sources, self._targets = (
+                (own + s * lags) % frames * cloud.count + n for s in (-1, 1)
+            )
+            self._source_values = self.terms.frames.sample(cloud).values.take(self._sources)
+
+    def resample(self) -> None:
+        if self.stochastic:
+            self.use(self.terms.sampler.draw())
+
+    def _compare(
+        self, fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        if not weights.any():
+            return np.inf, np.zeros_like(weights)
+        flat = fixed.ravel(), moving.ravel(), weights.ravel()
+        matches = [(weight, term(*flat)) for weight, term in self.terms.similarities]
+        forces = weighted_sum([(weight, match.forces()) for weight, match in matches])
+        return sum(weight * match.value for weight, match in matches), forces.reshape(weights.shape)
+
+    def _against_mean(self, forward: _Map, moved: Cloud) -> float:
+        values, weights, gradients = self.terms.frames.sample(moved, gradients=True)
+        shares = weights / np.maximum(weights.sum(axis=0), 1e-30)
+        mean = np.tile(np.einsum("fn,fn->n", shares, values), (len(values), 1))
+        value, forces = self._compare(mean, values, weights)
+        # The mean moves too. Under mean squares, the forces on it cancel.
+        if not all(isinstance(term, MeanSquares) for _, term in self.terms.similarities):
+            forces += shares * self._compare(values, mean, weights)[1].sum(axis=0)
+        forward.push(self._points, gradients, forces)
+        return value
+
+    def _between_frames(self, forward: _Map, inverse: _Map, common: Cloud) -> float:
+        paired = Cloud(common.array.reshape(-1, 4).take(self._sources, axis=0), common.frame)
+        values, weights, gradients = self.terms.frames.sample(forward.move(paired), gradients=True)
+        value, forces = self._compare(self._source_values, values, weights)
+        forward.push(paired, gradients, forces)
+        if inverse.free:
+            pulled = forward.spline.pull_back(paired, gradients).reshape(-1, 4)
+            inverse.push(
+                self._points, pulled.take(self._targets, axis=0), forces.take(self._targets)
+            )
+        return value
+
+    def _round_trip(self, first: _Map, halfway: Cloud, second: _Map) -> float:
+        value, errors, scales = _pull(
+            second.move(halfway), self._points.array, self.terms.consistency
+        )
+        second.push(halfway, errors, scales)
+        if first.free:
+            first.push(self._points, second.spline.pull_back(halfway, errors), scales)
+        return value
+
+    def _features(self, maps: list[_Map], features: np.ndarray) -> float:
+        seen, total = Cloud.of(features, self.terms.frames.grid), 0.0
+        for which in self._free:
+            start = (
+                Cloud(seen.array.mean(axis=0, keepdims=True), seen.frame) if which == 0 else seen
+            )
+            moved = maps[which].spline.move(start)
+            goal = seen.array if which == 0 else moved.array.mean(axis=0)
+            value, errors, scales = _pull(moved, goal, self.terms.feature_weight)
+            maps[which].push(start, errors, scales)
+            total += value
+        return total
+
+    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        terms, knots = self.terms, self.maps(x)
+        maps = [
+            _Map(self._spread(i, knots[i]), True) if i in self._free else _Map(spline, False)
+            for i, spline in enumerate(self._at_frames)
+        ]
+        forward = maps[0]
+        moved = forward.move(self._points)
+        value = self._against_mean(forward, moved) if forward.free else 0.0
+        if len(maps) == 2:
+            inverse = maps[1]
+            common = inverse.move(self._points)
+            value += self._between_frames(forward, inverse, common)
+            if terms.consistency:
+                value += self._round_trip(inverse, common, forward)
+                value += self._round_trip(forward, moved, inverse)
+        if terms.features is not None and terms.feature_weight:
+            value += self._features(maps, terms.features)
+        if forward.free and terms.zero_mean:
+            _center(forward.gradient)
+        gradient = np.empty(x.shape, np.float32)
+        for i, part in zip(self._free, gradient.reshape(len(self._free), -1), strict=True):
+            self._to_knots.apply(maps[i].gradient, 0, part)
+            value += sum(penalty.add(knots[i], part) for penalty in terms.penalties)
+        return value, gradient
+
+    def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
+        """The curvature is the gradient's change over half a voxel, which smooths image noise."""
+        value, gradient = self.value_and_gradient(x)
+        here, slope = x.copy(), gradient.copy()
+
+        def product(direction: np.ndarray) -> np.ndarray:
+            reach = 0.5 / (self.step_length(direction) or 1)
+            return (self.value_and_gradient(here + reach * direction)[1] - slope) / reach
+
+        return value, gradient, CurvatureOperator(product)
+
+    def step_length(self, step: np.ndarray) -> float:
+        few, longest = self._points.thinned(500), 0.0
+        for part in step.reshape(len(self._free), -1):
+            spline = mixed(self._knots[0].with_parameters(part), self._to_frames)
+            moves = spline.frame_displacements(few)
+            longest = max(longest, np.einsum("fnk,fnk->fn", moves, moves, dtype=float).max())
+        return float(np.sqrt(longest)) / self.terms.frames.grid.mean_spacing
+
+    def centered(self, forward: BSpline) -> BSpline:
+        """The knots of T without the mean over the frames, which the energy takes off itself."""
+        if not self.terms.zero_mean:
+            return forward
+        mean = mixed(forward, AxisFilter.of(self.terms.basis.mean(axis=0, keepdims=True)))
+        return replace(forward, field=forward.field - mean.field)
+
+
+def _center(field: np.ndarray) -> None:
+    rows = field.reshape(len(field), -1)
+    rows -= np.full(len(field), 1 / len(field), np.float32) @ rows

@@ -1,0 +1,185 @@
+"""A series with its settings: the time axis, the grids and the energy of each level."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.images.filters import AxisFilter
+from itk_regopt.images.geometry import Image, Series
+from itk_regopt.images.masks import usable
+from itk_regopt.images.model import ImageModel
+from itk_regopt.images.samplers import Sampler
+from itk_regopt.metrics.preconditioning import Preconditioner, by_contrast
+from itk_regopt.motion.energy import Terms
+from itk_regopt.motion.maps import MotionMaps, extended, inverted
+from itk_regopt.optimizers import check_method
+from itk_regopt.pairwise.levels import TYPICAL_SAMPLES, level_mask, typical_values
+from itk_regopt.pairwise.memory import require_memory
+from itk_regopt.pairwise.plan import Level, Motion, Stage
+from itk_regopt.transforms import knots
+from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.spacetime import SpaceTimeSpline, TimeAxis, mixed
+from itk_regopt.transforms.unfolding import unfolded
+
+_MARGIN = 0.5  # grid cells around the image while solving
+
+
+def time_axis(series: Series, motion: Motion, period: float | None) -> TimeAxis:
+    """The frames' times, and as many knots as the settings ask for and the frames can fix."""
+    frames = len(series)
+    if frames < 2:
+        raise InputError("A series needs at least two frames, and this has one. Give all frames.")
+    stamps = (
+        np.arange(frames, dtype=float) if series.times is None else np.asarray(series.times, float)
+    )
+    if stamps.shape != (frames,) or not (np.isfinite(stamps).all() and (np.diff(stamps) > 0).all()):
+        raise InputError(
+            f"The times {stamps.tolist()} must rise, with one for each of the {frames} frames."
+        )
+    if period is not None and not (motion.cyclic and np.ptp(stamps) < period < np.inf):
+        raise InputError(
+            f"A period needs a cyclic series, and must exceed the {np.ptp(stamps):g} from the first "
+            "frame to the last. Do not repeat the first frame at the end."
+        )
+    if motion.cyclic and period is None:
+        period = float(np.ptp(stamps) + np.median(np.diff(stamps)))
+    wanted = max(motion.fewest_knots, round(frames / (motion.frames_per_knot or 1)))
+    count = min(wanted, frames)
+    return TimeAxis(stamps, period, count if motion.cyclic else count + 2)
+
+
+@dataclass(eq=False)
+class SeriesProblem:
+    """A checked series with its settings: it makes each level's energy."""
+
+    series: Series
+    stage: Stage
+    mask: Image | None = None
+    features: np.ndarray | None = None
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        stage, grid = self.stage, self.series.grid
+        assert stage.motion is not None
+        self.motion = stage.motion
+        self.time = time_axis(self.series, self.motion, self.period)
+        self.independent = self.motion.frames_per_knot is None
+        self.basis = (
+            np.eye(len(self.series)) if self.independent else self.time.basis(self.time.frames)
+        )
+        self.grids = knots.control_grids(grid, stage.spacings(grid), _MARGIN)
+        self.rng = np.random.default_rng(stage.seed)
+        size = self.grids[-1].count * grid.dim * self.basis.shape[1]
+        require_memory(stage, [grid] * len(self.series), 2 * size)
+        for level in stage.levels:
+            check_method(stage.optimizer, level.options, size=size)
+        self.series, self.mask = usable(self.series, self.mask, "series", stage.padding)
+        weighted = any(
+            t.kind == "points" and t.weight for level in stage.levels for t in level.penalties
+        )
+        if not weighted and (self.features is not None or self.motion.find_features):
+            raise InputError("Features need a weight. Add FeatureDistancePenalty to Metric.")
+        if self.motion.find_features:
+            self._find_features()
+
+    def _find_features(self) -> None:
+        from itk_regopt.motion.matching import match_features
+
+        found = match_features(self.series, mask=self.mask, cyclic=self.motion.cyclic)
+        if not found.size:
+            message = "No feature could be matched through all frames; intensities alone are used."
+            warnings.warn(message, RegistrationWarning, stacklevel=2)
+        elif self.features is None:
+            self.features = found
+        else:
+            self.features = np.concatenate([self.features, found], axis=1)
+
+    def identity(self, number: int) -> BSpline:
+        """The knots of no motion on a level's grid."""
+        return BSpline.of(self.grids[number], frames=self.basis.shape[1])
+
+    def _time_grams(self) -> np.ndarray:
+        count = self.basis.shape[1]
+        if self.independent:
+            return np.array([np.eye(count) / count, *np.zeros((2, count, count))])
+        cell = self.grids[-1].mean_spacing
+        factor = (self.motion.time_stiffness / cell**2) ** np.arange(3)[:, None, None]
+        return knots.grams(count, self.time.cyclic) * factor
+
+    def terms(self, number: int) -> Terms:
+        """The images, sampler and weights of a level."""
+        series, level = self.series, self.stage.levels[number]
+        scale, unit = level.moving_scale, self.stage.unit(series.grid)
+        grid = scale.grid(series.grid)
+        mean = np.zeros(grid.shape, np.float32)
+
+        def reduced(frame: np.ndarray) -> np.ndarray:
+            array = scale.apply(frame, series.grid)
+            mean[...] += array / len(series)
+            return array
+
+        frames = ImageModel(map(reduced, series.frames), grid, level.degrees[1], count=len(series))
+        mask = level_mask(self.mask, level.erosion[0])
+        sampler = Sampler(level.sampling, Image(mean, grid), mask, self.rng, level.stencil(grid))
+        typical = typical_values(frames, sampler)
+        weights = {term.kind: term.weight / unit**2 for term in level.penalties}
+        return Terms(
+            frames,
+            sampler,
+            self.rng,
+            self.basis,
+            [(term.weight, term.build(typical, typical)) for term in level.similarities],
+            [
+                term.build(self.grids[number], unit, self._time_grams())
+                for term in level.penalties
+                if term.weight and term.kind not in ("points", "consistency")
+            ],
+            weights.get("consistency", 0.0),
+            self.features,
+            weights.get("points", 0.0),
+            self.motion.zero_mean,
+        )
+
+    def preconditioner(self, terms: Terms, spline: BSpline, level: Level) -> Preconditioner | None:
+        if self.stage.scaling == "none":
+            return None
+        cloud = terms.sampler.draw(2 * TYPICAL_SAMPLES)
+        image = terms.frames.sample(cloud, gradients=True)
+        return by_contrast(
+            spline, cloud, image, level.contrast_floor, terms.frames.grid.mean_spacing
+        )
+
+    def at_frames(self, spline: BSpline) -> BSpline:
+        return mixed(spline, AxisFilter.of(self.basis))
+
+    def to_knots(self, frames: BSpline) -> BSpline:
+        return frames if self.independent else mixed(frames, AxisFilter.of(self.time.fitting()))
+
+    def inverse_of(self, forward: BSpline) -> BSpline:
+        """The knots of H that undo those of T at the frames."""
+        return self.to_knots(inverted(self.at_frames(forward)))
+
+    def maps(self, forward: BSpline, inverse: BSpline) -> MotionMaps:
+        """The model of these knots. Its grid reaches as far beyond the images as they move."""
+        cells = int(
+            np.clip(np.ceil(np.abs(forward.field).max() / forward.grid.spacing.min()), 1, 4)
+        )
+        splines = [extended(spline, cells) for spline in (forward, inverse)]
+        if self.independent:
+            splines = [mixed(spline, AxisFilter.of(self.time.fitting())) for spline in splines]
+        t, h = (SpaceTimeSpline(spline, self.time) for spline in splines)
+        return MotionMaps(t, h, self.series.grid)
+
+    def unfolded(self, spline: BSpline) -> BSpline:
+        """The knots, changed only if a frame folds."""
+        for _ in range(8 if self.stage.unfold else 0):  # the fit over time may undo a little
+            frames = self.at_frames(spline)
+            change = unfolded(frames).field - frames.field
+            if not change.any():
+                break
+            spline = replace(
+                spline, field=spline.field + self.to_knots(replace(frames, field=change)).field
+            )
+        return spline

@@ -1,0 +1,94 @@
+"""Solving the symmetric 4D model: Algorithm 1 of Xu 2013, from coarse to fine."""
+
+import numpy as np
+
+from itk_regopt.motion.energy import SymmetricEnergy, Terms
+from itk_regopt.motion.maps import MotionMaps
+from itk_regopt.motion.problem import SeriesProblem
+from itk_regopt.optimizers import Stop
+from itk_regopt.pairwise.levels import TYPICAL_SAMPLES
+from itk_regopt.pairwise.progress import Monitor
+from itk_regopt.transforms.fields import BSpline
+
+_FALL = 0.002  # the alternation ends when E falls by less than this share
+
+
+class _Run:
+    """The state of one solution. `forward` and `inverse` are always the best maps so far."""
+
+    def __init__(self, problem: SeriesProblem, monitor: Monitor) -> None:
+        self.problem, self.monitor = problem, monitor
+        self.forward = problem.identity(0)
+        self.inverse: BSpline | None = None
+
+    def _minimize(
+        self, energy: SymmetricEnergy, name: str, number: int, **options: int
+    ) -> list[BSpline]:
+        stage, monitor = self.problem.stage, self.monitor
+        level = stage.levels[number]
+        settings = level.options_on(self.problem.series.grid) | options
+        if self.inverse is not None:
+            settings["first_step"] /= 5  # both maps are nearly right by now
+        where = name, number, len(stage.levels)
+        x = monitor.minimize(
+            energy, energy.parameters, self._scaling, stage.optimizer, settings, where
+        )
+        forward, *inverse = energy.maps(x)
+        return [energy.centered(forward), *inverse]
+
+    def solve(self) -> None:
+        problem, monitor = self.problem, self.monitor
+        for number, level in enumerate(problem.stage.levels):
+            terms = None  # frees the images of the level before
+            terms = problem.terms(number)
+            forward = self.forward.on(problem.grids[number]) if number else self.forward
+            self._scaling = problem.preconditioner(terms, forward, level)
+            (self.forward,) = self._minimize(SymmetricEnergy(terms, forward), "forward", number)
+            if monitor.halted:
+                return
+        assert terms is not None
+        self.forward = problem.unfolded(self.forward)
+        self.inverse = problem.inverse_of(self.forward)
+        if problem.motion.alternations:
+            self._alternate(terms, self.inverse)
+        if not monitor.halted:
+            self.forward, self.inverse = (
+                problem.unfolded(self.forward),
+                problem.unfolded(self.inverse),
+            )
+
+    def _alternate(self, terms: Terms, inverse: BSpline) -> None:
+        motion, number = self.problem.motion, len(self.problem.grids) - 1
+        judge = SymmetricEnergy(terms, self.forward, inverse, "both")
+        if terms.sampler.random:
+            judge.use(terms.sampler.draw(TYPICAL_SAMPLES))
+        energy = judge.value(judge.parameters)
+        for _ in range(motion.alternations):
+            maps = [self.forward, inverse]
+            for free in ("inverse", "forward"):
+                self.monitor.stage += 1
+                step = SymmetricEnergy(terms, maps[0], maps[1], free)
+                maps = self._minimize(
+                    step, free, number, max_iterations=motion.alternation_iterations
+                )
+                if self.monitor.halted:
+                    return
+            before, energy = energy, judge.value(np.concatenate([m.parameters for m in maps]))
+            if energy < before:
+                self.forward, inverse = maps
+                self.inverse = inverse
+            if not energy < before - _FALL * abs(before):
+                return
+
+
+def solve_series(problem: SeriesProblem, monitor: Monitor) -> MotionMaps:
+    """T alone from coarse to fine, H from its inversion, then H and T in turn while E falls.
+
+    If the user halts the run, the result is the best model so far.
+    """
+    run = _Run(problem, monitor)
+    try:
+        run.solve()
+    except KeyboardInterrupt:
+        monitor.stops.append(Stop.INTERRUPTED)
+    return problem.maps(run.forward, run.inverse or problem.inverse_of(run.forward))

@@ -1,0 +1,152 @@
+"""The coarse-to-fine driver for two images."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid, Image, Series
+from itk_regopt.images.masks import usable
+from itk_regopt.metrics.pair import PairCost
+from itk_regopt.optimizers import Stop, check_method
+from itk_regopt.pairwise import start
+from itk_regopt.pairwise.levels import Pair, level_cost, preconditioner
+from itk_regopt.pairwise.memory import require_memory
+from itk_regopt.pairwise.plan import Level, Stage
+from itk_regopt.pairwise.progress import Monitor
+from itk_regopt.transforms.base import Parametric, Transform, chained
+from itk_regopt.transforms.fields import BSpline, Dense, Lattice
+from itk_regopt.transforms.knots import control_grids
+from itk_regopt.transforms.linear import Linear
+from itk_regopt.transforms.unfolding import unfolded
+
+
+def checked_pair(pair: Pair, padding: bool) -> Pair:
+    """The pair with finite values and boolean masks, or an error that says what is wrong."""
+    dims = pair.fixed.grid.dim, pair.moving.grid.dim
+    if dims not in ((2, 2), (3, 3)):
+        raise InputError(
+            f"The fixed image is {dims[0]}D and the moving image {dims[1]}D. Give two 2D or two 3D "
+            "images; for a series over time, use register_sequence."
+        )
+    if pair.points is not None and pair.points[0].shape != pair.points[1].shape:
+        counts = " and ".join(str(len(points)) for points in pair.points)
+        raise InputError(f"The point sets hold {counts} points. Give them matched by row.")
+    (fixed, fixed_mask), (moving, moving_mask) = (
+        usable(Series((image.array,), image.grid), mask, f"{name} image", padding)
+        for name, image, mask in (
+            ("fixed", pair.fixed, pair.fixed_mask),
+            ("moving", pair.moving, pair.moving_mask),
+        )
+    )
+    return Pair(fixed[0], moving[0], fixed_mask, moving_mask, pair.points)
+
+
+def _lattices(fixed: Image, stage: Stage, initial: Transform | None) -> list[Grid]:
+    """The grid of a B-spline or dense transform at each level."""
+    grid = fixed.grid
+    if stage.transform == "dense":
+        return [level.fixed_scale.grid(grid) for level in stage.levels]
+    domain = grid
+    if initial is not None and not stage.added:  # the spline acts on what the initial map gives
+        probe = grid.resized([9] * grid.dim)
+        edges = probe.physical(probe.index(probe.points().reshape(-1, grid.dim)) * 9 / 8 - 0.5)
+        indices = grid.index(initial.map_points(edges))
+        low, high = indices.min(axis=0), indices.max(axis=0)
+        domain = Grid.of(
+            [1] * grid.dim,
+            (high - low) * grid.spacing,
+            grid.physical((low + high) / 2),
+            grid.direction,
+        )
+    return control_grids(domain, stage.spacings(grid))
+
+
+def check_stage(pair: Pair, stage: Stage) -> None:
+    """Refuse, before any work, what cannot run on this pair."""
+    grid, last = pair.fixed.grid, stage.levels[-1]
+    if stage.transform in ("bspline", "dense"):
+        size = _lattices(pair.fixed, stage, None)[-1].count * grid.dim
+    else:
+        size = len(Linear.start(stage.transform, grid.center).parameters)
+    windows = last.stencil(grid) is not None
+    if windows and stage.transform == "dense":
+        raise InputError(
+            "A dense field cannot use a metric with local windows. Use AdvancedMeanSquares with "
+            "LocalNormalizationSigma, or a BSplineTransform."
+        )
+    if isinstance(stage.scaling, tuple) and size % len(stage.scaling):
+        raise InputError(
+            f"Scales holds {len(stage.scaling)} values for {size} parameters. Give one for each."
+        )
+    require_memory(stage, [grid, pair.moving.grid], size)
+    for level in stage.levels:
+        check_method(stage.optimizer, level.options, size=size, has_curvature=not windows)
+    if pair.points is None and any(term.kind == "points" for term in last.penalties):
+        raise InputError(
+            "CorrespondingPointsEuclideanDistanceMetric needs points in both images. "
+            "Give fixed_points and moving_points (-fp and -mp)."
+        )
+
+
+def _require_overlap(cost: PairCost, x: np.ndarray, pair: Pair) -> None:
+    if not np.isfinite(cost.value(x)):
+        raise InputError(
+            f"The images hardly overlap: {cost.overlap:.0%} of the fixed image ({pair.fixed.grid}) "
+            f"meets the moving image ({pair.moving.grid}) and its mask. Check their origins, or "
+            'start from a linear stage with (AutomaticTransformInitialization "true").'
+        )
+
+
+def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Monitor) -> Transform:
+    """Find one stage's transform on a checked pair, and chain it to the initial one.
+
+    If the user halts the run, the result is the best transform so far.
+    """
+    rng, starts, grids = np.random.default_rng(stage.seed), [], []
+    transform: Parametric
+    if stage.transform in ("bspline", "dense"):
+        grids = _lattices(pair.fixed, stage, initial)
+        transform = (BSpline if stage.transform == "bspline" else Dense).of(grids[0])
+    else:
+        starts = start.candidates(pair, stage, initial)
+        transform = starts[0]
+
+    def run_level(number: int, level: Level, transform: Parametric) -> Parametric:
+        if number and isinstance(transform, Lattice):
+            transform = transform.on(grids[number])
+        cost = level_cost(pair, stage, level, transform, initial, rng)
+        x = transform.parameters
+        how = preconditioner(cost, stage, level), stage.optimizer, level.options_on(pair.fixed.grid)
+        if number == 0 and len(starts) > 1:
+            x = start.best_start(cost, starts, lambda x: monitor.minimize(cost, x, *how, None))
+        _require_overlap(cost, x, pair)
+        if not monitor.halted:
+            x = monitor.minimize(cost, x, *how, (stage.transform, number, len(stage.levels)))
+        return transform.with_parameters(x)
+
+    try:
+        for number, level in enumerate(stage.levels):
+            if not monitor.halted:
+                transform = run_level(number, level, transform)
+        if stage.unfold and isinstance(transform, Lattice) and not monitor.halted:
+            transform = unfolded(transform)
+    except KeyboardInterrupt:
+        monitor.stops.append(Stop.INTERRUPTED)
+    return chained(initial, transform, stage.added)
+
+
+def run_stages(
+    pair: Pair, stages: Sequence[Stage], initial: Transform | None, monitor: Monitor
+) -> Transform:
+    """Run stages one after another, each from the result of the one before."""
+    pair = checked_pair(pair, any(stage.padding for stage in stages))
+    for stage in stages:
+        check_stage(pair, stage)
+    for stage in stages:
+        initial = run_stage(pair, stage, initial, monitor)
+        if monitor.halted:
+            break
+        monitor.stage += 1
+    assert initial is not None
+    return initial

@@ -1,0 +1,151 @@
+"""From two images and one level's settings to a cost."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.masks import eroded
+from itk_regopt.images.model import ImageModel
+from itk_regopt.images.samplers import Sampler, Sampling
+from itk_regopt.metrics import preconditioning
+from itk_regopt.metrics.pair import PairCost
+from itk_regopt.metrics.penalties import Elastic, Penalty, PointDistance
+from itk_regopt.metrics.preconditioning import Preconditioner
+from itk_regopt.optimizers.objective import CurvatureOperator
+from itk_regopt.pairwise.plan import Level, Stage
+from itk_regopt.transforms.base import Parametric, Transform
+from itk_regopt.transforms.fields import BSpline, Lattice
+from itk_regopt.transforms.linear import Linear
+
+TYPICAL_SAMPLES = 20_000
+"""The sample on which ranges, noise and scales are measured."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """Two images with finite values, their boolean masks, and any corresponding points."""
+
+    fixed: Image
+    moving: Image
+    fixed_mask: Image | None = None
+    moving_mask: Image | None = None
+    points: tuple[np.ndarray, np.ndarray] | None = None
+
+
+def level_mask(mask: Image | None, radii: tuple[float, ...] | None) -> Image | None:
+    """The mask as a level uses it."""
+    if mask is None or radii is None:
+        return mask
+    smaller = eroded(mask, radii)
+    if not smaller.array.any():
+        raise InputError('Erosion leaves nothing of a mask. Set (ErodeMask "false"), or widen it.')
+    return smaller
+
+
+def typical_values(model: ImageModel, sampler: Sampler) -> np.ndarray:
+    """Intensities of an image, one row for each of the sampler's windows."""
+    values, weights, _ = model.sample(sampler.draw(TYPICAL_SAMPLES))
+    counted = weights.reshape(-1, sampler.window).min(axis=1) > 0
+    windows = values.reshape(-1, sampler.window)
+    return windows[counted] if counted.any() else windows
+
+
+def _framed(image: Image, value: float) -> Image:
+    """The image inside a border of one value."""
+    grid, border = image.grid, 4
+    wider = Grid.of(
+        np.add(grid.size, 2 * border),
+        grid.spacing,
+        grid.physical([-border] * grid.dim),
+        grid.direction,
+    )
+    return Image(np.pad(image.array, border, constant_values=value), wider)
+
+
+def level_cost(
+    pair: Pair,
+    stage: Stage,
+    level: Level,
+    transform: Parametric,
+    initial: Transform | None,
+    rng: np.random.Generator,
+) -> PairCost:
+    """The cost that one level minimizes."""
+    fixed, moving = (
+        Image(scale.apply(image.array, image.grid), scale.grid(image.grid))
+        for image, scale in ((pair.fixed, level.fixed_scale), (pair.moving, level.moving_scale))
+    )
+    fixed_mask, moving_mask = map(level_mask, (pair.fixed_mask, pair.moving_mask), level.erosion)
+    stencil = level.stencil(fixed.grid)
+    sampling = Sampling("nodes") if stage.transform == "dense" else level.sampling
+    sampler = Sampler(sampling, fixed, fixed_mask, rng, stencil)
+    strays = stencil is not None or sampling.region is not None  # samples may leave the mask
+    fixed_model = ImageModel(
+        [fixed.array], fixed.grid, level.degrees[0], mask=fixed_mask if strays else None
+    )
+    if stage.outside is not None:
+        moving = _framed(moving, stage.outside)
+    moving_model = ImageModel(
+        [moving.array],
+        moving.grid,
+        level.degrees[1],
+        mask=moving_mask,
+        extend=stage.outside is not None,
+    )
+    anywhere = Sampler(
+        Sampling(fresh=False, count=TYPICAL_SAMPLES), moving, moving_mask, rng, stencil
+    )
+    typical = typical_values(fixed_model, sampler), typical_values(moving_model, anywhere)
+    return PairCost(
+        fixed_model,
+        moving_model,
+        sampler,
+        transform,
+        [(term.weight, term.build(*typical)) for term in level.similarities],
+        _penalties(pair, stage, level, transform, initial),
+        initial,
+        stage.added,
+        level.least_overlap,
+    )
+
+
+def _penalties(
+    pair: Pair, stage: Stage, level: Level, transform: Parametric, initial: Transform | None
+) -> list[Penalty]:
+    grid, unit = pair.fixed.grid, stage.unit(pair.fixed.grid)
+    penalties: list[Penalty] = []
+    for term in level.penalties:
+        if term.kind == "points" and pair.points is not None:
+            penalties.append(
+                PointDistance(pair.points, grid, term.weight / unit, initial, stage.added)
+            )
+        elif isinstance(transform, Lattice) and term.weight:  # an affine map does not bend
+            penalties.append(term.build(transform.grid, unit))
+    return penalties
+
+
+def preconditioner(cost: PairCost, stage: Stage, level: Level) -> Preconditioner | None:
+    """The change of variables that a stage asks for."""
+    transform, voxel = cost.transform, cost.fixed.grid.mean_spacing
+    if stage.scaling == "none":
+        return None
+    if isinstance(stage.scaling, tuple):
+        return preconditioning.diagonal(np.array(stage.scaling, transform.parameters.dtype) ** -0.5)
+    cloud = cost.sampler.draw(TYPICAL_SAMPLES * (5 if isinstance(transform, BSpline) else 1))
+    inputs = cloud if cost.initial is None or cost.added else cost.initial.move(cloud)
+    if isinstance(transform, Linear):
+        gram = preconditioning.motion_gram(transform, inputs)
+        if stage.scaling == "diagonal":
+            return preconditioning.diagonal(np.maximum(np.diagonal(gram), 1e-12 * voxel**2) ** -0.5)
+        return preconditioning.whitening(gram, voxel)
+    if isinstance(transform, BSpline):
+        image = cost.fixed.sample(cloud, gradients=True)
+        return preconditioning.by_contrast(transform, inputs, image, level.contrast_floor, voxel)
+    assert isinstance(transform, Lattice)
+    stiffness = sum(p.stiffness for p in cost.penalties if isinstance(p, Elastic))
+    curvature = replace(cost, penalties=()).value_gradient_curvature(transform.parameters)[2]
+    assert isinstance(curvature, CurvatureOperator)
+    data = float(curvature.product(np.ones_like(transform.parameters)).mean())
+    return preconditioning.by_smoothing(transform, data, stiffness) if data > 0 else None

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from support import assert_gradient, core_mask, oblique_grid, points_in, texture
+
+from itk_regopt.images.geometry import Series
+from itk_regopt.images.samplers import Sampling
+from itk_regopt.metrics.terms import PenaltyTerm, SimilarityTerm
+from itk_regopt.motion.energy import SymmetricEnergy
+from itk_regopt.motion.problem import SeriesProblem
+from itk_regopt.pairwise.plan import GridSpacing, Level, Motion, Stage
+
+TERMS = {
+    "images": (1.0, ()),
+    "features": (0.0, (PenaltyTerm("points"),)),
+    "smoothness": (0.0, (PenaltyTerm("bending"),)),
+    "consistency": (0.0, (PenaltyTerm("consistency"),)),
+}
+
+
+def problem_of(dim, term, cyclic=True, similarity="squares"):
+    grid, (weight, penalties) = oblique_grid(dim), TERMS[term]
+    frames = tuple(texture(grid).array + 0.4 * texture(grid, seed).array for seed in range(1, 6))
+    level = Level(
+        (SimilarityTerm(similarity, weight),),
+        penalties,
+        sampling=Sampling(count=1500),
+        degrees=(1, 3),
+    )
+    stage = Stage(
+        "bspline", "ascg", (level,), GridSpacing((9.0,), "physical"), motion=Motion(cyclic, 1.3, 2)
+    )
+    features = points_in(grid, 12) + np.random.default_rng(0).normal(size=(5, 12, dim))
+    return SeriesProblem(
+        Series(frames, grid), stage, core_mask(grid), features if term == "features" else None
+    )
+
+
+def random_knots(problem, seed):
+    knots = problem.identity(0)
+    return knots.with_parameters(np.random.default_rng(seed).normal(size=knots.parameters.size))
+
+
+@pytest.mark.parametrize(("dim", "cyclic"), [(2, False), (3, True)])
+@pytest.mark.parametrize("term", TERMS)
+@pytest.mark.parametrize("free", ["forward", "inverse", "both"])
+def test_each_terms_gradient(dim, cyclic, term, free):
+    problem = problem_of(dim, term, cyclic)
+    energy = SymmetricEnergy(
+        problem.terms(0), random_knots(problem, 0), random_knots(problem, 1), free
+    )
+    assert_gradient(energy, energy.parameters, voxels=0.05)
+
+
+@pytest.mark.parametrize("similarity", ["squares", "correlation", "local-correlation", "gradients"])
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_each_similaritys_gradient(similarity, symmetric):
+    problem = problem_of(3, "images", similarity=similarity)
+    inverse = random_knots(problem, 1) if symmetric else None
+    energy = SymmetricEnergy(
+        problem.terms(0), random_knots(problem, 0), inverse, "both" if symmetric else "forward"
+    )
+    assert_gradient(energy, energy.parameters)
+
+
+def test_the_groupwise_term_is_the_variance_over_time():
+    problem = problem_of(2, "images")
+    terms = problem.terms(0)
+    energy, cloud = SymmetricEnergy(terms, problem.identity(0)), terms.sampler.draw()
+    energy.use(cloud)
+    assert energy.value(energy.parameters) == pytest.approx(
+        terms.frames.sample(cloud).values.var(axis=0).mean(), rel=1e-5
+    )
+
+
+def test_a_common_drift_changes_nothing():
+    problem = problem_of(2, "images")
+    energy = SymmetricEnergy(problem.terms(0), random_knots(problem, 0))
+    x = energy.parameters
+    assert energy.value(x + 2) == pytest.approx(energy.value(x), rel=1e-4)
+    centered = problem.at_frames(energy.centered(energy.maps(x + 2)[0]))
+    np.testing.assert_allclose(centered.field.mean(axis=0), 0, atol=1e-5)
