@@ -1,3 +1,60 @@
-"""Fast optimizers and a symmetric 4D motion model for ITK and elastix."""
+"""Fast optimizers and a symmetric 4D motion model for ITK and elastix.
+
+The public names are those in `__all__` here, in `itk_regopt.v4` and in `itk_regopt.optimizers`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from itk_regopt.api.model import MotionModel
+    from itk_regopt.api.pair import register
+    from itk_regopt.api.result import RegistrationResult
+    from itk_regopt.api.sequence import register_sequence
+    from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
+    from itk_regopt.io.points import read_points, write_points
+    from itk_regopt.optimizers import check_derivatives, classify_stationary_point, minimize
+    from itk_regopt.pairwise.progress import Progress
+
+__all__ = [
+    "InputError",
+    "MotionModel",
+    "Progress",
+    "RegistrationError",
+    "RegistrationResult",
+    "RegistrationWarning",
+    "check_derivatives",
+    "classify_stationary_point",
+    "minimize",
+    "read_points",
+    "register",
+    "register_sequence",
+    "write_points",
+]
+
+# A name's module loads on first use, so that importing the package costs nothing.
+_HOMES = {
+    "api.model": ["MotionModel"],
+    "api.pair": ["register"],
+    "api.result": ["RegistrationResult"],
+    "api.sequence": ["register_sequence"],
+    "errors": ["InputError", "RegistrationError", "RegistrationWarning"],
+    "io.points": ["read_points", "write_points"],
+    "optimizers": ["check_derivatives", "classify_stationary_point", "minimize"],
+    "pairwise.progress": ["Progress"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    if name in ("optimizers", "v4"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The plain functions and their results: the door for scripts."""

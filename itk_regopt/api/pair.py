@@ -1,0 +1,99 @@
+"""Registering two images."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from itk_regopt.api.result import RegistrationResult
+from itk_regopt.api.running import all_overrides, checked_points, placed, running
+from itk_regopt.elastix.planning import plan
+from itk_regopt.elastix.presets import Preset
+from itk_regopt.errors import InputError
+from itk_regopt.io.images import as_image
+from itk_regopt.io.points import as_points
+from itk_regopt.io.transforms import from_itk_transform, read_itk_transform
+from itk_regopt.pairwise.driver import run_stages
+from itk_regopt.pairwise.levels import Pair
+from itk_regopt.pairwise.progress import Callback
+from itk_regopt.transforms.base import Transform
+
+
+def _initial(source: Any) -> Transform | None:
+    if source is None:
+        return None
+    if isinstance(source, RegistrationResult):
+        return source._map
+    if isinstance(source, str | os.PathLike):
+        return read_itk_transform(source)
+    return from_itk_transform(source)
+
+
+def load_pair(
+    fixed: Any,
+    moving: Any,
+    masks: tuple[Any, Any] = (None, None),
+    points: tuple[Any, Any] = (None, None),
+) -> Pair:
+    """Images, masks and points from whatever form users give them in."""
+    images = as_image(fixed, "fixed image"), as_image(moving, "moving image")
+    fixed_mask, moving_mask = (
+        None if mask is None else placed(mask, image.grid, f"{name} mask")
+        for mask, image, name in zip(masks, images, ("fixed", "moving"), strict=True)
+    )
+    if (points[0] is None) != (points[1] is None):
+        raise InputError("Points are given for one image only. Give them for both, matched by row.")
+    if points[0] is None:
+        return Pair(*images, fixed_mask, moving_mask)
+    a, b = (
+        checked_points(as_points(p, image), image.grid.dim)
+        for p, image in zip(points, images, strict=True)
+    )
+    return Pair(*images, fixed_mask, moving_mask, (a, b))
+
+
+def register(
+    fixed: Any,
+    moving: Any,
+    preset: Preset | Sequence[Preset] = "ascg-bspline",
+    *,
+    fixed_mask: Any = None,
+    moving_mask: Any = None,
+    optimizer: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    pyramid: Any = None,
+    initial_transform: Any = None,
+    fixed_points: Any = None,
+    moving_points: Any = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = True,
+) -> RegistrationResult:
+    """Find the map from the fixed image's points to the moving image's.
+
+    Args:
+        fixed, moving: 2D or 3D images: paths, `itk.Image`s, SimpleITK images or NumPy arrays.
+        preset: A preset's name, a parameter file, a parameter map, or a list of them to run in turn.
+        fixed_mask, moving_mask: Only their non-zero voxels count. They may lie on any grid.
+        optimizer: Short for an override of `Optimizer`.
+        overrides: Keys that replace the preset's, such as `{"MaximumNumberOfIterations": 500}`.
+        pyramid: An ITK pyramid filter, whose kind and schedule replace the preset's.
+        initial_transform: An ITK transform, its file, or an earlier result. The result includes it.
+        fixed_points, moving_points: Partners for `CorrespondingPointsEuclideanDistanceMetric`.
+        seed: Replaces the presets' `RandomSeed`.
+        threads: By default, ITK's global number. The result does not depend on it.
+        callback: Gets a `Progress` after each iteration, and cancels the run by returning True.
+        progress: Whether a long run reports on standard error.
+    """
+    pair = load_pair(fixed, moving, (fixed_mask, moving_mask), (fixed_points, moving_points))
+    dim = pair.fixed.grid.dim
+    planned = plan(preset, all_overrides(overrides, optimizer, pyramid, dim), dim, seed)
+    maps, stages = [one.parameters for one in planned], [one.stage for one in planned]
+    if any(stage.motion for stage in stages):
+        raise InputError(
+            "This preset is for a series. Use register_sequence, or `itk-regopt motion`."
+        )
+    initial = _initial(initial_transform)
+    with running(threads, callback, progress) as monitor:
+        transform = run_stages(pair, stages, initial, monitor)
+    return RegistrationResult(transform, (pair.fixed.grid, pair.moving.grid), monitor, maps)

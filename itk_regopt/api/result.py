@@ -1,0 +1,77 @@
+"""The result of registering two images."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from itk_regopt.api.running import checked_points, placed, threads_of, warped
+from itk_regopt.elastix.parameter_file import ParameterMap
+from itk_regopt.images.geometry import Grid
+from itk_regopt.images.resampling import displacement_field, jacobian_determinant
+from itk_regopt.io.images import to_itk
+from itk_regopt.io.transforms import to_itk_transform, write_itk_transform
+from itk_regopt.pairwise.progress import Monitor, Progress
+from itk_regopt.transforms.base import Transform
+
+
+class RegistrationResult:
+    """A map from the fixed image's physical points to the moving image's. `register` makes it."""
+
+    history: list[Progress]
+    """Every iteration of every stage and level."""
+    stop_reason: str
+    """Why the last level ended."""
+    finished: bool
+    """False if a callback or Ctrl-C ended the run; the map is then the best one so far."""
+    parameter_maps: list[ParameterMap]
+    """The settings of each stage."""
+
+    def __init__(
+        self,
+        transform: Transform,
+        grids: tuple[Grid, Grid],
+        monitor: Monitor,
+        maps: list[ParameterMap],
+    ) -> None:
+        self._map, (self._fixed_grid, self._moving_grid) = transform, grids
+        self.history, self.parameter_maps = monitor.history, maps
+        self.stop_reason, self.finished = monitor.stop_reason, not monitor.halted
+
+    def __repr__(self) -> str:
+        return f"<RegistrationResult after {len(self.history)} iterations: {self.stop_reason}>"
+
+    @cached_property
+    def transform(self) -> Any:
+        """The map as an ITK transform, from fixed to moving, as ITK's resampler takes it."""
+        return to_itk_transform(self._map, self._fixed_grid)
+
+    def map_points(self, points: ArrayLike) -> np.ndarray:
+        """Take (N, dim) physical LPS points of the fixed image to the moving image."""
+        with threads_of():
+            return self._map.map_points(checked_points(points, self._fixed_grid.dim))
+
+    def resample(self, image: Any, *, interpolation: str = "linear", fill: float = 0.0) -> Any:
+        """An image of the moving space as an `itk.Image` on the fixed grid, in its own pixel type.
+
+        `interpolation` is "nearest" (for labels), "linear", "quadratic" or "cubic"; `fill` is the
+        value outside the image.
+        """
+        source = placed(image, self._moving_grid, "image")
+        return warped(source, self._fixed_grid, self._map.move, interpolation, fill)
+
+    def displacement_field(self) -> Any:
+        """The vector from each fixed voxel to its place in the moving image, as an `itk.Image`."""
+        with threads_of():
+            return to_itk(displacement_field(self._map.move, self._fixed_grid))
+
+    def jacobian_determinant(self) -> Any:
+        """The change of volume at each fixed voxel, as an `itk.Image`. At or below 0, it folds."""
+        with threads_of():
+            return to_itk(jacobian_determinant(self._map.move, self._fixed_grid))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the map as an ITK .tfm or .h5 file."""
+        write_itk_transform(self._map, self._fixed_grid, path)

@@ -1,0 +1,87 @@
+"""Registering all frames of a series at once."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from itk_regopt.api.model import MotionModel
+from itk_regopt.api.running import all_overrides, checked_points, placed, running
+from itk_regopt.elastix.planning import plan
+from itk_regopt.elastix.presets import Preset
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Series
+from itk_regopt.io.model import StoredModel
+from itk_regopt.io.points import as_points
+from itk_regopt.io.series import as_series
+from itk_regopt.motion.problem import SeriesProblem
+from itk_regopt.motion.solver import solve_series
+from itk_regopt.pairwise.progress import Callback
+
+
+def frame_points(sources: Any, series: Series) -> np.ndarray:
+    """(frames, N, dim) points from one array or file for each frame."""
+    sets = [checked_points(as_points(one, series.grid), series.grid.dim) for one in sources]
+    counts = [len(points) for points in sets]
+    if len(sets) != len(series) or len(set(counts)) != 1 or not counts[0]:
+        raise InputError(
+            f"The {len(series)} frames have point sets of the sizes {counts}. Give one set for "
+            "each frame, matched by row."
+        )
+    return np.array(sets)
+
+
+def register_sequence(
+    frames: Any,
+    preset: Preset = "ascg-4d",
+    *,
+    cyclic: bool = False,
+    mask: Any = None,
+    times: ArrayLike | None = None,
+    period: float | None = None,
+    features: Any = None,
+    optimizer: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    pyramid: Any = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = True,
+) -> MotionModel:
+    """Find the symmetric motion model of a 2D+t or 3D+t series.
+
+    Args:
+        frames: A list of images in the order of time, one image with a time axis, or a folder.
+        preset: A preset's name, a parameter file or a parameter map.
+        cyclic: Whether the last frame is followed by the first, as in breathing or a heartbeat.
+        mask: Only its non-zero voxels count. Let it cover the structure in all frames.
+        times: The frames' time stamps, in any unit; by default the file's, or else even ones.
+        period: The length of a cycle in that unit; by default one usual step past the last frame.
+        features: "sift" to find features, or known ones: (N, dim) points for each frame, matched
+            by row. They pull on the model, so do not judge the model by them.
+        optimizer, overrides, pyramid, seed, threads, callback, progress: As for `register`.
+    """
+    series = as_series(frames)
+    changes = all_overrides(overrides, optimizer, pyramid, series.grid.dim)
+    if times is not None:
+        series = replace(series, times=np.asarray(times, float))
+    if cyclic:
+        changes["UseCyclicTransform"] = True
+    known = None
+    if isinstance(features, str):
+        if features != "sift":
+            raise InputError(f'features is {features!r}. Give "sift", or points for each frame.')
+        changes["FindFeatures"] = True
+    elif features is not None:
+        known = frame_points(features, series)
+    (parameters, stage), *others = plan(preset, changes, series.grid.dim, seed)
+    if others or stage.motion is None:
+        raise InputError('This preset is for two images. A series needs one such as "ascg-4d".')
+    region = None if mask is None else placed(mask, series.grid, "mask")
+    with running(threads, callback, progress) as monitor:
+        maps = solve_series(SeriesProblem(series, stage, region, known, period), monitor)
+    return MotionModel(
+        StoredModel(maps, monitor.history, monitor.stop_reason, not monitor.halted, parameters)
+    )

@@ -1,0 +1,172 @@
+"""Every key that the engine reads: its default, its limits, and what it is for.
+
+docs/keys.md is made from this table.
+"""
+
+from collections.abc import Mapping
+from math import inf
+from typing import NamedTuple
+
+
+class Key(NamedTuple):
+    default: str | None
+    """None where leaving the key out has a meaning of its own."""
+    help: str
+    limits: tuple[float, float] = (-inf, inf)
+    per_level: bool = False
+    """Whether it takes one value for each resolution; a single value serves all."""
+    new: bool = False
+    """Whether stock elastix lacks it."""
+
+
+def _stock(
+    default: str | None, text: str, low: float = -inf, high: float = inf, *, each: bool = False
+) -> Key:
+    return Key(default, text, (low, high), each)
+
+
+def _new(
+    default: str | None, text: str, low: float = -inf, high: float = inf, *, each: bool = False
+) -> Key:
+    return Key(default, text, (low, high), each, new=True)
+
+
+TINY = 1e-300
+"""The lower limit of a number that must be positive."""
+
+SECTIONS: Mapping[str, Mapping[str, Key]] = {
+    "Components": {
+        "Transform": _stock(None, "The kind of transform: see the components above."),
+        "Metric": _stock(None, "One or more similarities and penalties. Their weighted sum is minimized."),
+        "Optimizer": _stock(None, "The optimizer. Names of `minimize`, such as `lbfgs`, work too."),
+        "NumberOfResolutions": _stock("3", "The levels from coarse to fine. Each more doubles the motion that is captured.", 1, 20),
+        "InitialStage": _new(None, "Presets to run first, such as `ascg-affine`. An empty value runs none."),
+        "HowToCombineTransforms": _stock("Compose", "`Compose` with the initial transform, or `Add` to it."),
+        "RandomSeed": _stock("121212", "The same seed gives the same result, on any number of threads.", 0, 2**63),
+    },
+    "Images": {
+        "FixedImagePyramid": _stock("FixedSmoothingImagePyramid", "How the fixed image is reduced. `FixedSplineImagePyramid` (new) is the least-squares pyramid of the image's spline degree."),
+        "MovingImagePyramid": _stock("MovingSmoothingImagePyramid", "The same for the moving image."),
+        "ImagePyramidSchedule": _stock(None, "A factor for each level and axis; 2ⁿ by default.", 0, 1e4),
+        "FixedImagePyramidSchedule": _stock(None, "The same, for the fixed image alone.", 0, 1e4),
+        "MovingImagePyramidSchedule": _stock(None, "The same, for the moving image alone.", 0, 1e4),
+        "ImagePyramidRescaleSchedule": _stock(None, "The generic pyramid's shrink factors.", 0, 1e4),
+        "FixedImagePyramidRescaleSchedule": _stock(None, "The same, for the fixed image alone.", 0, 1e4),
+        "MovingImagePyramidRescaleSchedule": _stock(None, "The same, for the moving image alone.", 0, 1e4),
+        "ImagePyramidSmoothingSchedule": _stock(None, "The generic pyramid's sigmas, in physical units.", 0),
+        "FixedImagePyramidSmoothingSchedule": _stock(None, "The same, for the fixed image alone.", 0),
+        "MovingImagePyramidSmoothingSchedule": _stock(None, "The same, for the moving image alone.", 0),
+        "IsotropicPyramidSchedule": _new(None, "In place of those schedules: a level's voxel size, in units of the finest spacing. Thick slices are thinned last, and one map serves 2D and 3D.", 1, 1e4, each=True),
+        "MaximumNumberOfVoxels": _new("inf", "With the isotropic schedule, a level is reduced until it has at most this many voxels. It bounds time and memory on large images.", 1, each=True),
+        "PyramidSmoothing": _new("0.5", "With the isotropic schedule, the Gaussian's sigma in the level's voxels. Raise it for noisy images.", 0, 100, each=True),
+        "LocalNormalizationSigma": _new("0", "Remove each image's local mean and contrast over this many of the level's voxels. Mean squares then act as a fast local correlation; 2 to 3 suits most images, and 0 is off.", 0, 100, each=True),
+        "Interpolator": _stock("BSplineInterpolator", "`LinearInterpolator` or `BSplineInterpolator`."),
+        "BSplineInterpolationOrder": _stock("1", "The moving image's spline degree, 1 to 3. Cubic is more exact, and slower.", 0, 5, each=True),
+        "FixedImageBSplineInterpolationOrder": _stock("1", "The fixed image's spline degree.", 0, 5, each=True),
+        "ErodeMask": _stock("false", "Shrink the masks by what smoothing spreads, so that nothing outside them counts.", each=True),
+        "ErodeFixedMask": _stock(None, "The same, for the fixed mask alone.", each=True),
+        "ErodeMovingMask": _stock(None, "The same, for the moving mask alone.", each=True),
+        "DetectPadding": _new("false", "Leave out a CT's filling outside its field of view: a common lowest value at or below −1500."),
+        "OutsideValue": _new(None, "The moving image's value outside it. Without this key, samples that leave it do not count."),
+    },
+    "Sampling": {
+        "ImageSampler": _stock("Random", "`RandomCoordinate`, `Random`, `RandomSparseMask`, `Grid` or `Full`. Random draws are stratified."),
+        "NumberOfSpatialSamples": _stock("5000", "Samples for each iteration, and in a series for each frame. Fine grids need more.", 1, 1e8, each=True),
+        "NumberOfFixedSamples": _new(None, "Replaces that number for a deterministic optimizer, which keeps one sample and so needs a far larger one.", 1, 1e8, each=True),
+        "NewSamplesEveryIteration": _stock("false", "Give a stochastic optimizer a fresh sample each time. Leave it on for those.", each=True),
+        "ImportanceSampling": _new("0", "The share of random samples that is placed where the image changes. Weights keep the cost the same; its noise falls.", 0, 0.99, each=True),
+        "SampleGridSpacing": _stock("2", "The grid sampler's stride, for each level and axis.", 1, 1e4),
+        "UseRandomSampleRegion": _stock("false", "Draw each sample from one random box, for a localized metric.", each=True),
+        "SampleRegionSize": _stock(None, "That box's physical size, for each level and axis; a third of the image by default.", TINY),
+        "RequiredRatioOfValidSamples": _stock("0.25", "The least share of the samples that must meet the moving image.", 0, 1, each=True),
+        "CheckNumberOfSamples": _stock("true", "`false` lifts that requirement.", each=True),
+    },
+    "Metrics": {
+        "MetricNWeight": _stock(None, "The weight of entry N of `Metric`, from 0; 1 / their number by default.", 0, each=True),
+        "MetricNUse": _stock("true", "`false` switches entry N off.", each=True),
+        "UseNormalizedWeights": _new("false", "Divide mean squares by the image's variance, and count lengths in final grid cells. One weight then suits CT and MR, in any unit."),
+        "UseNormalization": _stock("false", "Divide mean squares by (intensity range / 10)².", each=True),
+        "SubtractMean": _stock(None, "Correlation: remove the mean intensities (default true). Stack transform: keep the mean displacement over time at zero (default false)."),
+        "NumberOfHistogramBins": _stock("32", "Bins of mutual information. Use fewer at coarse levels.", 4, 1024, each=True),
+        "NumberOfFixedHistogramBins": _stock(None, "The same, for the fixed image alone.", 4, 1024, each=True),
+        "NumberOfMovingHistogramBins": _stock(None, "The same, for the moving image alone.", 4, 1024, each=True),
+        "FixedKernelBSplineOrder": _stock("0", "The degree of the fixed Parzen window.", 0, 3, each=True),
+        "MovingKernelBSplineOrder": _stock("3", "The degree of the moving Parzen window.", 1, 3, each=True),
+        "LocalCorrelationRadius": _new("2", "The reach of a local correlation window, in the level's voxels.", TINY, 100, each=True),
+        "NoiseLevel": _new("0.3", "For local correlation and gradient fields: contrast under this share of the image's typical one counts as flat. Raise it for noisy images.", TINY, 100, each=True),
+        "ElasticMu": _new("1", "The elastic penalty's shear modulus μ.", TINY),
+        "ElasticLambda": _new("0", "Its λ. Raise it to resist changes of volume.", 0),
+        "TotalVariationEpsilon": _new("0.02", "Strains under this are penalized quadratically, and larger ones linearly.", TINY, each=True),
+        "MinimumJacobian": _new("0.3", "`FoldingPenalty` starts where a cell shrinks below this share of its volume.", 0, 1),
+    },
+    "Transforms": {
+        "AutomaticTransformInitialization": _stock("false", "Start a linear transform from a shift that aligns the images."),
+        "AutomaticTransformInitializationMethod": _stock("GeometricalCenter", "`GeometricalCenter`, `CenterOfGravity`, `Origins`, or `Automatic` (new), which tries the headers and both centres and keeps the best."),
+        "RotationSearchRange": _new("0", "Also try starts rotated by up to this many degrees, in steps of 10 in 2D and 30 in 3D.", 0, 180),
+        "CenterOfRotationPoint": _stock(None, "The physical centre of rotation; the fixed image's centre by default."),
+        "ComputeZYX": _stock("false", "The order of a 3D rigid transform's Euler angles."),
+        "FinalGridSpacingInVoxels": _stock("16", "The finest control grid's spacing, one value or one for each axis.", TINY),
+        "FinalGridSpacingInPhysicalUnits": _stock(None, "The same in physical units. Give one of these keys.", TINY),
+        "FinalGridSpacingInMeanVoxels": _new(None, "The same in edges of a cube with a voxel's volume: cubic cells on any image.", TINY),
+        "MaximumNumberOfGridCells": _new("inf", "The spacing grows until the finest grid has at most this many cells.", 1),
+        "GridSpacingSchedule": _stock(None, "A multiple of the final spacing for each level, or each level and axis; 2ⁿ by default.", TINY, each=True),
+        "PreventFolding": _new("false", "At the end, smooth the result just where its Jacobian determinant is under 0.05."),
+    },
+    "The 4D model": {
+        "UseCyclicTransform": _stock("false", "The last frame is followed by the first. `cyclic=True` and `--cyclic` set it."),
+        "FinalGridSpacingInFrames": _new("1.5", "Frames for each knot in time. Raise it for noisy or densely sampled series.", 1),
+        "MinimumNumberOfTimeKnots": _new("8", "Short series keep this many knots, or one for each frame.", 2),
+        "TimeStiffness": _new("0.1", "In the bending energy, the weight of a change over one knot in time against one over a grid cell.", 0),
+        "NumberOfAlternations": _new("1", "The most rounds of solving H and then T on the whole energy. They end when it stops falling.", 0, 1000),
+        "NumberOfAlternationIterations": _new("50", "The iterations for each half of a round.", 1, 1e9),
+        "FindFeatures": _new("false", "Feed `FeatureDistancePenalty` with SIFT features. Use it where motion exceeds the size of the structures."),
+    },
+    "Optimizers": {
+        "MaximumNumberOfIterations": _stock("500", "The most iterations.", 0, 1e9, each=True),
+        "MaximumStepLength": _stock(None, "The longest physical move of a point in the first step; one voxel by default.", TINY, each=True),
+        "FirstStepInVoxels": _new(None, "The same in the level's voxels.", TINY, each=True),
+        "NesterovScheme": _new("constant-1", "For `Nesterov`: `1983`, `general`, `constant-1` or `constant-2`. They differ little."),
+        "AutomaticScalesEstimation": _stock("false", "Scale a linear transform's parameters by how far they move points."),
+        "Scales": _stock(None, "Those scales by hand: one for the rotation or matrix, or one for each parameter.", TINY),
+        "Preconditioner": _new(None, "`Automatic` whitens linear transforms, scales control points by local contrast and smooths dense fields; `None` does nothing. The default is `Automatic`, except where the map fixes the gain."),
+        "ContrastFloor": _new("0.1", "Control points over less than this share of the typical squared gradient get no longer steps. Raise it if flat regions wander.", TINY, each=True),
+        "AutomaticParameterEstimation": _stock("true", "ASGD: estimate the gain and the sigmoid from the problem.", each=True),
+    },
+}  # fmt: skip
+
+OPTIMIZER_OPTIONS: Mapping[str, tuple[str, Key]] = {
+    "MaximumNumberOfSeconds": ("max_seconds", _new(None, "The most time for a level. The result then depends on the machine.", TINY, each=True)),
+    "MinimumStepInVoxels": ("min_step_length", _new(None, "Stop when steps stay shorter than this many of the level's voxels.", 0, each=True)),
+    "RelativeValueTolerance": ("value_tolerance", _new(None, "Gill, Murray and Wright's τ₁, on the fall of the value. Their three tests must all hold; 0 switches one off.", 0, each=True)),
+    "RelativeStepTolerance": ("step_tolerance", _new(None, "Their τ₂, on the step.", 0, each=True)),
+    "RelativeGradientTolerance": ("gradient_tolerance", _new(None, "Their τ₃, on the gradient.", 0, each=True)),
+    "NoiseWindow": ("noise_window", _new(None, "Stop when the mean value over this many iterations no longer falls beyond its noise. Off by default.", 0, each=True)),
+    "NoiseTolerance": ("noise_tolerance", _new(None, "The standard errors that count as noise; 1 by default.", 0, each=True)),
+    "IterateAveraging": ("averaging", _new(None, "ASCG and ASGD return the mean of this last share of their iterates; 0.25 for the default ASCG, else 0.", 0, 1, each=True)),
+    "ASCGScheme": ("scheme", _new(None, "`safeguarded` (default), `paper`, `lipschitz-pr`, `lipschitz-fr`, `decaying-pr`, `decaying-fr` or `asgd`. The others are for comparison.", each=True)),
+    "ASCGAlpha": ("alpha", _new(None, "α in the step α / 4L; 2 by default, and 5 in the paper's schemes. Lower it if the cost jumps.", TINY, each=True)),
+    "SP_a": ("gain", _stock(None, "a in the gain a / (A + t + 1)^α, where it is not estimated; 400 by default.", TINY, each=True)),
+    "SP_A": ("gain_offset", _stock(None, "A in that gain; 20 by default, and 50 for `StandardGradientDescent`.", 0, each=True)),
+    "SP_alpha": ("gain_exponent", _stock(None, "α in that gain, where it is not estimated; 0.602 by default.", 0, each=True)),
+    "UseAdaptiveStepSizes": ("adaptive", _stock(None, "ASGD: let t run by the agreement of successive gradients; true by default.", each=True)),
+    "SigmoidInitialTime": ("initial_time", _stock(None, "ASGD: the first t; 0 by default.", 0, each=True)),
+    "SigmoidMax": ("sigmoid_max", _stock(None, "ASGD without estimation: the sigmoid's top; 1 by default.", TINY, each=True)),
+    "SigmoidMin": ("sigmoid_min", _stock(None, "Its bottom; −0.8 by default.", high=0, each=True)),
+    "SigmoidScale": ("sigmoid_scale", _stock(None, "Its width; 1e-8 by default.", TINY, each=True)),
+    "NesterovLipschitz": ("lipschitz", _new(None, "`backtracking` (default), `power` for power iteration, or L itself.", each=True)),
+    "NesterovConvexity": ("convexity", _new(None, "μ, if the cost is known to be strongly convex; 0 by default.", 0, each=True)),
+    "NesterovRestart": ("restart", _new(None, "Drop the momentum when it leads uphill; true by default. Leave it on.", each=True)),
+    "MarquardtDamping": ("damping", _new(None, "The first λ; 0.01 by default. It adapts by itself.", 0, each=True)),
+    "NumberOfInnerIterations": ("inner_iterations", _new(None, "Conjugate-gradient steps for a matrix-free Newton step; 50 by default.", 1, each=True)),
+    "InnerTolerance": ("inner_tolerance", _new(None, "The relative residual that ends them; 0.01 by default.", 0, 1, each=True)),
+    "LineSearch": ("line_search", _new(None, "`wolfe`, `armijo`, `parabolic`, `cubic`, `newton`, `constant` or `decaying`. Each method has a fitting default.", each=True)),
+    "LBFGSUpdateAccuracy": ("memory", _stock(None, "The steps that L-BFGS remembers; 8 by default.", 1, 1000, each=True)),
+    "ConjugateGradientBeta": ("beta", _new(None, "`polak-ribiere` (default) or `fletcher-reeves`.", each=True)),
+    "UnivariateRule": ("rule", _new(None, "The next parameter: `cyclic` (default) or `greatest-gain`.", each=True)),
+}  # fmt: skip
+"""Keys that set an option of the optimizer, if it has that option."""
+
+KEYS: Mapping[str, Key] = {
+    **{name: key for section in SECTIONS.values() for name, key in section.items()},
+    **{name: key for name, (_, key) in OPTIMIZER_OPTIONS.items()},
+}

@@ -1,0 +1,85 @@
+"""From a parameter map to an optimizer, its options and its scales."""
+
+from typing import Any
+
+from itk_regopt.elastix.components import OPTIMIZERS
+from itk_regopt.elastix.keys import OPTIMIZER_OPTIONS
+from itk_regopt.elastix.settings import Settings
+from itk_regopt.errors import InputError
+from itk_regopt.optimizers import METHODS
+
+_FIXED_GAIN = {"gain": 400.0, "gain_exponent": 0.602}
+_FIXED_SIGMOID = {"sigmoid_max": 1.0, "sigmoid_min": -0.8, "sigmoid_scale": 1e-8}
+_SPARE_SCALE = 100_000.0  # elastix's scale for the parameters of a rotation or a matrix
+
+
+def method_of(settings: Settings) -> str:
+    """The name under which `solve` knows the map's optimizer."""
+    method = settings.choice("Optimizer", OPTIMIZERS)
+    if settings.word("Optimizer") != "Nesterov":
+        return method
+    schemes = {
+        name.removeprefix("nesterov-"): name for name in METHODS if name.startswith("nesterov")
+    }
+    return settings.choice("NesterovScheme", schemes)
+
+
+def _fixes_gain(settings: Settings, level: int) -> bool:
+    if settings.word("Optimizer") == "StandardGradientDescent":
+        return True
+    return method_of(settings) == "asgd" and not settings.flag(
+        "AutomaticParameterEstimation", level
+    )
+
+
+def _value(settings: Settings, name: str, option: str, level: int) -> Any:
+    word = settings.word(name, level)
+    if option in ("adaptive", "restart"):
+        return settings.flag(name, level)
+    if option in ("memory", "inner_iterations", "noise_window"):
+        return settings.integer(name, level)
+    if option in ("scheme", "line_search", "beta", "rule") or (
+        option == "lipschitz" and word.isalpha()
+    ):
+        return word
+    return settings.number(name, level)
+
+
+def options_of(settings: Settings, method: str, level: int) -> dict[str, Any]:
+    """The options of one level."""
+    options: dict[str, Any] = {
+        "max_iterations": settings.integer("MaximumNumberOfIterations", level)
+    }
+    unused: set[str] = set()
+    if _fixes_gain(settings, level):
+        options |= _FIXED_GAIN | _FIXED_SIGMOID
+        if settings.word("Optimizer") == "StandardGradientDescent":
+            options |= {"gain_offset": 50.0, "adaptive": False}
+            unused = {"adaptive", "initial_time", *_FIXED_SIGMOID}
+    elif method == "asgd":  # as in elastix, estimates overrule the map
+        unused = {*_FIXED_GAIN, *_FIXED_SIGMOID}
+    for name, (option, _) in OPTIMIZER_OPTIONS.items():
+        if name in settings and option in METHODS[method].options and option not in unused:
+            options[option] = _value(settings, name, option, level)
+    return options
+
+
+def scaling_of(settings: Settings, transform: str, dim: int) -> Any:
+    """How the parameters are scaled. A gain from the map only makes sense with elastix's scales."""
+    if "Preconditioner" in settings:
+        return settings.choice("Preconditioner", {"Automatic": "automatic", "None": "none"})
+    fixed_gain = _fixes_gain(settings, 0)
+    if transform in ("bspline", "dense", "translation"):
+        return "none" if fixed_gain else "automatic"
+    if settings.flag("AutomaticScalesEstimation"):
+        return "diagonal" if fixed_gain else "automatic"
+    if not fixed_gain and "Scales" not in settings:
+        return "automatic"
+    scales = settings.numbers("Scales") if "Scales" in settings else (_SPARE_SCALE,)
+    if len(scales) > 1:
+        return scales
+    if transform == "similarity":
+        raise InputError(
+            'A SimilarityTransform needs a value of Scales for each parameter, or (AutomaticScalesEstimation "true").'
+        )
+    return scales * (dim * dim if transform == "affine" else 2 * dim - 3) + (1.0,) * dim
