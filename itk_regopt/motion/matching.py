@@ -137,7 +137,8 @@ def _correlate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move each guess to where the target best correlates with the source's patch at its point.
 
-    Gauss-Newton steps on normalised patches. Also tell which points settled on a good likeness.
+    Gauss-Newton steps on patches freed of gain, offset and linear trend, so that shading does not
+    pull. Also tell which points settled on a good likeness.
     """
     grid = source.grid
     voxel, dim = grid.mean_spacing, grid.dim
@@ -145,10 +146,11 @@ def _correlate(
     half = radii.astype(int)
     offsets = np.moveaxis(np.indices(tuple(2 * half + 1)), 0, -1) - half
     ball = np.argwhere(np.linalg.norm(offsets / radii, axis=-1) < 1)
+    ramps = np.linalg.qr(np.column_stack([np.ones(len(ball)), ball]))[0]
 
     def normalised(boxes: np.ndarray, shift: np.ndarray | int = 0) -> np.ndarray:
         values = boxes[:, *(ball + shift).T].astype(float)
-        values -= values.mean(axis=1, keepdims=True)
+        values -= values @ ramps @ ramps.T
         return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
 
     wide = _boxes(source, points, half + 1)

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
@@ -73,10 +73,13 @@ def _sample(image: Image, points: np.ndarray) -> np.ndarray:
 
 def blur(image: Image, scale: float) -> Image:
     """Smooth a floating-point image with a Gaussian of `scale` physical units."""
-    sigma = scale / image.grid.spacing[::-1]
-    return Image(
-        ndimage.gaussian_filter(image.array, sigma, mode="nearest", truncate=3), image.grid
-    )
+    array = image.array
+    for axis, sigma in enumerate(scale / image.grid.spacing[::-1]):
+        # The discrete Gaussian keeps its variance on thick slices, where a sampled one is narrow.
+        radius = int(3 * sigma + 1)
+        kernel = special.ive(np.arange(-radius, radius + 1), sigma**2)
+        array = ndimage.correlate1d(array, kernel / kernel.sum(), axis, mode="nearest")
+    return Image(array, image.grid)
 
 
 def _octaves(image: Image) -> Iterator[tuple[Grid, np.ndarray, float]]:
@@ -112,28 +115,29 @@ def _extrema(dog: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     around = np.array(list(itertools.product((-1, 0, 1), repeat=grid.dim))) @ strides[1:]
     for offset in [*sorted(around[around != 0], key=abs), strides[0], -strides[0]]:
         value = flat[at]
-        at = at[(value - flat[at + offset]) * value > 0]
+        lead = (value - flat[at + offset]) * value
+        at = at[lead > 0 if offset < 0 else lead >= 0]  # of equals, the first is kept
 
     def near(offsets: np.ndarray) -> np.ndarray:
         return flat[np.add.outer(at, offsets)].astype(float)
 
     value = flat[at]
     slope = (near(strides) - near(-strides)) / 2
-    bend = near(strides) + near(-strides) - 2 * value[:, None]
-    plus, minus = (
-        np.add.outer(strides[1:], strides[1:]),
-        np.subtract.outer(strides[1:], strides[1:]),
-    )
+    plus, minus = np.add.outer(strides, strides), np.subtract.outer(strides, strides)
     np.fill_diagonal(plus, 0)
     hessian = (near(plus) + near(-plus) - near(minus) - near(-minus)) / 4
-    hessian += bend[:, 1:, None] * np.eye(grid.dim)
+    diagonal = np.arange(dog.ndim)
+    hessian[:, diagonal, diagonal] = near(strides) + near(-strides) - 2 * value[:, None]
 
     to_index = grid.to_index[-2::-1, :-1]
-    curvatures = np.linalg.eigvalsh(to_index.T @ hessian @ to_index) * -np.sign(value)[:, None]
+    curvatures = np.linalg.eigvalsh(to_index.T @ hessian[:, 1:, 1:] @ to_index)
+    curvatures *= -np.sign(value)[:, None]
     blob = curvatures.min(axis=1) * _MAX_CURVATURE_RATIO > curvatures.max(axis=1)
-    at, value, slope, bend, hessian = (part[blob] for part in (at, value, slope, bend, hessian))
-    shift = -slope / bend
-    shift[:, 1:] = -np.linalg.solve(hessian, slope[:, 1:, None])[..., 0]
+    at, value, slope, hessian = (part[blob] for part in (at, value, slope, hessian))
+    # The place first, then the scale at that place: the joint quadratic is often a saddle.
+    place = -np.linalg.solve(hessian[:, 1:, 1:], slope[:, 1:, None])[..., 0]
+    level = -(slope[:, 0] + (hessian[:, 0, 1:] * place).sum(axis=1)) / hessian[:, 0, 0]
+    shift = np.column_stack([np.clip(level, -0.9, 0.9), place])
     index = np.column_stack(np.unravel_index(at, dog.shape)) + shift
     settled = (np.abs(shift) < 1).all(axis=1)
     return index[settled], np.abs(value + (slope * shift).sum(axis=1) / 2)[settled]
