@@ -1,9 +1,28 @@
 """Optimizers. They use NumPy and SciPy only, and know nothing of images."""
 
+from .diagnostics import check_derivatives, classify_stationary_point
 from .loop import solve
 from .methods import METHODS, check_method
 from .objective import CurvatureOperator, Objective
 from .result import Iteration, Solution, Stop
+from .scipy_api import minimize
+from .scipy_api import scipy_method as _scipy_method
+
+nesterov_1983 = _scipy_method("nesterov-1983")
+nesterov_general = _scipy_method("nesterov-general")
+nesterov_constant_1 = _scipy_method("nesterov-constant-1")
+nesterov_constant_2 = _scipy_method("nesterov-constant-2")
+ascg = _scipy_method("ascg")
+asgd = _scipy_method("asgd")
+marquardt = _scipy_method("marquardt")
+gauss_newton = _scipy_method("gauss-newton")
+newton = _scipy_method("newton")
+bfgs = _scipy_method("bfgs")
+lbfgs = _scipy_method("lbfgs")
+cg = _scipy_method("cg")
+gradient_descent = _scipy_method("gradient-descent")
+univariate = _scipy_method("univariate")
+powell = _scipy_method("powell")
 
 __all__ = [
     "METHODS",
@@ -12,6 +31,24 @@ __all__ = [
     "Objective",
     "Solution",
     "Stop",
+    "ascg",
+    "asgd",
+    "bfgs",
+    "cg",
+    "check_derivatives",
     "check_method",
+    "classify_stationary_point",
+    "gauss_newton",
+    "gradient_descent",
+    "lbfgs",
+    "marquardt",
+    "minimize",
+    "nesterov_1983",
+    "nesterov_constant_1",
+    "nesterov_constant_2",
+    "nesterov_general",
+    "newton",
+    "powell",
     "solve",
+    "univariate",
 ]

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .asgd import Gain
 from .problem import Halt, Point, Problem, dot, moved, times
 from .result import Stop
+from .stochastic_descent import Gain
 
 Found = tuple[Point, float]
 

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError, suggestion
-from .ascg import ascg
-from .asgd import asgd
 from .coordinate import powell, univariate
 from .descent import Bfgs, Conjugate, LimitedBfgs, Steepest
 from .line_search import SEARCHES
@@ -14,6 +12,8 @@ from .nesterov import ConstantStep1, ConstantStep2, General, Momentum1983
 from .options import KINDS
 from .problem import Options, Point, Problem, Steps
 from .second_order import Newton, marquardt
+from .stochastic_cg import ascg
+from .stochastic_descent import asgd
 
 _DENSE_LIMIT = 4000
 

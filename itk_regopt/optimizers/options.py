@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .ascg import SCHEMES
 from .beta import BETAS
 from .line_search import STEP_RULES
+from .stochastic_cg import SCHEMES
 
 Kind = tuple[str, Callable[[Any], bool]]
 

@@ -2,9 +2,9 @@
 
 import math
 
-from .asgd import Gain, asgd, fresh_step
 from .beta import fletcher_reeves, polak_ribiere
 from .problem import Options, Point, Problem, Steps, add_scaled, dot, norm
+from .stochastic_descent import Gain, asgd, fresh_step
 
 SCHEMES = (
     "safeguarded",
