@@ -1,0 +1,126 @@
+"""The report of a series."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from itk_regopt.api.model import MotionModel
+from itk_regopt.api.running import placed, threads_of
+from itk_regopt.api.sequence import frame_points
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Series
+from itk_regopt.io.series import as_series
+from itk_regopt.motion.maps import MotionMaps
+from itk_regopt.report import figures, page, sections
+from itk_regopt.report.quality import Alignment, all_doubts, grey_window, sample_points
+from itk_regopt.report.sections import number, source_name
+from itk_regopt.report.views import values_at
+
+_SAMPLES = 400_000  # for all frames together
+_FILM_FRAMES = 20
+
+
+def frame_alignments(
+    maps: MotionMaps, series: Series, points: np.ndarray | None = None, mask: Any = None
+) -> list[Alignment]:
+    """Frame 0 against each frame, itself included."""
+    region = None if mask is None else placed(mask, series.grid, "mask")
+    sample = sample_points(series.grid, region, max(_SAMPLES // len(series), 5000))
+    window = grey_window(values_at(series[0], sample))
+    return [
+        Alignment(
+            series[0],
+            series[frame],
+            maps.between(0, frame),
+            sample,
+            maps.between(frame, 0),
+            None if points is None else (points[0], points[frame]),
+            window,
+        )
+        for frame in range(len(series))
+    ]
+
+
+def farthest_frame(alignments: list[Alignment]) -> int:
+    """The frame that moves most from frame 0."""
+    return 1 + int(np.argmax([a.distances(a.sample).mean() for a in alignments[1:]]))
+
+
+def write_motion_report(
+    path: str | os.PathLike[str],
+    model: MotionModel,
+    frames: Any,
+    *,
+    points: Any = None,
+    mask: Any = None,
+) -> list[str]:
+    """Write one self-contained HTML page about a model, and return the warnings that it shows.
+
+    Args:
+        frames: The registered series, in any form that `register_sequence` takes.
+        points: Landmarks to judge the model by: one set for each frame, matched by row.
+        mask: The measures and warnings then cover only its non-zero voxels.
+    """
+    series = _series_of(model, frames)
+    landmarks = None if points is None else frame_points(points, series)
+    kind = "cyclic" if model.cyclic else "open"
+    inputs = {
+        "Frames": source_name(frames),
+        "Series": f"{len(series)} frames, {kind}: {series.grid}",
+        "Measured in": "the whole image" if mask is None else f"the mask ({source_name(mask)})",
+    }
+    with threads_of():
+        alignments = frame_alignments(model._maps, series, landmarks, mask)
+        far, others = farthest_frame(alignments), alignments[1:]
+        planes = sections.planes_of(alignments[far])
+        shown = np.unique(np.linspace(0, len(series) - 1, _FILM_FRAMES).round().astype(int))
+        film = figures.film([alignments[k] for k in shown], planes)
+        stills = {
+            f"Frame {k}": figures.encoded(figure, "jpeg", 100)
+            for k, figure in zip(shown, film, strict=True)
+        }
+        note = "Each frame as acquired, and as corrected to frame 0, which should stand still."
+        parts = {"Animation": [page.text(note), page.player(stills)]}
+        parts |= sections.map_sections(alignments[far], planes, "frame 0", f"frame {far}")
+        parts["Frames"] = [page.text("From frame 0 to each other frame."), _frame_table(others)]
+        if landmarks is not None:
+            errors = np.hstack([alignment.landmark_errors for alignment in others])
+            parts["Landmarks"] = sections.landmark_section(errors)
+            inputs["Landmarks"] = source_name(points)
+        parts["Convergence"] = sections.convergence_section(model.history, model.stop_reason)
+        parts["Settings"] = sections.settings_section(inputs, [model.parameter_map])
+        doubts = sections.unfinished(model) | all_doubts(others, range(1, len(series)))
+        headlines = sections.headlines(others, model.history)
+    page.write_page(path, "Motion report", doubts, headlines, parts)
+    return [f"{doubt}. {detail}" for doubt, detail in doubts.items()]
+
+
+def _series_of(model: MotionModel, frames: Any) -> Series:
+    series, grid = as_series(frames), model._maps.grid
+    if len(series) != model.frame_count:
+        raise InputError(
+            f"The model has {model.frame_count} frames, and the series {len(series)}. "
+            "Give the report the frames of this model."
+        )
+    sections.require_grid(series.grid, grid, "series")
+    return series
+
+
+def _frame_table(alignments: list[Alignment]) -> str:
+    def change(before: float, after: float) -> str:
+        return f"{number(before)} → {number(after)}"
+
+    rows = []
+    for frame, alignment in enumerate(alignments, 1):
+        row = {
+            "Frame": str(frame),
+            "Correlation": change(*(match.correlation for match in alignment.matches)),
+            "Mean displacement (mm)": number(alignment.distances(alignment.sample).mean()),
+            "Least Jacobian": number(alignment.jacobians.min()),
+            "Mean inverse error (mm)": f"{alignment.inverse_errors.mean():.3f}",
+        }
+        if alignment.landmarks is not None:
+            row["Landmark error (mm)"] = change(*alignment.landmark_errors.mean(axis=1))
+        rows.append(row)
+    return page.table(list(rows[0]), [list(row.values()) for row in rows])

@@ -1,0 +1,83 @@
+"""The report of a pair."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from itk_regopt.api.pair import load_pair
+from itk_regopt.api.result import RegistrationResult
+from itk_regopt.api.running import placed, threads_of
+from itk_regopt.errors import InputError
+from itk_regopt.report import page, sections
+from itk_regopt.report.quality import Alignment, sample_points
+from itk_regopt.report.sections import number, source_name
+
+_SAMPLES = 200_000
+
+
+def write_pair_report(
+    path: str | os.PathLike[str],
+    result: RegistrationResult,
+    fixed: Any,
+    moving: Any,
+    *,
+    fixed_points: Any = None,
+    moving_points: Any = None,
+    fixed_mask: Any = None,
+) -> list[str]:
+    """Write one self-contained HTML page about a result, and return the warnings that it shows.
+
+    Args:
+        fixed, moving: The registered images, in any form that `register` takes.
+        fixed_points, moving_points: Landmarks to judge the result by, matched by row.
+        fixed_mask: The measures and warnings then cover only its non-zero voxels.
+    """
+    images = (
+        placed(fixed, result._fixed_grid, "fixed image"),
+        placed(moving, result._moving_grid, "moving image"),
+    )
+    sections.require_grid(images[0].grid, result._fixed_grid, "fixed image")
+    sections.require_grid(images[1].grid, result._moving_grid, "moving image")
+    pair = load_pair(*images, (fixed_mask, None), (fixed_points, moving_points))
+    if pair.points and not len(pair.points[0]) == len(pair.points[1]) > 0:
+        counts = " and ".join(str(len(points)) for points in pair.points)
+        raise InputError(f"The point sets hold {counts} points. Give them matched by row.")
+    sample = sample_points(pair.fixed.grid, pair.fixed_mask, _SAMPLES)
+    alignment = Alignment(*images, result._map, sample, landmarks=pair.points)
+    inputs = {
+        "Fixed image": f"{source_name(fixed)}: {pair.fixed.grid}",
+        "Moving image": f"{source_name(moving)}: {pair.moving.grid}",
+        "Measured in": "the whole fixed image"
+        if fixed_mask is None
+        else f"the mask ({source_name(fixed_mask)})",
+    }
+    with threads_of():
+        planes = sections.planes_of(alignment)
+        parts = sections.map_sections(alignment, planes, "the fixed image", "the moving image")
+        parts["Match"] = [_match_table(alignment)]
+        if pair.points:
+            errors = alignment.landmark_errors
+            parts["Landmarks"] = [*sections.landmark_section(errors), _worst_landmarks(errors)]
+            inputs["Landmarks"] = source_name([fixed_points, moving_points])
+        parts["Convergence"] = sections.convergence_section(result.history, result.stop_reason)
+        parts["Settings"] = sections.settings_section(inputs, result.parameter_maps)
+        doubts = sections.unfinished(result) | alignment.doubts()
+        headlines = sections.headlines([alignment], result.history)
+    page.write_page(path, "Registration report", doubts, headlines, parts)
+    return [f"{doubt}. {detail}" for doubt, detail in doubts.items()]
+
+
+def _match_table(alignment: Alignment) -> str:
+    rows = [
+        ["Correlation", *(number(match.correlation) for match in alignment.matches)],
+        ["Normalized mutual information", *(number(m.information, 4) for m in alignment.matches)],
+        ["Overlap", *(f"{share:.1%}" for share in alignment.overlaps)],
+    ]
+    return page.table(["", "Before", "After"], rows)
+
+
+def _worst_landmarks(errors: np.ndarray) -> str:
+    rows = [[k, *map(number, errors[:, k])] for k in np.argsort(-errors[1])[:10]]
+    head = ["Row, from 0", "Before (mm)", "After (mm)"]
+    return page.folded("The landmarks with the largest errors", page.table(head, rows))

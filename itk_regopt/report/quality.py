@@ -1,0 +1,212 @@
+"""Measures of how well a map aligns two images, and the doubts that they raise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.resampling import jacobian_determinant
+from itk_regopt.report.views import values_at
+from itk_regopt.transforms.base import Transform
+from itk_regopt.transforms.inversion import invert_points
+
+_BINS = 32
+
+
+def sample_points(grid: Grid, mask: Image | None, count: int) -> np.ndarray:
+    """Random points of the mask that lie on the grid, or of the whole grid; always the same."""
+    rng, source = np.random.default_rng(0), mask.grid if mask else grid
+    if mask is None:
+        voxels = rng.integers(grid.count, size=count)
+    else:
+        inside = np.flatnonzero(np.abs(mask.array) > 0)
+        voxels = rng.choice(inside, count) if len(inside) else inside
+    index = np.column_stack(np.unravel_index(voxels, source.shape)[::-1])
+    points = source.physical(index + rng.uniform(-0.5, 0.5, index.shape))
+    points = points[grid.contains(points)]
+    if not len(points):
+        raise InputError("The mask is empty, or lies outside the image. Give one that covers it.")
+    return points
+
+
+def grey_window(values: np.ndarray) -> tuple[float, float]:
+    """The values that show as black and white. The lowest value, often padding, does not count."""
+    values = values[np.isfinite(values)]
+    if not len(values) or not np.ptp(values):
+        return 0.0, 1.0
+    low, high = np.percentile(values[values > values.min()], [2, 99.5])
+    return (low, high) if high > low else (values.min(), values.max())
+
+
+class Match(NamedTuple):
+    """How alike two images are where both have values; NaN if there is too little to tell."""
+
+    correlation: float
+    information: float
+    """Normalized mutual information: 1 for unrelated images, 2 for equal ones."""
+
+    @classmethod
+    def of(cls, a: np.ndarray, b: np.ndarray) -> "Match":
+        """From grey values between 0 and 1."""
+        both = np.isfinite(a + b)
+        a, b = a[both], b[both]
+        if len(a) < 50 or not np.ptp(a) or not np.ptp(b):
+            return cls(np.nan, np.nan)
+        joint = np.histogram2d(a, b, _BINS)[0] / len(a)
+        parts = joint.sum(axis=0), joint.sum(axis=1), joint
+        first, second, together = (-(p[p > 0] * np.log(p[p > 0])).sum() for p in parts)
+        return cls(np.corrcoef(a, b)[0, 1], (first + second) / together)
+
+
+@dataclass(eq=False)
+class Alignment:
+    """Two images and the map between them, measured on `sample` points of the fixed one."""
+
+    fixed: Image
+    moving: Image
+    forward: Transform
+    sample: np.ndarray
+    backward: Transform | None = None
+    """Without one, the forward map is inverted point by point."""
+    landmarks: tuple[np.ndarray, np.ndarray] | None = None
+    window: tuple[float, float] | None = None
+    """One grey window for both images. By default each has its own."""
+
+    def _through(self, transform: Transform, points: np.ndarray) -> np.ndarray:
+        cloud = Cloud.of(points.reshape(-1, points.shape[-1]), self.fixed.grid)
+        return transform.move(cloud).physical().reshape(points.shape)
+
+    def moved(self, points: np.ndarray) -> np.ndarray:
+        return self._through(self.forward, points)
+
+    @cached_property
+    def _windows(self) -> list[tuple[float, float]]:
+        if self.window:
+            return [self.window] * 2
+        a, b = values_at(self.fixed, self.sample), values_at(self.moving, self.moved(self.sample))
+        if np.isfinite(b).mean() < 0.02:
+            b = values_at(self.moving, sample_points(self.moving.grid, None, len(a)))
+        else:
+            a = a[np.isfinite(b)]
+        return [grey_window(a), grey_window(b)]
+
+    def greys(self, points: np.ndarray) -> list[np.ndarray]:
+        """The fixed image, and the moving one before and after, from 0 to 1; NaN outside."""
+        sources = (self.fixed, points), (self.moving, points), (self.moving, self.moved(points))
+        windows = *self._windows, self._windows[1]
+        return [
+            np.clip((values_at(*source) - low) / (high - low), 0, 1)
+            for source, (low, high) in zip(sources, windows, strict=True)
+        ]
+
+    @cached_property
+    def matches(self) -> tuple[Match, Match]:
+        """Before and after."""
+        fixed, before, after = self.greys(self.sample)
+        return Match.of(fixed, before), Match.of(fixed, after)
+
+    @cached_property
+    def overlaps(self) -> tuple[float, float]:
+        """The share of the sample that falls in the moving image, before and after."""
+        inside = self.moving.grid.contains
+        return inside(self.sample).mean(), inside(self.moved(self.sample)).mean()
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self.moved(points) - points, axis=-1)
+
+    def determinants(self, grid: Grid) -> np.ndarray:
+        return jacobian_determinant(self.forward.move, grid).array
+
+    @cached_property
+    def jacobians(self) -> np.ndarray:
+        """The Jacobian determinant at the sample."""
+        step = 0.05 * self.fixed.grid.spacing.min()
+        offsets = step * np.eye(self.fixed.grid.dim)
+        columns = [self.moved(self.sample + o) - self.moved(self.sample - o) for o in offsets]
+        return np.linalg.det(np.stack(columns, axis=-1) / (2 * step))
+
+    def round_trips(self, points: np.ndarray) -> np.ndarray:
+        """How far from its start each point ends, after the map and its inverse."""
+        if self.backward is not None:
+            back = self._through(self.backward, self.moved(points))
+        else:
+            forward, unit = self.forward.map_points, self.fixed.grid.mean_spacing
+            there = forward(points)
+            # The search starts from the best affine inverse, which does not know the answer.
+            design = np.column_stack([there - there.mean(axis=0), np.ones(len(there))])
+            start = design @ np.linalg.lstsq(design, points, rcond=None)[0]
+            back = invert_points(forward, there, start, unit)[0]
+        return np.linalg.norm(back - points, axis=-1)
+
+    @cached_property
+    def inverse_errors(self) -> np.ndarray:
+        return self.round_trips(self.sample if self.backward else self.sample[:3000])
+
+    @cached_property
+    def landmark_errors(self) -> np.ndarray:
+        """(2, N): before and after."""
+        if self.landmarks is None:
+            return np.empty((2, 0))
+        start, goal = self.landmarks
+        return np.linalg.norm([start - goal, self.forward.map_points(start) - goal], axis=-1)
+
+    def doubts(self) -> dict[str, str]:
+        """What looks wrong, each with what to try."""
+        found, voxel = {}, self.fixed.grid.mean_spacing
+        before, after = self.matches
+        if folded := (self.jacobians <= 0).mean():
+            found["The map folds"] = (
+                f"The Jacobian determinant is not positive at {100 * folded:.2g}% of the points. "
+                "Raise the weight of the penalty, or use a coarser grid."
+            )
+        if self.overlaps[1] < 0.25:
+            found["The images hardly overlap"] = (
+                f"Only {self.overlaps[1]:.0%} of the points land inside the other image. Check the "
+                "origins and the initial transform."
+            )
+        if _worse(before, after):
+            found["The match is worse than before"] = (
+                f"Normalized mutual information fell from {before.information:.3f} to "
+                f"{after.information:.3f}. Check that the metric suits these images."
+            )
+        elif after.information < 1.02 and not abs(after.correlation) > 0.3:
+            found["The images still look unrelated"] = (
+                f"Normalized mutual information is {after.information:.3f}, where 1 is chance. "
+                "Check the inputs, or give a better start."
+            )
+        if (error := np.percentile(self.inverse_errors, 99)) > voxel / 2:
+            found["The inverse error is large"] = (
+                f"1% of the points miss their start by {error:.3g} mm or more after a round trip. "
+                "A smoother map is easier to invert."
+            )
+        if self.landmarks is not None:
+            was, now = self.landmark_errors.mean(axis=1)
+            if now > was + 0.1 * voxel:
+                found["The landmarks are farther apart than before"] = (
+                    f"Their mean distance rose from {was:.3g} to {now:.3g} mm. Check that fixed "
+                    "and moving points are not swapped, and that both are in LPS."
+                )
+        return found
+
+
+def _worse(before: Match, after: Match) -> bool:
+    """Both measures must agree. Between near copies, any small motion would count as worse."""
+    fell = after.information - 1 < 0.95 * (before.information - 1)
+    return fell and abs(after.correlation) < min(abs(before.correlation), 0.995)
+
+
+def all_doubts(alignments: Sequence[Alignment], frames: Sequence[int] = ()) -> dict[str, str]:
+    """The doubts about a pair, or about these frames of a series: each kind once."""
+    each, found = [alignment.doubts() for alignment in alignments], {}
+    for title in dict.fromkeys(title for doubts in each for title in doubts):
+        first, *others = (k for k, doubts in enumerate(each) if title in doubts)
+        found[title] = each[first][title]
+        if frames:
+            more = f" and {len(others)} more" if others else ""
+            found[title] = f"In frame {frames[first]}{more}. {found[title]}"
+    return found

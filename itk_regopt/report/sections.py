@@ -1,0 +1,143 @@
+"""The parts that the reports of a pair and of a series share."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid
+from itk_regopt.pairwise.progress import Progress
+from itk_regopt.report import charts, figures, page
+from itk_regopt.report.quality import Alignment
+from itk_regopt.report.views import View, busiest_point, views
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A measure to a few significant digits, or a dash where there is none."""
+    if not np.isfinite(value):
+        return "–"
+    return f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:#.{digits}g}"
+
+
+def require_grid(given: Grid, registered: Grid, name: str) -> None:
+    if given.dim != registered.dim or not given.meets(registered):
+        raise InputError(
+            f"The {name} ({given}) does not lie where the registered one did ({registered}). "
+            "Give the report the images of this result."
+        )
+
+
+def source_name(source: Any) -> str:
+    """The names of an input's files, if it has any."""
+    if isinstance(source, list | tuple):
+        names = [name for name in map(source_name, source) if name != "in memory"]
+        return ", ".join(names if len(names) < 5 else [*names[:2], "…", names[-1]]) or "in memory"
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else "in memory"
+
+
+def planes_of(alignment: Alignment) -> list[View]:
+    """The planes on which the images differed most."""
+    fixed, before, _ = alignment.greys(alignment.sample)
+    weights = np.nan_to_num(fixed - before) ** 2
+    grid = alignment.fixed.grid
+    return views(grid, busiest_point(grid, alignment.sample, weights))
+
+
+def unfinished(result: Any) -> dict[str, str]:
+    """The warning about a result or a model whose run was cut short, if it was."""
+    detail = "It was stopped early, and this is the best result up to then. Run it to the end."
+    return {} if result.finished else {"The run is unfinished": detail}
+
+
+def headlines(alignments: Sequence[Alignment], history: Sequence[Progress]) -> list[Any]:
+    """The main figures, over all these alignments."""
+    cards = []
+    if alignments[0].landmarks is not None:
+        before, after = np.hstack([a.landmark_errors for a in alignments]).mean(axis=1)
+        cards.append(("Landmark error", f"{number(after)} mm", f"mean; {number(before)} mm before"))
+    before, after = np.mean([[m.correlation for m in a.matches] for a in alignments], axis=0)
+    distances = np.concatenate([a.distances(a.sample) for a in alignments])
+    jacobians = np.concatenate([a.jacobians for a in alignments])
+    inverse = np.concatenate([a.inverse_errors for a in alignments])
+    seconds = history[-1].seconds if history else np.nan
+    return [
+        *cards,
+        ("Correlation", number(after), f"{number(before)} before"),
+        (
+            "Displacement",
+            f"{number(distances.mean())} mm",
+            f"mean; up to {number(distances.max())}",
+        ),
+        ("Least Jacobian", number(jacobians.min()), f"{100 * np.mean(jacobians <= 0):.2g}% folded"),
+        ("Inverse error", f"{inverse.mean():.3f} mm", f"mean; up to {inverse.max():.3f}"),
+        ("Time", f"{number(seconds)} s", f"{len(history)} iterations"),
+    ]
+
+
+def map_sections(
+    alignment: Alignment, planes: Sequence[View], fixed: str, moving: str
+) -> dict[str, list[str]]:
+    """The pictures of one map, between images of these names."""
+
+    def drawn(draw: Any, description: str) -> list[str]:
+        data = figures.encoded(draw(alignment, planes), "jpeg")
+        return [page.text(description), page.picture(data, description)]
+
+    sections = {
+        "Overlay": drawn(
+            figures.overlays,
+            f"Magenta is {fixed} and green is {moving}. Where both agree, the picture is grey.",
+        ),
+        "Displacement": drawn(
+            figures.displacements,
+            f"How far each point of {fixed} lies from its place in {moving}. Arrows show the part "
+            "within the plane, and are not to scale.",
+        ),
+        "Folding": drawn(
+            figures.volume_changes,
+            f"The change of volume from {fixed} to {moving}: blue shrinks and red grows. Yellow "
+            "marks folds, where the determinant is not positive.",
+        ),
+    }
+    if alignment.backward is not None:
+        sections["Inverse consistency"] = drawn(
+            figures.inverse_errors, f"The error of going from {fixed} to {moving} and back."
+        )
+    return sections
+
+
+def landmark_section(errors: np.ndarray) -> list[str]:
+    """From (2, N) errors before and after."""
+    rows = [
+        [name, *map(number, (row.mean(), row.std(), *np.percentile(row, [50, 95, 100])))]
+        for name, row in zip(("Before", "After"), errors, strict=True)
+    ]
+    head = [f"{errors.shape[1]} distances (mm)", "Mean", "Deviation", "Median", "95%", "Largest"]
+    chart = figures.encoded(charts.landmark_errors(errors))
+    return [page.table(head, rows), page.picture(chart, "The distribution of landmark errors")]
+
+
+def convergence_section(history: Sequence[Progress], stop_reason: str) -> list[str]:
+    parts = [page.text(f"Why the last level ended: {stop_reason}")]
+    if history:
+        rows = [
+            [title, f"{len(s)} of {s[0].iterations}", *(number(s[k].value, 4) for k in (0, -1))]
+            for title, s in charts.levels_of(history).items()
+        ]
+        table = page.table(["Level", "Iterations", "First cost", "Last cost"], rows)
+        chart = page.picture(figures.encoded(charts.convergence(history)), "Cost by iteration")
+        parts += [chart, page.folded("As a table", table)]
+    return parts
+
+
+def settings_section(
+    inputs: Mapping[str, str], maps: Sequence[Mapping[str, Sequence[str]]]
+) -> list[str]:
+    parts = [page.table([], inputs.items(), numbers=False)]
+    for count, parameters in enumerate(maps, 1):
+        rows = [(key, " ".join(values)) for key, values in parameters.items()]
+        title = f"Parameter map {count}: {' '.join(parameters.get('Transform', ()))}"
+        parts.append(page.folded(title, page.table([], rows, numbers=False)))
+    return parts
