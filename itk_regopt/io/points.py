@@ -1,0 +1,241 @@
+"""Point files of elastix, spreadsheets, VTK and 3D Slicer. In memory, points are LPS."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid
+from itk_regopt.io.files import PathLike, read_bytes, write_text
+from itk_regopt.io.images import as_image
+from itk_regopt.io.text import Row, as_number, read_text, split_rows, write_csv
+
+_AXES = {"xyz": None, "lps": "lps", "ras": "ras", "ijk": "index"}
+_SCHEMA = (
+    "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/"
+    "Resources/Schema/markups-schema-v1.0.3.json#"
+)
+
+
+@dataclass(frozen=True)
+class _Listed:
+    """Coordinates as a file lists them, with their system and labels where it states them."""
+
+    values: ArrayLike
+    system: str | None = None
+    labels: list[str] | None = None
+
+
+def _numbers(cells: Sequence[str], count: int, line: int, path: PathLike) -> list[float]:
+    values = [value for cell in cells if (value := as_number(cell)) is not None]
+    if len(cells) != count or len(values) != count:
+        raise InputError(
+            f"'{path}', line {line}: expected {count} coordinates and found {list(cells)[:8]}. "
+            "Correct the line, or name the columns x, y and z in a header row."
+        )
+    return values
+
+
+def _read_elastix(rows: list[Row], system: str, path: PathLike) -> _Listed:
+    if not rows or not rows[0].cells[0].isdecimal() or int(rows[0].cells[0]) != len(rows) - 1:
+        raise InputError(
+            f"'{path}' lists {max(len(rows) - 1, 0)} points, but the line before them does not "
+            "hold that number. Correct the count, or restore the missing points."
+        )
+    return _Listed([_numbers(r.cells, len(rows[1].cells), r.line, path) for r in rows[1:]], system)
+
+
+def _read_table(text: str, path: PathLike) -> _Listed:
+    if word := re.search(r'^[ \t"]*(point|index)[ \t",;]*$', text, re.I | re.M):
+        below = "\n" * text.count("\n", 0, word.end()) + text[word.end() :]
+        system = "lps" if word[1].lower() == "point" else "index"
+        return _read_elastix(split_rows(below, path), system, path)
+    rows = split_rows(text, path)
+    for at, row in enumerate(rows):
+        names = [re.sub(r"[ _]*([(\[].*|mm)$", "", cell.lower()) for cell in row.cells]
+        for axes, stated in _AXES.items():
+            if columns := axes[0] in names and axes[1] in names and [a for a in axes if a in names]:
+                picks, body = [names.index(a) for a in columns], rows[at + 1 :]
+                if wide := next((r for r in body if len(r.cells) > len(names)), None):
+                    _numbers(wide.cells, len(picks), wide.line, path)
+                cells = [dict(enumerate(r.cells)) for r in body]
+                values = [
+                    _numbers([c.get(i, "") for i in picks], len(picks), r.line, path)
+                    for c, r in zip(cells, body, strict=True)
+                ]
+                named = next((names.index(n) for n in ("label", "name", "id") if n in names), None)
+                labels = None if named is None else [c.get(named, "") for c in cells]
+                return _Listed(values, stated, labels)
+    while rows and all(as_number(cell) is None for cell in rows[0].cells[-2:]):
+        rows = rows[1:]
+    if not rows:
+        return _Listed([])
+    if len(rows[0].cells) == 1:  # elastix takes a count without a keyword to mean indices
+        return _read_elastix(rows, "index", path)
+    skip = int(all(as_number(row.cells[0]) is None for row in rows))
+    width = min(max(len(rows[0].cells) - skip, 2), 3)
+    values = [_numbers(row.cells[skip:], width, row.line, path) for row in rows]
+    return _Listed(values, None, [row.cells[0] for row in rows] if skip else None)
+
+
+def _read_fcsv(text: str, path: PathLike) -> _Listed:
+    stated = re.search(r"CoordinateSystem\s*=\s*(\w+)", text)
+    systems = {"0": "ras", "RAS": "ras", "1": "lps", "LPS": "lps", "2": "index", "IJK": "index"}
+    rows = split_rows(text, path)
+    values = [_numbers(row.cells[1:4], 3, row.line, path) for row in rows]
+    labels = ["".join(row.cells[11:12]) for row in rows]
+    return _Listed(values, systems[stated[1].upper()] if stated else "ras", labels)
+
+
+def _read_markups(text: str) -> _Listed:
+    values, labels = [], []
+    for markup in json.loads(text)["markups"]:
+        flip = {"LPS": 1, "RAS": -1}[markup.get("coordinateSystem", "LPS")]
+        unit = markup.get("coordinateUnits", "mm")
+        scale = {"mm": 1, "um": 1e-3}[unit if isinstance(unit, str) else unit[0]]
+        for point in markup.get("controlPoints", []):
+            if point.get("positionStatus", "defined") != "defined":
+                raise ValueError(f"the point '{point.get('label')}' has not been placed")
+            values.append(np.array(point["position"], float) * (flip, flip, 1) * scale)
+            labels.append(str(point.get("label", "")))
+    return _Listed(values, "lps", labels)
+
+
+def _read_vtk(path: PathLike) -> _Listed:
+    data = read_bytes(path)
+    binary = re.search(rb"^BINARY\s", data, re.M)
+    data = data if binary else read_text(path).encode()
+    found = re.search(rb"^\s*POINTS\s+(\d+)\s+(\w+)[ \t\r]*\n", data, re.M)
+    if not found:
+        raise ValueError("it has no POINTS section")
+    count = 3 * int(found[1])
+    if binary:
+        kind = {b"float": ">f4", b"double": ">f8"}[found[2]]
+        values = np.frombuffer(data, kind, count, found.end())
+    else:
+        values = np.array(data[found.end() :].split()[:count], float)
+    space = re.search(rb"SPACE=(RAS|LPS)", data[: found.start()])
+    return _Listed(values.reshape(count // 3, 3), space[1].decode().lower() if space else None)
+
+
+def _read(path: PathLike) -> _Listed:
+    suffix = Path(path).suffix.lower()
+    try:
+        if suffix == ".vtk":
+            return _read_vtk(path)
+        text = read_text(path)
+        if suffix == ".json":
+            return _read_markups(text)
+        if suffix == ".fcsv":
+            return _read_fcsv(text, path)
+        if found := re.findall(r"OutputPoint\s*=\s*\[(.*?)\]", text):
+            if len(found) != text.count("InputIndex"):
+                raise ValueError("a line has no OutputPoint")
+            return _Listed(np.array([one.split() for one in found], float), "lps")
+        return _read_table(text, path)
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"Cannot read points from '{path}' ({error}). Export it again.") from error
+
+
+def _checked(points: ArrayLike, name: str) -> np.ndarray:
+    try:
+        values = np.array(points, float, ndmin=2)
+    except (TypeError, ValueError):
+        values = np.empty((0, 0))
+    if values.ndim != 2 or values.shape[1] not in (2, 3) or not np.isfinite(values).all():
+        raise InputError(f"{name} must hold rows of 2 or 3 finite coordinates.")
+    return values
+
+
+def as_points(
+    source: Any, image: Any = None, *, one_based: bool = False, coordinates: str | None = None
+) -> np.ndarray:
+    """(N, dim) LPS points from a file or an array. The options are those of `read_points`."""
+    from_file = isinstance(source, str | os.PathLike)
+    listed = _read(source) if from_file else _Listed(source)
+    name = f"'{source}'" if from_file else "The point array"
+    values = _checked(listed.values, name)
+    asked = coordinates.lower() if coordinates else None
+    if asked not in (None, "lps", "ras", "index"):
+        raise InputError(f"Unknown coordinates '{coordinates}'. Use 'lps', 'ras' or 'index'.")
+    if asked and listed.system and asked != listed.system:
+        raise InputError(
+            f"{name} states {listed.system} coordinates, not {asked}. Leave out that option."
+        )
+    system = listed.system or asked or ("index" if one_based else "lps")
+    if one_based and system != "index":
+        raise InputError(f"{name} holds positions, not indices. Leave out the one-based option.")
+    grid = image if image is None or isinstance(image, Grid) else as_image(image).grid
+    if grid is not None and grid.dim == 2 and not values[:, 2:].any():
+        values = values[:, :2]
+    if system == "ras":
+        values[:, :2] *= -1
+    if system != "index":
+        return values
+    if grid is None or grid.dim != values.shape[1]:
+        raise InputError(f"{name} holds indices. Give their {values.shape[1]}D image as well.")
+    return grid.physical(values - one_based)
+
+
+def read_points(
+    path: PathLike, image: Any = None, *, one_based: bool = False, coordinates: str | None = None
+) -> np.ndarray:
+    """Read (N, dim) LPS points.
+
+    `coordinates` is "lps" (the default), "ras" or "index", for files that do not say. Indices need
+    `image`, and count from 1 if `one_based`. With a 2D `image`, a z column of zeros is dropped.
+    """
+    return as_points(Path(path), image, one_based=one_based, coordinates=coordinates)
+
+
+def read_point_labels(path: PathLike) -> list[str] | None:
+    """The name of each point, or None if the file gives none."""
+    return _read(path).labels
+
+
+def write_points(points: ArrayLike, path: PathLike, labels: Sequence[str] | None = None) -> None:
+    """Write LPS points as .txt (elastix) or .vtk, or with labels as .csv, .fcsv or .mrk.json."""
+    values, suffix = _checked(points, "The point array"), Path(path).suffix.lower()
+    count, dim = values.shape
+    names = [str(n) for n in (range(1, count + 1) if labels is None else labels)]
+    if len(names) != count:
+        raise InputError(f"There are {len(names)} labels for {count} points. Give one for each.")
+    if labels is not None and suffix in (".txt", ".vtk"):
+        raise InputError(f"'{path}' cannot hold labels. Use .csv, .fcsv or .mrk.json.")
+    rows = np.pad(values, [(0, 0), (0, 0 if suffix in (".txt", ".csv") else 3 - dim)]).tolist()
+    named = list(zip(names, rows, strict=True))
+    plain = "".join(" ".join(map(repr, row)) + "\n" for row in rows)
+    if suffix == ".csv":
+        return write_csv(path, ["label", *"lps"[:dim]], [[name, *row] for name, row in named])
+    if suffix == ".txt":
+        text = f"point\n{count}\n{plain}"
+    elif suffix == ".vtk":
+        text = "# vtk DataFile Version 3.0\nSPACE=LPS\nASCII\nDATASET POLYDATA\n"
+        text += f"POINTS {count} double\n{plain}"
+    elif suffix == ".fcsv":
+        out = io.StringIO()
+        csv.writer(out, lineterminator="\n").writerows(
+            [i, *row, 0, 0, 0, 1, 1, 1, 0, name, "", ""] for i, (name, row) in enumerate(named, 1)
+        )
+        text = "# Markups fiducial file version = 4.11\n# CoordinateSystem = LPS\n# columns = "
+        text += f"id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID\n{out.getvalue()}"
+    elif suffix == ".json":
+        controls = [{"label": n, "position": row, "positionStatus": "defined"} for n, row in named]
+        markup = {"type": "Fiducial", "coordinateSystem": "LPS", "controlPoints": controls}
+        text = json.dumps({"@schema": _SCHEMA, "markups": [markup]}, indent=2) + "\n"
+    else:
+        raise InputError(f"End '{path}' in .txt, .csv, .vtk, .fcsv or .mrk.json.")
+    write_text(path, text)
