@@ -1,0 +1,1 @@
+"""Many pairs and series at once, on local processes or a Dask cluster."""
