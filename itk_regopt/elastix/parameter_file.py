@@ -22,6 +22,8 @@ _BAD_KEY = re.compile(r"""[.,:;!@#$%^&'()*+|<>?"\s]""")
 def read_parameter_file(path: PathLike) -> ParameterMap:
     """Read the keys and values that elastix would; `.toml` files are read as TOML."""
     text = read_text(path)
+    if not text.strip():
+        raise InputError(f"'{path}' is empty. Save the parameter map again.")
     if Path(path).suffix.lower() == ".toml":
         try:
             return as_parameter_map(tomllib.loads(text))

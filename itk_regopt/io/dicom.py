@@ -28,6 +28,11 @@ def visible_files(folder: Path, pattern: str = "**/*") -> list[Path]:
     )
 
 
+def _uid(one: Any, key: str) -> Any:
+    """The raw value: pydicom warns of each malformed UID that it decodes."""
+    return one.get_item(key).value if key in one else None
+
+
 def _slices(folder: Path) -> list[Any]:
     import pydicom
 
@@ -40,7 +45,7 @@ def _slices(folder: Path) -> list[Any]:
         if one is not None and int(one.get("NumberOfFrames") or 1) > 1:
             strays.append(f"{path.name} (multi-frame)")
         elif one is not None and one.get("ImagePositionPatient") and "PixelSpacing" in one:
-            slices[one.get("SOPInstanceUID", path), tuple(one.ImagePositionPatient)] = one
+            slices[_uid(one, "SOPInstanceUID") or path, tuple(one.ImagePositionPatient)] = one
         elif path.name != "DICOMDIR":
             strays.append(path.name)
     if not slices:
@@ -66,7 +71,7 @@ def _phases(slices: list[Any], folder: Path) -> tuple[list[list[Any]], np.ndarra
     for one in slices:
         places[tuple(np.round(np.array(one.ImagePositionPatient, float), 4))].append(one)
     stacks = list(places.values())
-    series = {one.get("SeriesInstanceUID"): one.get("SeriesDescription", "") for one in slices}
+    series = {_uid(one, "SeriesInstanceUID"): one.get("SeriesDescription", "") for one in slices}
     counts = {len(stack) for stack in stacks}
     if counts == {1} and len(series) == 1:
         return [slices], None

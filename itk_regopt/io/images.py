@@ -51,6 +51,13 @@ class Voxels:
         return Grid.of(size, self.spacing[:dim], self.origin[:dim], self.direction[:dim, :dim])
 
 
+def import_itk() -> Any:
+    """The `itk` module. A thread that imports it while another does may get it half built."""
+    with ITK_LOCK:
+        import itk
+    return itk
+
+
 def _with_geometry(array: np.ndarray, image: Any) -> Voxels:
     spacing, origin = np.array(tuple(image.GetSpacing())), np.array(tuple(image.GetOrigin()))
     axes = image.GetDirection()
@@ -61,8 +68,7 @@ def _with_geometry(array: np.ndarray, image: Any) -> Voxels:
 
 
 def _from_itk(image: Any) -> Voxels:
-    import itk
-
+    itk = import_itk()
     with ITK_LOCK:
         view = itk.array_view_from_image(image)
     return _with_geometry(np.asarray(_Owner(view, image)), image)
@@ -82,8 +88,7 @@ def _cause(error: Exception) -> str:
 
 def _read_header(path: Path) -> Any:
     """The ImageIO of a file that is whole and of a sane size."""
-    import itk
-
+    itk = import_itk()
     read_bytes(path, 1)
     itk.ImageFileReader  # noqa: B018 (loading it registers the formats)
     header = itk.ImageIOFactory.CreateImageIO(str(path), itk.CommonEnums.IOFileMode_ReadMode)
@@ -101,8 +106,7 @@ def _read_header(path: Path) -> Any:
 
 
 def _read_file(path: Path) -> Voxels:
-    import itk
-
+    itk = import_itk()
     try:
         with ITK_LOCK:
             header = _read_header(path)
@@ -220,8 +224,7 @@ def _wrapped_type(array: np.ndarray, vector: bool) -> str:
 
 def to_itk(image: Image) -> Any:
     """A copy as an `itk.Image`; a vector image gets `itk.Vector` pixels."""
-    import itk
-
+    itk = import_itk()
     grid, vector = image.grid, image.array.ndim > image.grid.dim
     code = _wrapped_type(image.array, vector)
     with ITK_LOCK:
@@ -239,8 +242,7 @@ def to_itk(image: Image) -> Any:
 
 def write_image(image: Image, path: PathLike, compress: bool = False) -> None:
     """Write an image in the format that its suffix names, and check that it is whole."""
-    import itk
-
+    itk = import_itk()
     made = to_itk(image)
     with ITK_LOCK, atomic_path(path) as temporary:
         try:
@@ -260,8 +262,7 @@ def write_image(image: Image, path: PathLike, compress: bool = False) -> None:
 
 def _as_vector_image(image: Any) -> Any:
     """ITK's Python writes double vectors only from an `itk.VectorImage`."""
-    import itk
-
+    itk = import_itk()
     array = itk.array_view_from_image(image)
     made = itk.VectorImage[itk.D, image.GetImageDimension()].New()
     made.CopyInformation(image)

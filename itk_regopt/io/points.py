@@ -22,6 +22,14 @@ from itk_regopt.io.images import as_image
 from itk_regopt.io.text import Row, as_number, read_text, split_rows, write_csv
 
 _AXES = {"xyz": None, "lps": "lps", "ras": "ras", "ijk": "index"}
+_VTK_BINARY = re.compile(rb"^BINARY\s", re.M)
+_VTK_TYPES = {
+    b"float": ">f4",
+    b"double": ">f8",
+    b"int": ">i4",
+    b"vtktypeint32": ">i4",
+    b"vtktypeint64": ">i8",
+}
 _SCHEMA = (
     "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/"
     "Resources/Schema/markups-schema-v1.0.3.json#"
@@ -62,6 +70,8 @@ def _read_table(text: str, path: PathLike) -> _Listed:
         system = "lps" if word[1].lower() == "point" else "index"
         return _read_elastix(split_rows(below, path), system, path)
     rows = split_rows(text, path)
+    if rows and re.fullmatch(r"(grand )?total|sum|mean|average", rows[-1].cells[0], re.I):
+        raise InputError(f"'{path}', line {rows[-1].line}: a summary is no point. Remove the row.")
     for at, row in enumerate(rows):
         names = [re.sub(r"[ _]*([(\[].*|mm)$", "", cell.lower()) for cell in row.cells]
         for axes, stated in _AXES.items():
@@ -112,21 +122,38 @@ def _read_markups(text: str) -> _Listed:
     return _Listed(values, "lps", labels)
 
 
-def _read_vtk(path: PathLike) -> _Listed:
+def format_rows(rows: ArrayLike, prefix: str = "") -> str:
+    """A line of numbers at full precision for each row."""
+    return "".join(prefix + " ".join(map(repr, row)) + "\n" for row in np.asarray(rows).tolist())
+
+
+def vtk_text(points: ArrayLike) -> str:
+    """A legacy VTK file up to the end of its 3D points."""
+    head = "# vtk DataFile Version 3.0\nSPACE=LPS\nASCII\nDATASET POLYDATA\n"
+    return f"{head}POINTS {np.shape(points)[0]} double\n{format_rows(points)}"
+
+
+def vtk_array(data: bytes, start: int, count: int, kind: bytes) -> np.ndarray:
+    """The numbers of a legacy VTK file from an offset on."""
+    if _VTK_BINARY.search(data[:1024]):
+        return np.frombuffer(data, _VTK_TYPES[kind], count, start)
+    return np.array(data[start:].split(maxsplit=count)[:count], float).reshape(count)
+
+
+def vtk_points(path: PathLike) -> tuple[np.ndarray, bytes]:
+    """The points of a legacy VTK file as it lists them, and its content."""
     data = read_bytes(path)
-    binary = re.search(rb"^BINARY\s", data, re.M)
-    data = data if binary else read_text(path).encode()
+    data = data if _VTK_BINARY.search(data[:1024]) else read_text(path).encode()
     found = re.search(rb"^\s*POINTS\s+(\d+)\s+(\w+)[ \t\r]*\n", data, re.M)
     if not found:
         raise ValueError("it has no POINTS section")
-    count = 3 * int(found[1])
-    if binary:
-        kind = {b"float": ">f4", b"double": ">f8"}[found[2]]
-        values = np.frombuffer(data, kind, count, found.end())
-    else:
-        values = np.array(data[found.end() :].split()[:count], float)
-    space = re.search(rb"SPACE=(RAS|LPS)", data[: found.start()])
-    return _Listed(values.reshape(count // 3, 3), space[1].decode().lower() if space else None)
+    return vtk_array(data, found.end(), 3 * int(found[1]), found[2]).reshape(-1, 3), data
+
+
+def _read_vtk(path: PathLike) -> _Listed:
+    points, data = vtk_points(path)
+    space = re.search(rb"SPACE=(RAS|LPS)", data[:1024])
+    return _Listed(points, space[1].decode().lower() if space else None)
 
 
 def _read(path: PathLike) -> _Listed:
@@ -217,14 +244,12 @@ def write_points(points: ArrayLike, path: PathLike, labels: Sequence[str] | None
         raise InputError(f"'{path}' cannot hold labels. Use .csv, .fcsv or .mrk.json.")
     rows = np.pad(values, [(0, 0), (0, 0 if suffix in (".txt", ".csv") else 3 - dim)]).tolist()
     named = list(zip(names, rows, strict=True))
-    plain = "".join(" ".join(map(repr, row)) + "\n" for row in rows)
     if suffix == ".csv":
         return write_csv(path, ["label", *"lps"[:dim]], [[name, *row] for name, row in named])
     if suffix == ".txt":
-        text = f"point\n{count}\n{plain}"
+        text = f"point\n{count}\n{format_rows(rows)}"
     elif suffix == ".vtk":
-        text = "# vtk DataFile Version 3.0\nSPACE=LPS\nASCII\nDATASET POLYDATA\n"
-        text += f"POINTS {count} double\n{plain}"
+        text = vtk_text(rows)
     elif suffix == ".fcsv":
         out = io.StringIO()
         csv.writer(out, lineterminator="\n").writerows(

@@ -129,7 +129,6 @@ def _write_sequence(
     axes[: grid.dim, : grid.dim], origin[: grid.dim] = grid.to_physical[:-1, :-1], grid.origin
     *columns, start = ["(" + ",".join(map(repr, v.tolist())) + ")" for v in (*axes.T, origin)]
     sizes = [3] * vector + [*grid.size, 1][:3] + [len(frames)]
-    axis = f"axis {len(sizes) - 1} index"
     header = [
         "NRRD0005",
         f"type: { {'float32': 'float', 'float64': 'double'}.get(kind.name, kind.name) }",
@@ -143,8 +142,8 @@ def _write_sequence(
         "encoding: gzip",
         f"space origin: {start}",
         "intent_code:=1006" if vector else "DataNodeClassName:=vtkMRMLScalarVolumeNode",
-        f"{axis} type:=numeric",
-        f"{axis} values:={' '.join(map(repr, _checked_times(times, len(frames)).tolist()))}",
+        "axis 3 index type:=numeric",  # Slicer does not count the vector axis
+        f"axis 3 index values:={' '.join(map(repr, _checked_times(times, len(frames)).tolist()))}",
     ]
     with atomic_path(path) as temporary, open(temporary, "wb") as file:
         file.write(("\n".join(header) + "\n\n").encode())

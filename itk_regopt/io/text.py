@@ -15,6 +15,7 @@ from itk_regopt.io.files import PathLike, read_bytes, write_text
 
 MAX_TEXT_BYTES = 2**30
 NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_COMMENT = re.compile(r"\s*#(?![0-9,;\t])")  # "#1" is a label, and "#" may name a column
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -65,7 +66,8 @@ def _delimiter(lines: list[str]) -> str:
     """The separator of most of the last lines. Commas between spaced numbers are decimal."""
     sample = [re.sub(r'"[^"]*"', "q", line).strip(" ") for line in lines if line.strip()][-50:]
     spaced = [line.split() for line in sample]
-    decimal = sum(len(w) > 1 and None not in map(as_number, w) for w in spaced) * 2 >= len(sample)
+    spaced = [words for words in spaced if len(words) > 1 and not words[0].endswith(",")]
+    decimal = sum(None not in map(as_number, words) for words in spaced) * 2 >= len(sample)
     for mark in ";\t" if decimal else ";\t,":
         if sum(mark in line.strip() for line in sample) * 2 >= max(len(sample), 1):
             return mark
@@ -74,7 +76,7 @@ def _delimiter(lines: list[str]) -> str:
 
 def split_rows(text: str, path: PathLike) -> list[Row]:
     """The rows that are neither blank nor `#` comments, without empty cells at their ends."""
-    lines = ["" if line.lstrip().startswith("#") else line for line in text.split("\n")]
+    lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
     if stated := re.fullmatch(r"sep=(.)", lines[0]):
         lines[0] = ""
     mark = stated[1] if stated else _delimiter(lines)
@@ -114,13 +116,14 @@ def read_table(path: PathLike, columns: Iterable[str] = ()) -> Table:
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write a table. Text that would pass for a formula or a comment gets a leading apostrophe."""
 
     def inert(cell: object) -> object:
         if not isinstance(cell, str | os.PathLike):
             return cell
         text = str(cell)
-        return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) else text
+        active = text.lstrip().startswith(tuple("=+-@")) or _COMMENT.match(text)
+        return f"'{text}" if active and not NUMBER.fullmatch(text) else text
 
     out = io.StringIO()
     csv.writer(out).writerows([inert(cell) for cell in row] for row in (header, *rows))

@@ -1,0 +1,179 @@
+"""Triangle surfaces in VTK, STL, OBJ, PLY and OFF files. In memory, points are LPS."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from itk_regopt.errors import InputError
+from itk_regopt.io.files import PathLike, atomic_path, read_bytes, write_text
+from itk_regopt.io.points import as_points, format_rows, vtk_array, vtk_points, vtk_text
+from itk_regopt.io.text import read_text
+
+_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("flags", "<u2")])
+_PLY_TYPES = {"char": "i1", "uchar": "u1", "int": "i4", "uint": "u4", "float": "f4"}
+_Surface = tuple[np.ndarray, Iterable[Sequence[int]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """(N, 3) points and (M, 3) triangles of indices into them."""
+
+    points: np.ndarray
+    triangles: np.ndarray
+
+
+def _vtk_cells(data: bytes, name: bytes) -> Iterator[list[int]]:
+    found = re.search(name + rb" +(\d+) +(\d+)[ \r]*\n", data)
+    if not found:
+        return
+    if data.startswith(b"OFFSETS", found.end()):  # the layout of format 5
+        parts = re.compile(rb"(?:OFFSETS|CONNECTIVITY) +(\w+)[ \r]*\n").finditer(data, found.end())
+        offsets, flat = (
+            vtk_array(data, part.end(), int(count), part[1]).astype(int).tolist()
+            for count, part in zip(found.groups(), parts, strict=False)
+        )
+        yield from (flat[offsets[i] : offsets[i + 1]] for i in range(len(offsets) - 1))
+        return
+    flat, at = vtk_array(data, found.end(), int(found[2]), b"int").astype(int).tolist(), 0
+    for _ in range(int(found[1])):
+        yield flat[at + 1 : at + 1 + flat[at]]
+        at += 1 + max(flat[at], 0)
+
+
+def _read_vtk(path: PathLike) -> _Surface:
+    points, data = vtk_points(path)
+    faces = list(_vtk_cells(data, b"POLYGONS"))
+    for strip in _vtk_cells(data, b"TRIANGLE_STRIPS"):
+        faces += [strip[i : i + 3][:: -1 if i % 2 else 1] for i in range(len(strip) - 2)]
+    return points, faces
+
+
+def _read_stl(path: PathLike) -> _Surface:
+    data = read_bytes(path)
+    if len(data) == 84 + _FACET.itemsize * int.from_bytes(data[80:84], "little"):
+        corners = np.frombuffer(data, _FACET, offset=84)["corners"]
+    elif b"endsolid" in data:
+        corners = np.array(re.findall(rb"vertex\s+(\S+)\s+(\S+)\s+(\S+)", data), float)
+    else:
+        raise ValueError("it is truncated")
+    points, numbers = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
+    return points, numbers.reshape(-1, 3).tolist()
+
+
+def _word_rows(path: PathLike) -> list[list[str]]:
+    lines = read_text(path).split("\n")
+    return [words for line in lines if (words := line.partition("#")[0].split())]
+
+
+def _read_obj(path: PathLike) -> _Surface:
+    points, faces = [], []
+    for kind, *words in _word_rows(path):
+        if kind == "v":
+            points.append(words[:3])
+        elif kind == "f":
+            numbers = [int(word.partition("/")[0]) for word in words]
+            faces.append([n - 1 if n > 0 else n + len(points) for n in numbers])
+    return np.array(points, float), faces
+
+
+def _read_off(path: PathLike) -> _Surface:
+    first, *rows = _word_rows(path)
+    count, cells = map(int, (first[1:] or rows.pop(0))[:2])
+    faces = [
+        [int(rows[i][j + 1]) for j in range(int(rows[i][0]))] for i in range(count, count + cells)
+    ]
+    return np.array([row[:3] for row in rows[:count]], float), faces
+
+
+def _read_ply(path: PathLike) -> _Surface:
+    head, body = re.split(rb"end_header\r?\n", read_bytes(path), maxsplit=1)
+    words = iter(body.split()) if b"format ascii" in head else None
+    big, at = b"binary_big_endian" in head, 0
+
+    def take(name: str) -> float:
+        nonlocal at
+        if words is not None:
+            return float(next(words, b"truncated"))
+        kind = np.dtype(_PLY_TYPES.get(name, name)).newbyteorder(">" if big else "<")
+        at += kind.itemsize
+        return np.frombuffer(body, kind, 1, at - kind.itemsize).item()
+
+    points, faces = [], []
+    for element in head.decode("latin-1").split("\nelement ")[1:]:
+        name, count = element.split()[:2]
+        properties = [p.split() for p in re.findall(r"^property (.*)", element, re.M)]
+        for _ in range(int(count) if properties else 0):
+            row = {}
+            for *types, key in properties:
+                length = int(take(types[1])) if types[0] == "list" else 1
+                row[key] = [take(types[-1]) for _ in range(length)]
+            if name == "vertex":
+                points.append(row["x"] + row["y"] + row["z"])
+            elif name == "face":
+                faces.append([int(n) for n in row.get("vertex_indices") or row["vertex_index"]])
+    return np.array(points), faces
+
+
+_READERS = {
+    ".vtk": _read_vtk,
+    ".stl": _read_stl,
+    ".obj": _read_obj,
+    ".ply": _read_ply,
+    ".off": _read_off,
+}
+
+
+def _suffix(path: PathLike) -> str:
+    if (suffix := Path(path).suffix.lower()) not in _READERS:
+        raise InputError(f"'{path}' is in no known mesh format. Use {', '.join(_READERS)}.")
+    return suffix
+
+
+def read_mesh(path: PathLike) -> Mesh:
+    """Read a surface, with polygons cut into triangles. It is LPS unless it says SPACE=RAS."""
+    reader, ras = _READERS[_suffix(path)], b"SPACE=RAS" in read_bytes(path, 1024)
+    try:
+        points, faces = reader(path)
+        fans = [(f[0], f[i], f[i + 1]) for f in faces for i in range(1, len(f) - 1)]
+        if not fans or np.min(fans) < 0 or np.max(fans) >= len(points):
+            raise ValueError("it has no faces, or faces with unknown points")
+        return Mesh(as_points(points, coordinates="ras" if ras else "lps"), np.array(fans))
+    except (ValueError, LookupError, TypeError) as error:
+        raise InputError(f"Cannot read the mesh '{path}' ({error}). Export it again.") from error
+
+
+def _write_stl(points: np.ndarray, triangles: np.ndarray, path: PathLike) -> None:
+    facets = np.zeros(len(triangles), _FACET)
+    facets["corners"] = corners = points[triangles]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    facets["normal"] = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    with atomic_path(path) as temporary:
+        head = b"SPACE=LPS".ljust(80) + len(facets).to_bytes(4, "little")
+        temporary.write_bytes(head + facets.tobytes())
+
+
+def write_mesh(mesh: Mesh, path: PathLike) -> None:
+    """Write a surface in LPS, in the format that its suffix names."""
+    suffix, points, triangles = _suffix(path), as_points(mesh.points), np.asarray(mesh.triangles)
+    if points.shape[1] != 3:
+        raise InputError("A mesh needs 3D points. Add a z column.")
+    if suffix == ".stl":
+        return _write_stl(points, triangles, path)
+    count, cells, faces = len(points), len(triangles), format_rows(triangles, "3 ")
+    if suffix == ".vtk":
+        text = f"{vtk_text(points)}POLYGONS {cells} {4 * cells}\n{faces}"
+    elif suffix == ".obj":
+        text = f"# SPACE=LPS\n{format_rows(points, 'v ')}{format_rows(triangles + 1, 'f ')}"
+    elif suffix == ".off":
+        text = f"OFF\n{count} {cells} 0\n{format_rows(points)}{faces}"
+    else:
+        text = f"ply\nformat ascii 1.0\ncomment SPACE=LPS\nelement vertex {count}\n"
+        text += "".join(f"property double {axis}\n" for axis in "xyz")
+        text += f"element face {cells}\nproperty list uchar int vertex_indices\nend_header\n"
+        text += format_rows(points) + faces
+    write_text(path, text)
