@@ -1,6 +1,7 @@
 """The motion model of a series."""
 
-import os
+import warnings
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -8,16 +9,30 @@ from numpy.typing import ArrayLike
 
 from itk_regopt.api.running import checked_points, placed, threads_of, warped
 from itk_regopt.elastix.parameter_file import ParameterMap
-from itk_regopt.errors import InputError
+from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.images import resampling
+from itk_regopt.images.geometry import Image, Series
+from itk_regopt.io.files import PathLike
+from itk_regopt.io.images import to_itk
+from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
 from itk_regopt.io.model import StoredModel, read_model, write_model
-from itk_regopt.io.transforms import to_itk_transform
+from itk_regopt.io.points import as_points
+from itk_regopt.io.series import as_series, write_transform_sequence
+from itk_regopt.io.transforms import to_itk_transform, write_itk_transform
+from itk_regopt.motion import measures, tracking
+from itk_regopt.motion.measures import Overlap, Track
+from itk_regopt.motion.tracking import Time
 from itk_regopt.pairwise.progress import Progress
+from itk_regopt.transforms.base import Chain
+
+Times = Iterable[Time] | None
 
 
 class MotionModel:
     """The motion between any two times of a series. `register_sequence` and `load` make it.
 
     A time is a frame number from 0, and may be fractional. In a cyclic model it wraps around.
+    The time "mean" stands for each point's mean position. `times` defaults to all frames.
     """
 
     history: list[Progress]
@@ -44,46 +59,242 @@ class MotionModel:
     def cyclic(self) -> bool:
         return self._maps.time.cyclic
 
-    def map_points(self, points: ArrayLike, source: float, target: float) -> np.ndarray:
+    # Points
+
+    def map_points(self, points: ArrayLike, source: Time, target: Time) -> np.ndarray:
         """Where (N, dim) physical LPS points of time `source` are at time `target`."""
         with threads_of():
-            between = self._maps.between(source, target)
+            between = self._between(source, target)
             return between.map_points(checked_points(points, self._maps.grid.dim))
+
+    def trajectories(self, points: Any, source: Time, times: Times = None) -> np.ndarray:
+        """The (times, N, dim) paths of points, which are an array or a file."""
+        start = self._points(points)
+        return np.array([self.map_points(start, source, time) for time in self._times(times)])
+
+    def amplitudes(self, points: Any, source: Time, times: Times = None) -> np.ndarray:
+        """(N, dim + 1): each path's range along each axis, and then its longest chord."""
+        return measures.amplitudes(self.trajectories(points, source, times))
+
+    def landmark_errors(self, landmarks: Iterable[Any], times: Times = None) -> np.ndarray:
+        """Errors [r, t, i]: how far landmark i, carried from time r, ends from its place at t.
+
+        `landmarks` holds an array or a file for each time, matched by row.
+        """
+        sets, when = [self._points(one) for one in landmarks], self._times(times)
+        counts = [len(points) for points in sets]
+        if len(sets) != len(when) or len(set(counts)) != 1:
+            raise InputError(
+                f"The {len(when)} frames have landmark sets of the sizes {counts}. Give one set "
+                "for each frame, matched by row, or name the frames that have one."
+            )
+        pairs = zip(sets, when, strict=True)
+        paths = [[self.map_points(start, r, t) for t in when] for start, r in pairs]
+        return np.linalg.norm(np.array(paths) - sets, axis=-1)
+
+    # Structures
+
+    def warp_labels(self, labels: Any, source: Time, target: Time) -> Any:
+        """A label image of time `source` at time `target`, each label interpolated on its own."""
+        given = self._image(labels, "label image")
+        with threads_of():
+            return to_itk(tracking.carried_labels(self._maps, given, source, target, given.grid))
+
+    def track_labels(self, labels: Any, source: Time, times: Times = None) -> dict[int, Track]:
+        """Each non-zero label's `volumes` and `centres` over time. Neither jumps by voxels."""
+        parts = tracking.structures(self._image(labels, "label image"))
+        with threads_of():
+            moves = [self._between(source, time) for time in self._times(times)]
+            return {
+                label: Track.of(tracking.volume_and_centre(move, inside) for move in moves)
+                for label, inside in parts
+            }
+
+    def track_mesh(self, mesh: PathLike, source: Time, times: Times = None) -> Track:
+        """The `volumes` and `centres` of a surface file. An open one has its points' mean only."""
+        surface = read_mesh(mesh)
+        paths = self.trajectories(surface.points, source, times)
+        if measures.is_closed(surface.points, surface.triangles):
+            return Track.of(measures.enclosed(points, surface.triangles) for points in paths)
+        message = f"'{mesh}' has holes or flipped faces, and so no volume. Repair it to get one."
+        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        return Track(np.full(len(paths), np.nan), paths.mean(axis=1))
+
+    def union(
+        self, labels: Any, source: Time, times: Times = None, *, label: int | None = None
+    ) -> Any:
+        """A 0/1 image of all that a structure covers: one `label`, or all non-zero voxels.
+
+        By default it takes four steps from each frame to the next.
+        """
+        given = self._image(labels, "label image")
+        present = [part.label for part in tracking.structures(given)]
+        if label is not None and label not in present:
+            raise InputError(f"The image has no label {label}. Choose one of {present}.")
+        mask = Image(given.array != 0 if label is None else given.array == label, given.grid)
+        with threads_of():
+            return to_itk(tracking.union(self._maps, mask, source, self._times(times, steps=4)))
+
+    def overlap(
+        self, labels: Any, source: Time, reference: Any, target: Time
+    ) -> dict[int, Overlap]:
+        """Dice and Hausdorff distances of carried labels with reference contours at `target`.
+
+        They are measured on the reference's grid, for each label that both images have.
+        """
+        given, truth = self._image(labels, "label image"), self._image(reference, "reference")
+        ours, theirs = ({part.label for part in tracking.structures(one)} for one in (given, truth))
+        if not ours & theirs:
+            raise InputError(
+                f"The labels are {sorted(ours)}, and the reference's are {sorted(theirs)}. "
+                "Give each structure the same number in both."
+            )
+        if ours != theirs:
+            message = f"The labels {sorted(ours ^ theirs)} are in one image only, and not compared."
+            warnings.warn(message, RegistrationWarning, stacklevel=2)
+        with threads_of():
+            moved = tracking.carried_labels(self._maps, given, source, target, truth.grid)
+        return {
+            label: measures.overlap(moved.array == label, truth.array == label, truth.grid)
+            for label in sorted(ours & theirs)
+        }
+
+    # Images
 
     def warp(
         self,
         image: Any,
-        source: float,
-        target: float,
+        source: Time,
+        target: Time,
         *,
         interpolation: str = "linear",
         fill: float = 0.0,
     ) -> Any:
         """An image of time `source` as it looks at time `target`: an `itk.Image` on its own grid.
 
-        `interpolation` is "nearest" (for labels), "linear", "quadratic" or "cubic"; `fill` is the
-        value outside the image.
+        `interpolation` is "nearest", "linear", "quadratic" or "cubic"; `fill` is the value outside
+        the image. For labels, there is `warp_labels`.
         """
-        given = placed(image, self._maps.grid, "image")
-        if given.grid.dim != self._maps.grid.dim or not given.grid.meets(self._maps.grid):
-            raise InputError(
-                f"The image ({given.grid}) lies outside the model's frames ({self._maps.grid}). "
-                "Give one frame of the same patient space."
-            )
-        return warped(
-            given, given.grid, self._maps.between(target, source).move, interpolation, fill
-        )
+        given = self._image(image, "image")
+        return warped(given, given.grid, self._between(target, source).move, interpolation, fill)
 
-    def transform(self, source: float, target: float) -> Any:
+    def image_at(self, frames: Any, time: Time, *, interpolation: str = "linear") -> Any:
+        """The series' image at any time: its two nearest frames, moved there and blended.
+
+        At "mean" it is the mean-position image, of all frames. Its pixels are float.
+        """
+        weights = tracking.frame_weights(self._maps.time, time)
+        return self._blended(self._series(frames), weights, time, interpolation)
+
+    def corrected(self, frames: Any, target: Time, *, interpolation: str = "linear") -> list[Any]:
+        """The motion-corrected series: each frame, moved to time `target`, with float pixels."""
+        series = self._series(frames)
+        return [self._blended(series, row, target, interpolation) for row in np.eye(len(series))]
+
+    # Maps
+
+    def transform(self, source: Time, target: Time) -> Any:
         """The ITK transform that takes points of time `source` to time `target`."""
-        return to_itk_transform(self._maps.between(source, target), self._maps.grid)
+        return to_itk_transform(self._between(source, target), self._maps.grid)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def displacement_field(self, source: Time, target: Time) -> Any:
+        """The vector from each voxel at time `source` to its place at `target`."""
+        return to_itk(self._field(source, target))
+
+    def jacobian_determinant(self, source: Time, target: Time) -> Any:
+        """Each voxel's change of volume from `source` to `target`. At or below 0, the map folds."""
+        with threads_of():
+            move = self._between(source, target).move
+            return to_itk(resampling.jacobian_determinant(move, self._maps.grid))
+
+    def inverse_consistency(self, source: Time, target: Time) -> Any:
+        """How far each voxel at `source` ends from its start, when it goes to `target` and back."""
+        with threads_of():
+            return to_itk(tracking.inverse_consistency(self._maps, source, target))
+
+    # Files
+
+    def save_transform(self, path: PathLike, source: Time, target: Time) -> None:
+        """Write `transform(source, target)` as an ITK .tfm or .h5 file."""
+        write_itk_transform(self._between(source, target), self._maps.grid, path)
+
+    def save_transform_sequence(
+        self, path: PathLike, source: Time | None = None, target: Time | None = None
+    ) -> None:
+        """Write Slicer's .seq.nrrd of the fields from `source` to each frame, or to `target`."""
+        if (source is None) == (target is None):
+            raise InputError("Give either a source or a target: the frames are the other end.")
+        fields = [
+            self._field(frame if source is None else source, frame if target is None else target)
+            for frame in range(self.frame_count)
+        ]
+        write_transform_sequence(fields, path, self._maps.time.stamps)
+
+    def save_mesh(self, path: PathLike, mesh: PathLike, source: Time, target: Time) -> None:
+        """Write the surface file `mesh` of time `source` as it lies at time `target`."""
+        surface = read_mesh(mesh)
+        write_mesh(Mesh(self.map_points(surface.points, source, target), surface.triangles), path)
+
+    def save(self, path: PathLike) -> None:
         """Write the model as a versioned .npz file."""
         stored = self._maps, self.history, self.stop_reason, self.finished, self.parameter_map
         write_model(StoredModel(*stored), path)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a model that `save` wrote."""
-        return cls(read_model(path))
+    def load(cls, path: PathLike) -> Self:
+        """Read a model that `save` wrote. An unfinished one gives a warning."""
+        model = cls(read_model(path))
+        if not model.finished:
+            message = f"The run that made '{path}' was stopped early. Repeat it for full accuracy."
+            warnings.warn(message, RegistrationWarning, stacklevel=2)
+        return model
+
+    def _between(self, source: Time, target: Time) -> Chain:
+        return tracking.between(self._maps, source, target)
+
+    def _field(self, source: Time, target: Time) -> Image:
+        with threads_of():
+            move = self._between(source, target).move
+            return resampling.displacement_field(move, self._maps.grid)
+
+    def _blended(self, series: Series, weights: np.ndarray, time: Time, interpolation: str) -> Any:
+        degree = resampling.degree_of(interpolation)
+        with threads_of():
+            return to_itk(tracking.blended(self._maps, series, weights, time, degree))
+
+    def _times(self, times: Times, steps: int = 1) -> list[Time]:
+        if times is None:
+            return tracking.subdivided(self._maps.time, steps).tolist()
+        if isinstance(times, str) or not np.iterable(times) or not (listed := list(times)):
+            raise InputError(f"times is {times!r}. Give a list of frame numbers.")
+        return listed
+
+    def _points(self, source: Any) -> np.ndarray:
+        grid = self._maps.grid
+        points = checked_points(as_points(source, grid), grid.dim)
+        if outside := int((~grid.contains(points)).sum()):
+            message = (
+                f"{outside} of {len(points)} points lie outside the frames, where the motion is "
+                "unknown. Check that they are in LPS, not in RAS or voxel indices."
+            )
+            warnings.warn(message, RegistrationWarning, stacklevel=3)
+        return points
+
+    def _image(self, source: Any, name: str) -> Image:
+        grid = self._maps.grid
+        given = placed(source, grid, name)
+        if given.grid.dim != grid.dim or not given.grid.meets(grid):
+            raise InputError(
+                f"The {name} ({given.grid}) lies outside the model's frames ({grid}). "
+                "Give one frame of the same patient space."
+            )
+        return given
+
+    def _series(self, frames: Any) -> Series:
+        series, grid = as_series(frames), self._maps.grid
+        if len(series) != self.frame_count or not series.grid.matches(grid):
+            raise InputError(
+                f"The model has {self.frame_count} frames ({grid}), and the series has "
+                f"{len(series)} ({series.grid}). Give the frames that the model was made of."
+            )
+        return series

@@ -1,0 +1,125 @@
+"""Write images, fields and transforms of a motion model."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from itk_regopt.api.model import MotionModel
+from itk_regopt.cli import answers
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Series
+from itk_regopt.io.files import prepare_output_folder, protect_inputs
+from itk_regopt.io.images import as_image, write_image
+from itk_regopt.io.series import write_series
+from itk_regopt.motion.tracking import Time
+
+_TIMES, _MAPS = ("at", "steps"), ("at", "steps", "source", "backward")
+# What each product is, and the options that it reads.
+_PRODUCTS = {
+    "union": ("all that a structure covers", (*_TIMES, "source", "labels", "label")),
+    "mean": ("the mean-position image", ("frames",)),
+    "images": ("the image at each time", (*_TIMES, "frames")),
+    "corrected": ("all frames moved to the source, as .seq.nrrd", ("source", "frames")),
+    "sequence": ("the frames as they are, as .seq.nrrd", ("frames",)),
+    "fields": ("displacement fields from the source to each time", _MAPS),
+    "jacobians": ("their Jacobian determinants", _MAPS),
+    "consistency": ("the distance that is left after going there and back", _MAPS),
+    "transforms": ("an ITK transform from the source to each time", _MAPS),
+    "transform-sequence": ("the fields to all frames, as .seq.nrrd", ("source", "backward")),
+    "transformix": ("the maps T and H as transformix's parameter files", ()),
+}
+_Writer = Callable[[Path], object]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.epilog = "WHAT:\n" + "\n".join(f"  {k:20}{text}" for k, (text, _) in _PRODUCTS.items())
+    answers.add_model_options(parser, "the reference time; default: 0")
+    add("what", nargs="+", choices=_PRODUCTS, metavar="WHAT", help="any of the products below")
+    add("--backward", action="store_true", default=None, help="maps from each time to the source")
+    add("--frames", nargs="+", metavar="FRAME", help="the series that the model was made of")
+    add("--labels", metavar="IMAGE", help="the structure for the union, drawn on the source")
+    add("--label", type=int, metavar="N", help="its label; default: all non-zero voxels")
+    add("--transform-format", default="h5", choices=["h5", "tfm"])
+    answers.add_image_format(parser)
+    answers.add_order_option(parser)
+
+
+def _check_options(arguments: argparse.Namespace) -> None:
+    read = {option for what in arguments.what for option in _PRODUCTS[what][1]}
+    for option in sorted({option for _, options in _PRODUCTS.values() for option in options}):
+        users = [what for what, (_, options) in _PRODUCTS.items() if option in options]
+        given = getattr(arguments, option) is not None
+        if given and option not in read:
+            raise InputError(f"--{option} serves {', '.join(users)} only. Leave it out.")
+        if not given and option in read and option in ("frames", "labels"):
+            raise InputError(f"Give --{option}: {' and '.join(users)} need that.")
+    if "union" in arguments.what and arguments.source is None:
+        raise InputError("Give --source: the frame that the structure was drawn on.")
+
+
+def _image_writer(make: Callable[..., Any], *given: Any) -> _Writer:
+    return lambda path: write_image(as_image(make(*given)), path)
+
+
+def _outputs(model: MotionModel, arguments: argparse.Namespace) -> Iterator[tuple[str, _Writer]]:
+    """Each file's name, and what writes it."""
+    what, source, suffix = set(arguments.what), arguments.source, arguments.image_format
+    times, stamps = answers.chosen_times(arguments, model), model._maps.time.stamps
+    name = answers.time_name
+    if "union" in what:
+        chosen = None if arguments.at is None and arguments.steps is None else times
+        union = model.union(arguments.labels, source, chosen, label=arguments.label)
+        yield f"union.{suffix}", partial(write_image, as_image(union), compress=True)
+    if arguments.frames:
+        series = model._series(answers.in_order(arguments.frames, arguments))
+    if "mean" in what:
+        yield f"image_mean.{suffix}", _image_writer(model.image_at, series, "mean")
+    for time in times if "images" in what else ():
+        yield f"image_{name(time)}.{suffix}", _image_writer(model.image_at, series, time)
+    if "sequence" in what:
+        yield "frames.seq.nrrd", partial(write_series, Series(series.frames, series.grid, stamps))
+    if "corrected" in what:
+        frames = tuple(as_image(frame).array for frame in model.corrected(series, source))
+        corrected = Series(frames, series.grid, stamps)
+        yield f"corrected_to_{name(source)}.seq.nrrd", partial(write_series, corrected)
+    for time in times:
+        start, end = (time, source) if arguments.backward else (source, time)
+        span = f"{name(start)}_to_{name(end)}"
+        if "fields" in what:
+            yield f"field_{span}.{suffix}", _field_writer(model, start, end)
+        if "jacobians" in what:
+            yield f"jacobian_{span}.{suffix}", _image_writer(model.jacobian_determinant, start, end)
+        if "consistency" in what:
+            writer = _image_writer(model.inverse_consistency, start, end)
+            yield f"consistency_{span}.{suffix}", writer
+        if "transforms" in what:
+            writer = partial(model.save_transform, source=start, target=end)
+            yield f"transform_{span}.{arguments.transform_format}", writer
+    if "transform-sequence" in what:
+        word, side = ("to", "target") if arguments.backward else ("from", "source")
+        writer = partial(model.save_transform_sequence, **{side: source})
+        yield f"transforms_{word}_{name(source)}.seq.nrrd", writer
+    if "transformix" in what:
+        from itk_regopt.elastix.transform_maps import write_motion_maps
+
+        yield "transformix", partial(write_motion_maps, model._maps)
+
+
+def _field_writer(model: MotionModel, source: Time, target: Time) -> _Writer:
+    return lambda path: write_image(model._field(source, target), path)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    _check_options(arguments)
+    arguments.source = arguments.source or 0.0
+    folder, model = prepare_output_folder(arguments.out), MotionModel.load(arguments.model)
+    writers = {folder / name: writer for name, writer in _outputs(model, arguments)}
+    protect_inputs([arguments.model, arguments.labels, *(arguments.frames or ())], writers)
+    for path, write in writers.items():
+        write(path)
+        print(f"Wrote {path}")
+    return 0

@@ -1,0 +1,79 @@
+"""Find the symmetric motion model of a 2D+t or 3D+t series, and write it as DIR/motion.npz."""
+
+import argparse
+import sys
+from typing import Any
+
+from itk_regopt.api.sequence import frame_points, register_sequence
+from itk_regopt.cli import INTERRUPTED
+from itk_regopt.cli.answers import add_order_option, add_point_options, in_order, points_of
+from itk_regopt.cli.options import add_run_options, run_options
+from itk_regopt.errors import InputError
+from itk_regopt.io.files import prepare_output_folder, protect_inputs
+from itk_regopt.io.series import as_series
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("frames", nargs="+", metavar="FRAME", help="the frames, one 4D file, or a (DICOM) folder")
+    add("--cyclic", action="store_true", help="the last frame is followed by the first")
+    add("-p", action="append", metavar="PRESET", help="a preset or a file; default: ascg-4d")
+    add("-mask", "--mask", help="only its non-zero voxels count; let it cover all frames")
+    add("--times", nargs="+", type=float, metavar="T", help="the frames' time stamps, in any unit")
+    add("--period", type=float, metavar="T", help="the length of a cycle in that unit")
+    add("--features", nargs="+", metavar="FILE", help="sift, or a point file for each frame")
+    add("--optimizer", metavar="NAME", help="replaces the preset's Optimizer")
+    add("--report", action="store_true", help="also write DIR/report.html")
+    add("--landmarks", nargs="+", metavar="FILE", help="for the report only: one for each frame")
+    add_order_option(parser)
+    add_point_options(parser)
+    add_run_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    preset, *others = arguments.p or ["ascg-4d"]
+    if others:
+        raise InputError("A series takes one preset. Give -p once, and change keys with --set.")
+    if arguments.landmarks and not arguments.report:
+        raise InputError(
+            "--landmarks serve the report. Add --report, or use `itk-regopt evaluate`."
+        )
+    options, folder = run_options(arguments), prepare_output_folder(arguments.out)
+    path, report = folder / "motion.npz", folder / "report.html"
+    point_files = [*(arguments.features or ()), *(arguments.landmarks or ())]
+    protect_inputs([*arguments.frames, arguments.mask, preset, *point_files], [path, report])
+    frames = in_order(arguments.frames, arguments)
+    series = as_series(frames)
+
+    def point_sets(files: list[str] | None) -> Any:
+        if files is None:
+            return None
+        sets = [points_of(file, series.grid, arguments) for file in in_order(files, arguments)]
+        return frame_points(sets, series)
+
+    landmarks = point_sets(arguments.landmarks)
+    model = register_sequence(
+        series,
+        preset,
+        cyclic=arguments.cyclic,
+        mask=arguments.mask,
+        times=arguments.times,
+        period=arguments.period,
+        features="sift" if arguments.features == ["sift"] else point_sets(arguments.features),
+        optimizer=arguments.optimizer,
+        **options,
+    )
+    model.save(path)
+    if not model.finished:
+        note = f"interrupted. {path} holds the best model so far, marked as unfinished."
+        print(f"itk-regopt: {note}", file=sys.stderr)
+        return INTERRUPTED
+    print(f"Wrote {path}: {len(series)} frames, {'cyclic' if model.cyclic else 'not cyclic'}.")
+    if arguments.report:
+        from itk_regopt.report import write_motion_report
+
+        doubts = write_motion_report(report, model, frames, points=landmarks, mask=arguments.mask)
+        for doubt in doubts:
+            print(f"itk-regopt: warning: {doubt}", file=sys.stderr)
+        print(f"Wrote {report}.")
+    return 0

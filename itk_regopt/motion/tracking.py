@@ -1,0 +1,181 @@
+"""What a solved model says about times, images and structures."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.filters import AxisFilter
+from itk_regopt.images.geometry import Grid, Image, Series
+from itk_regopt.images.resampling import displacement_field, jacobian_determinant, resample
+from itk_regopt.motion.maps import MotionMaps, inverted
+from itk_regopt.transforms.base import Chain
+from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.spacetime import TimeAxis, mixed
+
+Time = float | Literal["mean"]
+_MOST_LABELS = 512
+
+
+def check_time(axis: TimeAxis, time: Time) -> None:
+    """Refuse what is no time of this series."""
+    if isinstance(time, Real):
+        axis.stamp(float(time))
+    elif not (isinstance(time, str) and time == "mean"):
+        raise InputError(f'{time!r} is no time. Give a frame number, or "mean".')
+
+
+def subdivided(time: TimeAxis, steps: int) -> np.ndarray:
+    """The frame numbers, with this many steps from each frame to the next."""
+    if steps < 1 or steps != int(steps):
+        raise InputError(f"There are {steps} steps from a frame to the next. Give 1 or more.")
+    count = len(time.stamps)
+    return np.arange(count * steps if time.cyclic else (count - 1) * steps + 1) / steps
+
+
+def _mean_position(maps: MotionMaps) -> BSpline:
+    """The map from the common domain to each point's mean position over time."""
+    time, steps = maps.time, 16
+    spans = np.diff(time.stamps)
+    if time.period is not None:
+        spans = np.append(spans, time.period - spans.sum())
+    basis = time.basis((np.arange(len(spans) * steps) + 0.5) / steps)
+    weights = np.average(basis, axis=0, weights=np.repeat(spans, steps))
+    return mixed(maps.forward.spline, AxisFilter.of(weights[None]))
+
+
+def between(maps: MotionMaps, source: Time, target: Time) -> Chain:
+    """The map of points from one time to another; either may be the mean position."""
+    check_time(maps.time, source)
+    check_time(maps.time, target)
+    return Chain(
+        inverted(_mean_position(maps)) if source == "mean" else maps.inverse.at(source),
+        _mean_position(maps) if target == "mean" else maps.forward.at(target),
+    )
+
+
+def inverse_consistency(maps: MotionMaps, source: Time, target: Time) -> Image:
+    """How far each voxel ends from its start, when it goes to `target` and back."""
+    there, back = between(maps, source, target), between(maps, target, source)
+    missed = displacement_field(lambda cloud: back.move(there.move(cloud)), maps.grid)
+    return Image(np.linalg.norm(missed.array, axis=-1), maps.grid)
+
+
+def blended(
+    maps: MotionMaps, series: Series, weights: np.ndarray, time: Time, degree: int
+) -> Image:
+    """The weighted mean of the frames, each moved to `time`.
+
+    A frame counts only where it saw the tissue. Where none did, their unmoved mean stands in.
+    """
+    grid = series.grid
+    total, seen, unmoved = np.zeros((3, *grid.shape), np.float32)
+    for frame in np.flatnonzero(weights).tolist():
+        moved, weight = series.frames[frame].astype(np.float32), np.float32(weights[frame])
+        unmoved += weight / weights.sum() * moved
+        if frame != time:
+            move = between(maps, time, frame).move
+            moved = resample(Image(moved, grid), grid, move, degree, np.nan).array
+        inside = np.isfinite(moved)
+        np.add(total, weight * moved, out=total, where=inside)
+        seen += weight * inside
+    return Image(np.divide(total, seen, out=unmoved, where=seen > 0), grid)
+
+
+def frame_weights(axis: TimeAxis, time: Time) -> np.ndarray:
+    """Each frame's share in the image at a time: its two neighbours, or all for the mean."""
+    check_time(axis, time)
+    count = len(axis.stamps)
+    if isinstance(time, str):
+        return np.ones(count)
+    weights = np.zeros(count)
+    weights[int(time // 1) % count] = 1 - time % 1
+    weights[int(time // 1 + 1) % count] += time % 1
+    return weights
+
+
+class Structure(NamedTuple):
+    """One label, as a 0/1 image that is cut to its box with a margin of one voxel."""
+
+    label: int
+    inside: Image
+
+
+def _window(grid: Grid, low: np.ndarray, high: np.ndarray) -> Grid:
+    return replace(grid, size=tuple(int(n) for n in high - low), origin=grid.physical(low))
+
+
+def structures(labels: Image) -> list[Structure]:
+    """The non-zero labels of an image, in rising order."""
+    values = np.unique(labels.array)
+    if len(values) > _MOST_LABELS or not (np.isfinite(values) & (values == np.floor(values))).all():
+        raise InputError(
+            f"The image has {len(values)} values from {values[0]:g} to {values[-1]:g}, so it is no "
+            f"label image. Give up to {_MOST_LABELS} whole numbers, with 0 as the background."
+        )
+    if not values.any():
+        raise InputError("The label image is empty. Give one with non-zero voxels.")
+    found = []
+    boxes = ndimage.find_objects(np.searchsorted(values, labels.array) + 1)
+    for value, box in zip(values, boxes, strict=True):
+        if value:
+            low, high = np.array([(side.start - 1, side.stop + 1) for side in box[::-1]]).T
+            array = np.pad(labels.array[box] == value, 1).astype(np.float32)
+            found.append(Structure(int(value), Image(array, _window(labels.grid, low, high))))
+    return found
+
+
+def _shares(
+    maps: MotionMaps, parts: Sequence[Structure], source: Time, target: Time, grid: Grid
+) -> Iterator[tuple[int, tuple[slice, ...], np.ndarray]]:
+    """For each structure at `target`: its label, its box on `grid`, and its share of each voxel."""
+    there, back = between(maps, source, target), between(maps, target, source)
+    for label, inside in parts:
+        probes = inside.grid.resized(np.minimum(inside.grid.size, 24))
+        index = grid.index(there.map_points(probes.points().reshape(-1, grid.dim)))
+        margin = 2 + 0.1 * np.ptp(index, axis=0)
+        low = np.maximum(index.min(axis=0) - margin, 0).astype(int)
+        high = np.minimum(index.max(axis=0) + margin + 1, grid.size).astype(int)
+        if (high > low).all():
+            box = tuple(map(slice, low[::-1], high[::-1]))
+            yield label, box, resample(inside, _window(grid, low, high), back.move).array
+
+
+def carried_labels(
+    maps: MotionMaps, labels: Image, source: Time, target: Time, grid: Grid
+) -> Image:
+    """The labels at `target`. A voxel goes to the label, or background, that fills most of it."""
+    array = np.zeros(grid.shape, labels.array.dtype)
+    best, background = np.zeros(grid.shape, np.float32), np.ones(grid.shape, np.float32)
+    for label, box, share in _shares(maps, structures(labels), source, target, grid):
+        array[box][share > best[box]] = label
+        np.maximum(best[box], share, out=best[box])
+        background[box] -= share
+    array[background > best] = 0
+    return Image(array, grid)
+
+
+def union(maps: MotionMaps, mask: Image, source: Time, times: Iterable[Time]) -> Image:
+    """The voxels that a mask covers at any of the times."""
+    array, parts = np.zeros(mask.grid.shape, bool), structures(mask)
+    for time in times:
+        for _, box, share in _shares(maps, parts, source, time, mask.grid):
+            array[box] |= share >= 0.5
+    return Image(array.astype(np.uint8), mask.grid)
+
+
+def volume_and_centre(move: Chain, inside: Image) -> tuple[float, np.ndarray]:
+    """The volume and centre of a moved structure, by integrating the Jacobian determinant.
+
+    Both change smoothly over time, and take in what has left the image.
+    """
+    grid = inside.grid
+    weights = (jacobian_determinant(move.move, grid).array * inside.array).ravel().astype(float)
+    moved = move.move(Cloud.of_grid(grid)).physical()[0]
+    voxel = abs(np.linalg.det(grid.to_physical))
+    return float(weights.sum() * voxel), weights @ moved / weights.sum()
