@@ -1,0 +1,190 @@
+"""The symmetric 4D model of a series, as an ITK metric and as a registration method."""
+
+from copy import copy
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import itk
+import numpy as np
+
+from itk_regopt.api.model import MotionModel
+from itk_regopt.api.running import placed, threads_of
+from itk_regopt.api.sequence import frame_points, register_sequence
+from itk_regopt.elastix.planning import plan
+from itk_regopt.errors import InputError
+from itk_regopt.io.series import as_series
+from itk_regopt.io.transforms import to_itk_transform, to_parameters
+from itk_regopt.motion.energy import SymmetricEnergy
+from itk_regopt.motion.problem import SeriesProblem
+from itk_regopt.pairwise.progress import Progress
+from itk_regopt.v4.metrics import KernelMetric
+from itk_regopt.v4.objects import Rider, as_numbers
+from itk_regopt.v4.task import Draws, Task
+
+_Object: Any = itk.Object
+
+
+class _OfSeries(Rider, _Object):
+    """The settings are the arguments of `register_sequence`."""
+
+    _carrier = _Object
+    _defaults: ClassVar = {
+        "Input": None,
+        "Preset": "ascg-4d",
+        "Cyclic": False,
+        "Mask": None,
+        "Times": None,
+        "Period": None,
+        "Features": None,
+        "Overrides": None,
+    }
+
+    def _frames(self) -> Any:
+        if self.GetInput() is None:
+            raise InputError(f"The {self.GetNameOfClass()} has no series. Call SetInput(frames).")
+        return self.GetInput()
+
+
+class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
+    """The 4D energy at one level of a preset, as a function of the knots of both maps."""
+
+    def _problem(self) -> SeriesProblem:
+        if not hasattr(self._state, "problem"):
+            raise InputError("The SymmetricGroupwiseMetricv4 is not ready. Call its Initialize().")
+        return self._state.problem
+
+    def _check(self, name: str, value: Any) -> None:
+        vars(self._state).pop("problem", None)
+
+    def Initialize(self) -> None:
+        """Read the series, and start from no motion at the finest level."""
+        series, changes = as_series(self._frames()), dict(self.GetOverrides() or {})
+        if self.GetTimes() is not None:
+            series = replace(series, times=as_numbers(self.GetTimes()))
+        if self.GetCyclic():
+            changes["UseCyclicTransform"] = True
+        features = self.GetFeatures()
+        if isinstance(features, str) and features == "sift":
+            changes["FindFeatures"], features = True, None
+        (_, stage), *others = plan(self.GetPreset(), changes, series.grid.dim, None)
+        if others or stage.motion is None:
+            raise InputError('This preset is for two images. A series needs one such as "ascg-4d".')
+        mask = None if self.GetMask() is None else placed(self.GetMask(), series.grid, "mask")
+        known = None if features is None else frame_points(features, series)
+        with threads_of():
+            problem = SeriesProblem(series, stage, mask, known, self.GetPeriod())
+        state = self._state
+        state.problem, state.level = problem, len(stage.levels) - 1
+        state.maps = [problem.identity(state.level)] * 2
+
+    def GetNumberOfLevels(self) -> int:
+        return len(self._problem().grids)
+
+    def GetCurrentLevel(self) -> int:
+        self._problem()
+        return self._state.level
+
+    def SetCurrentLevel(self, level: int) -> None:
+        """Move to a level, 0 the coarsest, and carry the motion over."""
+        if level not in range(self.GetNumberOfLevels()):
+            raise InputError(
+                f"There is no level {level}. Give 0 to {self.GetNumberOfLevels() - 1}."
+            )
+        state = self._state
+        state.level, state.maps = level, [m.on(state.problem.grids[level]) for m in state.maps]
+
+    def GetNumberOfParameters(self) -> int:
+        self._problem()
+        return 2 * self._state.maps[0].field.size
+
+    def GetParameters(self) -> Any:
+        self._problem()
+        return to_parameters(np.concatenate([m.parameters for m in self._state.maps]))
+
+    def SetParameters(self, parameters: Any) -> None:
+        values, state = as_numbers(parameters), self._state
+        if values.shape != (self.GetNumberOfParameters(),):
+            raise InputError(f"Give {self.GetNumberOfParameters()} parameters, not {values.size}.")
+        state.maps = [state.maps[0].with_parameters(part) for part in values.reshape(2, -1)]
+
+    def _energy(self, draws: Draws) -> SymmetricEnergy:
+        problem, state = self._problem(), self._state
+        levels = list(problem.stage.levels)
+        sampling = levels[state.level].sampling
+        sampling = replace(sampling, fresh=draws.fresh, count=draws.tally or sampling.count)
+        levels[state.level] = replace(levels[state.level], sampling=sampling)
+        drawing = copy(problem)
+        drawing.stage = replace(problem.stage, levels=tuple(levels))
+        drawing.rng = np.random.default_rng(draws.seed)
+        return SymmetricEnergy(drawing.terms(state.level), *state.maps, free="both")
+
+    def _task(self, draws: Draws) -> Task:
+        problem, state, energy = self._problem(), self._state, self._energy(draws)
+        terms, level = energy.terms, problem.stage.levels[state.level]
+
+        def write(x: np.ndarray) -> None:
+            forward, inverse = energy.maps(x)
+            state.maps = [energy.centered(forward), inverse]
+
+        return Task(
+            energy,
+            energy.parameters,
+            write,
+            f"kernels, on {terms.sampler.count:,} samples of each frame",
+            terms.frames.grid.mean_spacing,
+            automatic=lambda: problem.preconditioner(terms, state.maps[0], level),
+        )
+
+    def GetTransform(self, source: float, target: float) -> Any:
+        """The ITK transform that takes points of time `source` to time `target`."""
+        maps = self._problem().maps(*self._state.maps)
+        return to_itk_transform(maps.between(source, target), maps.grid)
+
+
+class SymmetricGroupwiseRegistrationMethod(_OfSeries):
+    """`register_sequence` with ITK's habits. `Optimizer` is a method's name."""
+
+    _defaults: ClassVar = {"Optimizer": None, "Pyramid": None, "Seed": None}
+
+    def _check(self, name: str, value: Any) -> None:
+        if name == "Optimizer" and not isinstance(value, str | None):
+            raise InputError(
+                'Give the optimizer by its name, such as "ascg". An optimizer object minimizes a '
+                "SymmetricGroupwiseMetricv4."
+            )
+        vars(self._state).pop("model", None)
+
+    def Update(self) -> None:
+        """Register the series, unless that is done and no setting has changed."""
+        state, event = self._state, itk.IterationEvent()
+        if hasattr(state, "model") and state.time == self.GetMTime():
+            return
+
+        def watch(now: Progress) -> bool:
+            state.now = now
+            self._invoke(event)
+            return state.stopping
+
+        frames, state.stopping = self._frames(), False
+        arguments = {k.lower(): value for k, value in state.settings.items() if k != "Input"}
+        self._invoke(itk.StartEvent())
+        state.model = register_sequence(frames, **arguments, callback=watch, progress=False)
+        state.time = self.GetMTime()
+        self._invoke(itk.EndEvent())
+
+    def StopRegistration(self) -> None:
+        """End the run after the current iteration, with the best model so far."""
+        self._state.stopping = True
+
+    def GetProgress(self) -> Progress | None:
+        """The last iteration, with its level and value."""
+        return getattr(self._state, "now", None)
+
+    def GetOutput(self) -> MotionModel:
+        if not hasattr(self._state, "model"):
+            raise InputError("The series is not registered with these settings. Call Update().")
+        return self._state.model
+
+    def GetTransform(self, source: float, target: float) -> Any:
+        """The ITK transform that takes points of time `source` to time `target`."""
+        return self.GetOutput().transform(source, target)

@@ -1,0 +1,73 @@
+"""One optimization as the engine sees it, whichever metric it came from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from itk_regopt.errors import InputError
+from itk_regopt.metrics.preconditioning import Preconditioner, diagonal, whitening
+from itk_regopt.optimizers import Objective
+
+
+class Draws(NamedTuple):
+    """How an optimizer wants to sample. No count leaves it to the metric."""
+
+    fresh: bool = False
+    tally: int | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    objective: Objective
+    start: np.ndarray
+    write: Callable[[np.ndarray], None]
+    """Hands parameters to the metric's transform."""
+    where: str
+    """What evaluates the metric, and why."""
+    voxel: float = 1.0
+    gram: np.ndarray | None = None
+    """The mean JᵀJ of a transform with few parameters."""
+    automatic: Callable[[], Preconditioner | None] = lambda: None
+    order: np.ndarray | None = None
+    """ITK's index of each of our parameters, -1 for one that ITK lacks; None if they agree."""
+
+    def to_itk(self, vector: np.ndarray) -> np.ndarray:
+        return in_itk_order(vector, self.order)
+
+    def _from_itk(self, name: str, values: np.ndarray) -> np.ndarray:
+        """One number for each of our parameters. Those of a field repeat from voxel to voxel."""
+        size = len(self.start) if self.order is None else int(self.order.max()) + 1
+        if size % len(values) or not (np.isfinite(values).all() and values.min() >= 0):
+            raise InputError(
+                f"There are {len(values)} {name} for {size} parameters. Give one for each, and "
+                "none below zero."
+            )
+        full = np.tile(values, size // len(values))
+        return full if self.order is None else np.append(full, 0)[self.order]
+
+    def preconditioner(self, scales: np.ndarray, weights: np.ndarray) -> Preconditioner | None:
+        """As in ITK, a gradient counts weight / scale. Without scales, they are found."""
+        gains = np.sqrt(self._from_itk("weights", weights if len(weights) else np.ones(1)))
+        if (scales != 1).any():
+            if scales.min() <= 0:
+                raise InputError("A scale is not positive. To hold a parameter, give it weight 0.")
+            gains *= np.sqrt(self._from_itk("scales", 1 / scales))
+        elif self.gram is not None:
+            whiten = whitening(self.gram * np.outer(gains > 0, gains > 0), self.voxel)
+            return Preconditioner(
+                lambda z: gains * whiten.forward(z), lambda g: whiten.transpose(gains * g)
+            )
+        elif (gains == 1).all():
+            return self.automatic()
+        return diagonal(gains.astype(self.start.dtype))
+
+
+def in_itk_order(vector: np.ndarray, order: np.ndarray | None) -> np.ndarray:
+    if order is None:
+        return vector.astype(float)
+    out = np.empty(len(vector) + 1)
+    out[order] = vector
+    return out[: order.max() + 1]
