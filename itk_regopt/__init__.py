@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from itk_regopt.api.elastix import elastix_registration_method, parameter_map
     from itk_regopt.api.model import MotionModel
     from itk_regopt.api.pair import register
     from itk_regopt.api.result import RegistrationResult
@@ -27,7 +28,9 @@ __all__ = [
     "RegistrationWarning",
     "check_derivatives",
     "classify_stationary_point",
+    "elastix_registration_method",
     "minimize",
+    "parameter_map",
     "read_points",
     "register",
     "register_sequence",
@@ -36,6 +39,7 @@ __all__ = [
 
 # A name's module loads on first use, so that importing the package costs nothing.
 _HOMES = {
+    "api.elastix": ["elastix_registration_method", "parameter_map"],
     "api.model": ["MotionModel"],
     "api.pair": ["register"],
     "api.result": ["RegistrationResult"],

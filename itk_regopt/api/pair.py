@@ -6,26 +6,39 @@ from typing import Any
 
 from itk_regopt.api.result import RegistrationResult
 from itk_regopt.api.running import all_overrides, checked_points, placed, running
-from itk_regopt.elastix.planning import plan
-from itk_regopt.elastix.presets import Preset
+from itk_regopt.elastix.chain import run_chain
+from itk_regopt.elastix.planning import routes, warn_of
+from itk_regopt.elastix.presets import Preset, listed, load
+from itk_regopt.elastix.routing import Setup
+from itk_regopt.elastix.settings import Settings
+from itk_regopt.elastix.transform_maps import Start, read_start, start_of
+from itk_regopt.elastix.translate import is_for_series
 from itk_regopt.errors import InputError
 from itk_regopt.io.images import as_image
 from itk_regopt.io.points import as_points
-from itk_regopt.io.transforms import from_itk_transform, read_itk_transform
-from itk_regopt.pairwise.driver import run_stages
+from itk_regopt.io.transforms import from_itk_transform
 from itk_regopt.pairwise.levels import Pair
 from itk_regopt.pairwise.progress import Callback
-from itk_regopt.transforms.base import Transform
+
+DEFAULT_PRESET = "ascg-bspline"
 
 
-def _initial(source: Any) -> Transform | None:
+def start_from(source: Any) -> Start:
+    """The initial chain, from a result, a file, an ITK transform or elastix's transform maps."""
     if source is None:
-        return None
+        return Start()
     if isinstance(source, RegistrationResult):
-        return source._map
+        return Start(source._map, source._links)
     if isinstance(source, str | os.PathLike):
-        return read_itk_transform(source)
-    return from_itk_transform(source)
+        return read_start(source)
+    if hasattr(source, "GetInputSpaceDimension"):
+        return Start.of(from_itk_transform(source))
+    if not (hasattr(source, "GetNumberOfParameterMaps") and source.GetNumberOfParameterMaps()):
+        raise InputError(
+            f"This {type(source).__name__} holds no initial transform. Give an ITK transform, a "
+            "transform file, an earlier result, or the itk.ParameterObject that elastix returned."
+        )
+    return start_of([load(one) for one in listed(source)])
 
 
 def load_pair(
@@ -54,7 +67,7 @@ def load_pair(
 def register(
     fixed: Any,
     moving: Any,
-    preset: Preset | Sequence[Preset] = "ascg-bspline",
+    preset: Preset | Sequence[Preset] = DEFAULT_PRESET,
     *,
     fixed_mask: Any = None,
     moving_mask: Any = None,
@@ -73,12 +86,14 @@ def register(
 
     Args:
         fixed, moving: 2D or 3D images: paths, `itk.Image`s, SimpleITK images or NumPy arrays.
-        preset: A preset's name, a parameter file, a parameter map, or a list of them to run in turn.
+        preset: A preset's name, a parameter file, a parameter map, or a list of them to run in
+            turn. A map that needs what the engine lacks runs in stock elastix.
         fixed_mask, moving_mask: Only their non-zero voxels count. They may lie on any grid.
         optimizer: Short for an override of `Optimizer`.
         overrides: Keys that replace the preset's, such as `{"MaximumNumberOfIterations": 500}`.
         pyramid: An ITK pyramid filter, whose kind and schedule replace the preset's.
-        initial_transform: An ITK transform, its file, or an earlier result. The result includes it.
+        initial_transform: An ITK transform, its file, an elastix TransformParameters file, or an
+            earlier result. The result includes it.
         fixed_points, moving_points: Partners for `CorrespondingPointsEuclideanDistanceMetric`.
         seed: Replaces the presets' `RandomSeed`.
         threads: By default, ITK's global number. The result does not depend on it.
@@ -87,13 +102,16 @@ def register(
     """
     pair = load_pair(fixed, moving, (fixed_mask, moving_mask), (fixed_points, moving_points))
     dim = pair.fixed.grid.dim
-    planned = plan(preset, all_overrides(overrides, optimizer, pyramid, dim), dim, seed)
-    maps, stages = [one.parameters for one in planned], [one.stage for one in planned]
-    if any(stage.motion for stage in stages):
+    found = routes(preset, all_overrides(overrides, optimizer, pyramid, dim), Setup(dim), seed)
+    maps = [one.parameters for one in found]
+    if any(is_for_series(Settings(one)) for one in maps):
         raise InputError(
             "This preset is for a series. Use register_sequence, or `itk-regopt motion`."
         )
-    initial = _initial(initial_transform)
+    warn_of(found)
+    start = start_from(initial_transform)
     with running(threads, callback, progress) as monitor:
-        transform = run_stages(pair, stages, initial, monitor)
-    return RegistrationResult(transform, (pair.fixed.grid, pair.moving.grid), monitor, maps)
+        *_, last = run_chain(pair, found, start, monitor, threads)
+    assert last.transform is not None
+    grids = pair.fixed.grid, pair.moving.grid
+    return RegistrationResult(last.transform, grids, monitor, maps, last.links)

@@ -1,20 +1,29 @@
 """The result of registering two images."""
 
+import copy
 import os
+from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from itk_regopt.api.running import checked_points, placed, threads_of, warped
+from itk_regopt.elastix.links import Link, links_of
+from itk_regopt.elastix.output import Output
 from itk_regopt.elastix.parameter_file import ParameterMap
+from itk_regopt.elastix.settings import Settings
+from itk_regopt.elastix.transform_maps import numbered, write_chain
+from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.resampling import displacement_field, jacobian_determinant
 from itk_regopt.io.images import to_itk
 from itk_regopt.io.transforms import to_itk_transform, write_itk_transform
 from itk_regopt.pairwise.progress import Monitor, Progress
 from itk_regopt.transforms.base import Transform
+from itk_regopt.transforms.fitting import Residual, inverse_of
 
 
 class RegistrationResult:
@@ -28,6 +37,8 @@ class RegistrationResult:
     """False if a callback or Ctrl-C ended the run; the map is then the best one so far."""
     parameter_maps: list[ParameterMap]
     """The settings of each stage."""
+    residual: Residual | None = None
+    """Of a result of `inverse`: the `mean` and `max` distance by which a round trip misses."""
 
     def __init__(
         self,
@@ -35,8 +46,10 @@ class RegistrationResult:
         grids: tuple[Grid, Grid],
         monitor: Monitor,
         maps: list[ParameterMap],
+        links: Sequence[Link] = (),
     ) -> None:
         self._map, (self._fixed_grid, self._moving_grid) = transform, grids
+        self._links = links or links_of(transform)
         self.history, self.parameter_maps = monitor.history, maps
         self.stop_reason, self.finished = monitor.stop_reason, not monitor.halted
 
@@ -72,6 +85,30 @@ class RegistrationResult:
         with threads_of():
             return to_itk(jacobian_determinant(self._map.move, self._fixed_grid))
 
+    def inverse(self) -> "RegistrationResult":
+        """The map from the moving image to the fixed one, with its `residual`.
+
+        It is exact for a linear map. For any other it is a dense field, which holds where the
+        fixed image maps to; where the map folds there is no inverse, and `residual.max` shows it.
+        """
+        inverse = copy.copy(self)
+        vars(inverse).pop("transform", None)
+        with threads_of():
+            inverse._map, inverse.residual = inverse_of(self._map, self._fixed_grid)
+        inverse._fixed_grid, inverse._moving_grid = self._moving_grid, self._fixed_grid
+        inverse._links = links_of(inverse._map)
+        return inverse
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the map as an ITK .tfm or .h5 file."""
-        write_itk_transform(self._map, self._fixed_grid, path)
+        """Write the map as an ITK .tfm or .h5 file, or as a .txt file for transformix.
+
+        The earlier stages of NAME.txt go beside it, as NAME.initial.N.txt.
+        """
+        path = Path(path)
+        if path.suffix in (".tfm", ".h5"):
+            return write_itk_transform(self._map, self._fixed_grid, path)
+        if path.suffix not in (".txt", ".toml"):
+            raise InputError(f"'{path}' is no name for a transform. End it in .tfm, .h5 or .txt.")
+        earlier = numbered(path.parent, f"{path.stem}.initial", len(self._links) - 1)
+        output = Output.of(Settings(self.parameter_maps[-1] if self.parameter_maps else {}))
+        write_chain(self._links, self._fixed_grid, [*earlier, path], output)

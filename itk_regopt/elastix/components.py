@@ -80,6 +80,14 @@ INTERPOLATORS: dict[str, int | None] = {
     "ReducedDimensionBSplineInterpolator": None,
 }
 
+FINAL_INTERPOLATORS: dict[str, int | None] = {
+    "FinalNearestNeighborInterpolator": 0,
+    "FinalLinearInterpolator": 1,
+    "FinalBSplineInterpolator": None,
+    "FinalBSplineInterpolatorFloat": None,
+    "FinalReducedDimensionBSplineInterpolator": None,
+}
+
 PYRAMIDS = ("Smoothing", "Recursive", "Shrinking", "Generic", "Spline")
 
 STARTS: dict[str, Any] = {
@@ -88,3 +96,40 @@ STARTS: dict[str, Any] = {
     "Origins": "origins",
     "Automatic": "automatic",
 }
+
+BETAS = {
+    "PolakRibiere": "polak-ribiere",
+    "FletcherReeves": "fletcher-reeves",
+    "DaiYuanHestenesStiefel": "polak-ribiere",
+}
+
+OURS: dict[str, list[str]] = {
+    "Registration": ["MultiResolutionRegistration", "MultiMetricMultiResolutionRegistration"],
+    "Transform": [*TRANSFORMS],
+    "Metric": [*SIMILARITIES, *PENALTIES],
+    "Optimizer": [*OPTIMIZERS],
+    "ImageSampler": [*SAMPLERS],
+    "Interpolator": [*INTERPOLATORS],
+    "FixedImagePyramid": [f"Fixed{kind}ImagePyramid" for kind in PYRAMIDS],
+    "MovingImagePyramid": [f"Moving{kind}ImagePyramid" for kind in PYRAMIDS],
+    "Resampler": ["DefaultResampler", "OpenCLResampler"],
+    "ResampleInterpolator": [*FINAL_INTERPOLATORS],
+    "AutomaticTransformInitializationMethod": [*STARTS],
+    "ConjugateGradientType": [*BETAS],
+}
+"""For each key that names a component, the values that the engine has."""
+
+NEW = frozenset(
+    {
+        "DisplacementFieldTransform",
+        "SymmetricBSplineTransform",
+        "LocalNormalizedCorrelation",
+        "NormalizedGradientFields",
+        "FixedSplineImagePyramid",
+        "MovingSplineImagePyramid",
+        "Automatic",
+        *list(PENALTIES)[2:],
+        *list(OPTIMIZERS)[4:],
+    }
+)
+"""The values that stock elastix lacks. Its own penalties and optimizers lead their tables."""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from itk_regopt.elastix.components import OPTIMIZERS
+from itk_regopt.elastix.components import BETAS, OPTIMIZERS
 from itk_regopt.elastix.keys import OPTIMIZER_OPTIONS
 from itk_regopt.elastix.settings import Settings
 from itk_regopt.errors import InputError
@@ -58,6 +58,11 @@ def options_of(settings: Settings, method: str, level: int) -> dict[str, Any]:
             unused = {"adaptive", "initial_time", *_FIXED_SIGMOID}
     elif method == "asgd":  # as in elastix, estimates overrule the map
         unused = {*_FIXED_GAIN, *_FIXED_SIGMOID}
+    if settings.word("Optimizer") == "AdaptiveStochasticGradientDescent":
+        if "UseCruzAcceleration" in settings:
+            options["adaptive"] = settings.flag("UseCruzAcceleration", level)
+    elif method == "cg" and "ConjugateGradientType" in settings:
+        options["beta"] = settings.choice("ConjugateGradientType", BETAS, level)
     for name, (option, _) in OPTIMIZER_OPTIONS.items():
         if name in settings and option in METHODS[method].options and option not in unused:
             options[option] = _value(settings, name, option, level)
@@ -80,6 +85,7 @@ def scaling_of(settings: Settings, transform: str, dim: int) -> Any:
         return scales
     if transform == "similarity":
         raise InputError(
-            'A SimilarityTransform needs a value of Scales for each parameter, or (AutomaticScalesEstimation "true").'
+            "A SimilarityTransform needs a value of Scales for each parameter, or "
+            '(AutomaticScalesEstimation "true").'
         )
     return scales * (dim * dim if transform == "affine" else 2 * dim - 3) + (1.0,) * dim

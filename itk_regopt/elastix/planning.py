@@ -1,16 +1,17 @@
 """From what a user names, presets and overrides, to maps and stages."""
 
+import contextlib
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from itk_regopt.elastix import presets
-from itk_regopt.elastix.keys import KEYS
+from itk_regopt.elastix import presets, stock_keys
 from itk_regopt.elastix.parameter_file import ParameterMap, as_parameter_map
 from itk_regopt.elastix.presets import Preset
-from itk_regopt.elastix.settings import Settings, key_of
-from itk_regopt.elastix.translate import to_stage
-from itk_regopt.errors import InputError, RegistrationWarning, suggestion
+from itk_regopt.elastix.routing import Route, Setup, is_key, key_hint, route
+from itk_regopt.elastix.settings import Settings, Unsupported
+from itk_regopt.elastix.translate import is_for_series
+from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.pairwise.plan import Stage
 
 
@@ -19,37 +20,68 @@ class Planned(NamedTuple):
     stage: Stage
 
 
+def routes(
+    preset: Preset | Sequence[Preset],
+    overrides: Mapping[str, Any],
+    setup: Setup,
+    seed: int | None = None,
+) -> list[Route]:
+    """The stages to run. Overrides change each map that is named, but not its InitialStage."""
+    changes = as_parameter_map(overrides)
+    for name in changes:
+        if not is_key(name):
+            raise InputError(f"There is no key {name}.{key_hint(name)}")
+    if seed is not None:
+        changes["RandomSeed"] = (str(seed),)
+    named = presets.listed(preset)
+    if not named:
+        raise InputError("The list of presets is empty. Name at least one.")
+    found, read = [], {"InitialStage", "Registration", "Resampler", *stock_keys.NEUTRAL}
+    for one in named:
+        changed = presets.overridden(presets.load(one), changes)
+        for parameters in presets.with_initial_stages(changed):
+            found.append(route(parameters, setup))
+            setup = setup._replace(chained=True)
+        read |= found[-1].read
+    if idle := ", ".join(sorted(set(changes) - read)):
+        found[-1].doubts.append(f"{idle}: no effect with this transform, metric and optimizer.")
+    return found
+
+
+def warn_of(found: Sequence[Route]) -> None:
+    """Warn of what these stages are asked for, and will not do."""
+    for doubt in dict.fromkeys(doubt for one in found for doubt in one.doubts):
+        warnings.warn(doubt, RegistrationWarning, stacklevel=4)
+
+
 def plan(
     preset: Preset | Sequence[Preset],
     overrides: Mapping[str, Any],
     dim: int,
     seed: int | None = None,
 ) -> list[Planned]:
-    """The stages to run. Overrides change each map that is named, but not its InitialStage."""
-    changes = as_parameter_map(overrides)
-    for name in changes:
-        if key_of(name) is None:
-            raise InputError(f"There is no key {name}.{suggestion(name, KEYS)}")
-    if seed is not None:
-        changes["RandomSeed"] = (str(seed),)
-    named = preset if isinstance(preset, list | tuple) else [preset]
-    if not named:
-        raise InputError("The list of presets is empty. Name at least one.")
-    planned, read = [], {"InitialStage"}
-    for one in named:
-        for parameters in presets.with_initial_stages(
-            presets.overridden(presets.load(one), changes)
-        ):
-            settings = Settings(parameters)
-            planned.append(Planned(parameters, to_stage(settings, dim)))
-            for name in parameters:
-                if key_of(name) is None:
-                    message = (
-                        f"The key {name} is unknown, and has no effect.{suggestion(name, KEYS)}"
-                    )
-                    warnings.warn(message, RegistrationWarning, stacklevel=3)
-        read |= settings.read
-    if idle := sorted(set(changes) - read):
-        message = f"{', '.join(idle)}: no effect with this transform, metric and optimizer."
-        warnings.warn(message, RegistrationWarning, stacklevel=3)
+    """The stages for callers that have only the engine, for images of `dim` spatial axes."""
+    found, planned = routes(preset, overrides, Setup(dim), seed), []
+    for one in found:
+        if one.stage is None:
+            raise Unsupported(f"{one.reason} `itk-regopt register` can hand it to stock elastix.")
+        planned.append(Planned(one.parameters, one.stage))
+    warn_of(found)
     return planned
+
+
+def routes_without_images(
+    preset: Preset, overrides: Mapping[str, Any], dim: int | None = None
+) -> list[Route]:
+    """The stages for images of `dim` axes, or else of the dimension that suits the map."""
+    parameters = presets.load(preset)
+    stated = "".join(parameters.get("FixedImageDimension", ()))
+    usual = (4, 3) if "Transform" in parameters and is_for_series(Settings(parameters)) else (3, 2)
+    first, *others = (dim,) if dim else (int(stated),) if stated in ("2", "3", "4") else usual
+    try:
+        return routes(parameters, overrides, Setup(first, with_time=True))
+    except InputError as error:
+        for other in others:
+            with contextlib.suppress(InputError):
+                return routes(parameters, overrides, Setup(other, with_time=True))
+        raise error

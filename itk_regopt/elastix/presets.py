@@ -36,6 +36,13 @@ def preset_names() -> list[str]:
     return sorted(path.stem for path in FOLDER.glob("*.txt"))
 
 
+def listed(maps: Any) -> list[Preset]:
+    """The entries of a list or of an `itk.ParameterObject`, or a single one as a list."""
+    if hasattr(maps, "GetNumberOfParameterMaps"):
+        return [maps.GetParameterMap(i) for i in range(maps.GetNumberOfParameterMaps())]
+    return list(maps) if isinstance(maps, list | tuple) else [maps]
+
+
 def load(preset: Preset) -> ParameterMap:
     """The parameter map of a preset's name, a file or a mapping."""
     if not isinstance(preset, str | os.PathLike):
@@ -82,6 +89,8 @@ def with_initial_stages(parameters: ParameterMap, depth: int = 0) -> list[Parame
         stage
         for name in parameters.get("InitialStage", ())
         if name
-        for stage in with_initial_stages(load(name) | shared, depth + 1)
+        for stage in with_initial_stages(
+            {"WriteResultImage": ("false",)} | load(name) | shared, depth + 1
+        )
     ]
     return [*earlier, {name: words for name, words in parameters.items() if name != "InitialStage"}]

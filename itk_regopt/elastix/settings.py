@@ -17,19 +17,25 @@ class Unsupported(InputError):
     """A map asks for something that the engine lacks. Stock elastix may have it."""
 
 
+def table_name(name: str) -> str:
+    """A key as the tables name it: with N for the number in Metric0Weight."""
+    return re.sub(r"^(Metric|FullSearchSpace)\d+", r"\1N", name)
+
+
 def key_of(name: str) -> Key | None:
     """The table's entry for a key."""
-    return KEYS.get(re.sub(r"^Metric\d+", "MetricN", name))
+    return KEYS.get(table_name(name))
 
 
 class Settings:
     """Reads values as elastix does: a level without an entry of its own takes the first.
 
-    `read` gathers the keys that had a say.
+    `read` gathers the keys that had a say, and `doubts` what the user should be warned of.
     """
 
     def __init__(self, parameters: ParameterMap) -> None:
         self._map, self.read = parameters, set[str]()
+        self.doubts = set[str]()
 
     def __contains__(self, name: str) -> bool:
         return bool(self._map.get(name))
@@ -92,7 +98,7 @@ class Settings:
         word = self.word(name, entry)
         if word not in choices:
             hint = suggestion(word, choices) or f" It knows {', '.join(choices)}."
-            raise Unsupported(f'The engine has no ({name} "{word}").{hint}')
+            raise InputError(f'There is no ({name} "{word}").{hint}')
         return choices[word]
 
     def flag(self, name: str, level: int = 0) -> bool:

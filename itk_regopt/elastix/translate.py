@@ -13,26 +13,23 @@ from itk_regopt.optimizers import METHODS
 from itk_regopt.pairwise.plan import GridSpacing, Level, Motion, Stage
 
 SPACING_UNITS: dict[str, Any] = {
-    "FinalGridSpacingInPhysicalUnits": "physical",
     "FinalGridSpacingInMeanVoxels": "mean voxels",
     "FinalGridSpacingInVoxels": "voxels",
+    "FinalGridSpacingInPhysicalUnits": "physical",
 }
 
 
 def is_for_series(settings: Settings) -> bool:
     """Whether a map registers the frames of one series, and not two images."""
-    return settings.word(
-        "Transform"
-    ) in components.SERIES_TRANSFORMS or "VarianceOverLastDimensionMetric" in settings.words(
-        "Metric"
-    )
+    stacked = settings.word("Transform") in components.SERIES_TRANSFORMS
+    return stacked or "VarianceOverLastDimensionMetric" in settings.words("Metric")
 
 
 class _Translation:
     """One map, for images of `dim` spatial axes."""
 
-    def __init__(self, settings: Settings, dim: int) -> None:
-        self.s, self.dim = settings, dim
+    def __init__(self, settings: Settings, dim: int, frame_time: float) -> None:
+        self.s, self.dim, self.frame_time = settings, dim, frame_time
         self.transform = settings.choice("Transform", components.TRANSFORMS)
         self.method = method_of(settings)
         self.levels = settings.integer("NumberOfResolutions")
@@ -43,16 +40,24 @@ class _Translation:
             self.series and settings.word("Transform") != "SymmetricBSplineTransform"
         )
         self.axes = dim + self.stock_series
+        self.stacked = settings.word("Transform") == "BSplineStackTransform"
         if self.series and self.transform != "bspline":
             raise Unsupported(
                 f'The engine has no (Transform "{settings.word("Transform")}") for a series.'
             )
 
     def _schedule(self, level: int, *names: str) -> tuple[float, ...]:
-        name = self.s.first_of(*names)
+        name, halving = self.s.first_of(*names), (2.0 ** (self.levels - 1 - level),) * self.dim
         if name not in self.s:
-            return (2.0 ** (self.levels - 1 - level),) * self.dim
-        return self.s.by_axis(name, level, self.levels, self.axes)[: self.dim]
+            return halving
+        axes = self.dim if self.stacked and name == "GridSpacingSchedule" else self.axes
+        if "Pyramid" in name and len(self.s.numbers(name)) < self.levels * axes:
+            self.s.doubts.add(
+                f"{name} needs {self.levels * axes} values, one for each level and axis. With "
+                "fewer, the default schedule is used, as in elastix."
+            )
+            return halving
+        return self.s.by_axis(name, level, self.levels, axes)[: self.dim]
 
     def _degree(self, side: str, level: int) -> int:
         name = (
@@ -69,9 +74,8 @@ class _Translation:
     def _factors(self, side: str, level: int) -> tuple[float, ...]:
         if "IsotropicPyramidSchedule" in self.s:
             return (self.s.number("IsotropicPyramidSchedule", level),) * self.dim
-        names = [
-            f"{who}ImagePyramid{what}Schedule" for who in (side, "") for what in ("Rescale", "")
-        ]
+        kinds = ("Rescale", "") if "Generic" in self.s.word(f"{side}ImagePyramid") else ("",)
+        names = [f"{who}ImagePyramid{what}Schedule" for who in (side, "") for what in kinds]
         return self._schedule(level, *names)
 
     def _scale(self, side: str, level: int) -> Scale:
@@ -105,7 +109,9 @@ class _Translation:
         )
 
     def _erosion(self, side: str, level: int) -> tuple[float, ...] | None:
-        if not self.s.flag(self.s.first_of(f"Erode{side}Mask", "ErodeMask"), level):
+        name = self.s.first_of(f"Erode{side}Mask", "ErodeMask")
+        usual = "IsotropicPyramidSchedule" not in self.s
+        if not (self.s.flag(name, level) if name in self.s else usual):
             return None
         return tuple((2 if side == "Moving" else 1) * f + 1 for f in self._factors(side, level))
 
@@ -185,25 +191,23 @@ class _Translation:
                 raise Unsupported(f'The engine has no (Metric "{name}") for {what}.')
             if not s.flag(f"Metric{i}Use", level):
                 continue
-            weight = (
-                s.number(f"Metric{i}Weight", level) if f"Metric{i}Weight" in s else 1 / len(names)
-            )
+            alone = len(names) == 1 and s.word("Registration") == "MultiResolutionRegistration"
+            weighted = f"Metric{i}Weight" in s and not alone
+            weight = s.number(f"Metric{i}Weight", level) if weighted else 1 / len(names)
             if name in components.SIMILARITIES:
                 similarities.append(self._similarity(name, weight, level))
             else:
                 penalties.append(self._penalty(name, weight, level))
         if not similarities:
-            raise Unsupported(
-                "The engine needs a similarity of the images among the entries of Metric."
-            )
+            raise Unsupported("The engine needs a similarity of the images in Metric.")
         return tuple(similarities), tuple(penalties)
 
     def _level(self, level: int) -> Level:
         s = self.s
-        step: Any = 1.0, "voxels"
+        step: Any = s.number("MaximumStepLengthRatio", level), "voxels"
         if "MaximumStepLength" in s:
             step = s.number("MaximumStepLength", level), "physical"
-        elif "FirstStepInVoxels" in s:
+        elif "FirstStepInVoxels" in s and "MaximumStepLengthRatio" not in s:
             step = s.number("FirstStepInVoxels", level), "level voxels"
         fixed_scale, moving_scale = self._scale("Fixed", level), self._scale("Moving", level)
         spline = self.transform == "bspline"
@@ -237,12 +241,12 @@ class _Translation:
     def _motion(self) -> Motion:
         s, cyclic = self.s, self.s.flag("UseCyclicTransform")
         if self.stock_series:
-            if s.word("Transform") != "BSplineStackTransform":
-                raise Unsupported(
-                    "For a series, the engine has BSplineStackTransform and SymmetricBSplineTransform."
-                )
             centered = "SubtractMean" in s and s.flag("SubtractMean")
-            return Motion(cyclic, None, zero_mean=centered, alternations=0)
+            if self.stacked:
+                return Motion(cyclic, None, zero_mean=centered, alternations=0)
+            name = s.first_of(*SPACING_UNITS)
+            frames = s.number(name, self.dim) / (self.frame_time if "Physical" in name else 1)
+            return Motion(cyclic, frames, fewest_knots=4, zero_mean=centered, alternations=0)
         return Motion(
             cyclic,
             s.number("FinalGridSpacingInFrames"),
@@ -285,6 +289,9 @@ class _Translation:
         )
 
 
-def to_stage(settings: Settings, dim: int) -> Stage:
-    """The plan of a map for images of `dim` spatial axes. `Unsupported` says what the engine lacks."""
-    return _Translation(settings, dim).stage()
+def to_stage(settings: Settings, dim: int, frame_time: float = 1.0) -> Stage:
+    """The plan of a map for images of `dim` spatial axes. `Unsupported` says what the engine lacks.
+
+    `frame_time` is a series' spacing in time, in which elastix's maps give a grid's.
+    """
+    return _Translation(settings, dim, frame_time).stage()

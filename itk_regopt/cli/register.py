@@ -1,0 +1,111 @@
+"""Register two images, or the frames of one series, with presets or elastix's parameter files."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+from itk_regopt.api.elastix import Run, load_inputs
+from itk_regopt.api.pair import DEFAULT_PRESET, start_from
+from itk_regopt.api.result import RegistrationResult
+from itk_regopt.api.running import all_overrides
+from itk_regopt.cli import INTERRUPTED
+from itk_regopt.cli.options import add_run_options, run_options
+from itk_regopt.elastix.chain import uses_points
+from itk_regopt.elastix.folder import LOG_LEVELS, UNFINISHED, Log
+from itk_regopt.elastix.links import links_of
+from itk_regopt.errors import InputError
+from itk_regopt.io.files import prepare_output_folder
+from itk_regopt.io.model import StoredModel, write_model
+from itk_regopt.transforms.fields import Dense
+
+_TFM, _H5, _MODEL, _REPORT, _LOG = _FILES = (
+    "transform.tfm",
+    "transform.h5",
+    "model.npz",
+    "report.html",
+    "elastix.log",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-f", "--fixed", required=True, metavar="IMAGE", help="a file or a DICOM folder")
+    add("-m", "--moving", required=True, metavar="IMAGE", help="for a series, the same image")
+    add(
+        "-p",
+        "--preset",
+        action="extend",
+        nargs="+",
+        metavar="MAP",
+        help=f"presets or parameter files, run in turn (default: {DEFAULT_PRESET})",
+    )
+    add("-fMask", "--fixed-mask", metavar="IMAGE", help="only its non-zero voxels count")
+    add("-mMask", "--moving-mask", metavar="IMAGE")
+    add("-t0", "--initial", metavar="FILE", help="a TransformParameters, .tfm or .h5 file")
+    add(
+        "-fp",
+        "--fixed-points",
+        metavar="FILE",
+        help="for a metric on points; without one, --report judges the result by them",
+    )
+    add("-mp", "--moving-points", metavar="FILE", help="their partners, matched by row")
+    add("--optimizer", metavar="NAME", help="replaces each map's Optimizer")
+    add("-loglevel", "--loglevel", choices=LOG_LEVELS, default="info")
+    add("--report", action="store_true", help=f"also write {_REPORT}")
+    add_run_options(parser)
+
+
+def _save(job: Run, out: Path) -> RegistrationResult | None:
+    """Write the result in our own forms, beside elastix's."""
+    step, monitor, maps = job.step, job.monitor, [one.parameters for one in job.routes]
+    if step.motion is not None:
+        ending = monitor.history, monitor.stop_reason, not monitor.halted
+        write_model(StoredModel(step.motion, *ending, maps[0]), out / _MODEL)
+    if step.transform is None:
+        return None
+    grids = job.pair.fixed.grid, job.pair.moving.grid
+    result = RegistrationResult(step.transform, grids, monitor, maps, step.links)
+    dense = any(isinstance(link.source, Dense) for link in links_of(step.transform))
+    name, stale = (_H5, _TFM) if dense else (_TFM, _H5)
+    result.save(out / name)
+    (out / stale).unlink(missing_ok=True)
+    return result
+
+
+def run(arguments: argparse.Namespace) -> int:
+    a, options = arguments, run_options(arguments)
+    out, maps = prepare_output_folder(a.out), a.preset or [DEFAULT_PRESET]
+    images, masks = (a.fixed, a.moving), (a.fixed_mask, a.moving_mask)
+    pair = load_inputs(images, masks, (a.fixed_points, a.moving_points))
+    overrides = all_overrides(options["overrides"], a.optimizer, None, pair.fixed.grid.dim)
+    job = Run(pair, maps, start_from(a.initial), overrides, a.seed)
+    if a.report and (
+        pair.fixed.grid.dim > 3 or any(r.stage and r.stage.motion for r in job.routes)
+    ):
+        raise InputError("--report is for two images here. For a series, use `itk-regopt motion`.")
+    landmarks = pair.points if a.report and not uses_points(job.routes) else None
+    if landmarks:
+        job.pair = replace(pair, points=None)
+    inputs = *images, *masks, *maps, a.fixed_points, a.moving_points
+    folder = job.folder(out, inputs, [out / name for name in _FILES])
+    log = Log(a.loglevel, not a.quiet, out / _LOG)
+    job.execute(folder, log, a.threads, options["progress"] and a.loglevel == "info")
+    result = _save(job, out)
+    if job.monitor.halted:
+        print(f"Interrupted. '{out}' holds the best result so far, and {UNFINISHED} to say so.")
+        return INTERRUPTED
+    folder.finish()
+    if a.report and result is not None:
+        from itk_regopt.report import write_pair_report
+
+        fixed_points, moving_points = landmarks or (None, None)
+        write_pair_report(
+            out / _REPORT,
+            result,
+            pair.fixed,
+            pair.moving,
+            fixed_points=fixed_points,
+            moving_points=moving_points,
+            fixed_mask=pair.fixed_mask,
+        )
+    return 0

@@ -1,0 +1,135 @@
+"""One transform of a chain, as the keys of a TransformParameters file, and back."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from itk_regopt.elastix.components import TRANSFORMS
+from itk_regopt.elastix.parameter_file import ParameterMap, as_parameter_map
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid
+from itk_regopt.io.transforms import from_itk_order, itk_order
+from itk_regopt.transforms.base import Chain, Parametric, Transform
+from itk_regopt.transforms.fields import BSpline, Dense
+from itk_regopt.transforms.linear import Linear
+
+_NAMES = {kind: name for name, kind in reversed(TRANSFORMS.items())}
+_SINGLE = ("translation", "rigid", "similarity", "affine", "bspline")
+
+
+class Link(NamedTuple):
+    """A transform of ours, or the keys of one that only elastix has."""
+
+    source: Parametric | ParameterMap
+    added: bool = False
+
+
+def links_of(transform: Transform | None) -> list[Link]:
+    """A transform's chain, from the first that is applied."""
+    if isinstance(transform, Chain):
+        return [*links_of(transform.initial), Link(transform.current, transform.added)]
+    assert transform is None or isinstance(transform, Parametric)
+    return [] if transform is None else [Link(transform)]
+
+
+def geometry_keys(grid: Grid, prefix: str = "") -> dict[str, Any]:
+    """A grid as elastix writes it: the direction by columns."""
+    values = grid.size, [0] * grid.dim, grid.spacing, grid.origin, grid.direction.T
+    names = "Size", "Index", "Spacing", "Origin", "Direction"
+    return {prefix + name: value for name, value in zip(names, values, strict=True)}
+
+
+def _parameter_keys(name: str, values: np.ndarray) -> dict[str, Any]:
+    return {"Transform": name, "NumberOfParameters": len(values), "TransformParameters": values}
+
+
+def transform_keys(transform: Parametric) -> ParameterMap:
+    """The keys of one transform. A dense field also needs its file's name."""
+    keys: dict[str, Any]
+    if isinstance(transform, Dense):
+        keys = {
+            "Transform": "DeformationFieldTransform",
+            "NumberOfParameters": 0,
+            "DeformationFieldInterpolationOrder": 1,
+        }
+    elif isinstance(transform, BSpline):
+        keys = _parameter_keys("BSplineTransform", itk_order(transform))
+        keys |= geometry_keys(transform.grid, "Grid")
+        keys |= {"BSplineTransformSplineOrder": 3, "UseCyclicTransform": False}
+    else:
+        assert isinstance(transform, Linear)
+        keys = _parameter_keys(_NAMES[transform.kind], itk_order(transform))
+        if transform.kind != "translation":
+            keys["CenterOfRotationPoint"] = transform.center
+        if transform.kind == "rigid":
+            keys["ComputeZYX"] = transform.zyx
+    return as_parameter_map(keys)
+
+
+def stack_keys(frames: BSpline, stacked: Grid) -> ParameterMap:
+    """A spline for each frame of an image whose last axis is time."""
+    keys = _parameter_keys("BSplineStackTransform", np.moveaxis(frames.field, -1, 1).ravel())
+    keys |= geometry_keys(frames.grid, "Grid") | {
+        "BSplineTransformSplineOrder": 3,
+        "NumberOfSubTransforms": stacked.size[-1],
+        "StackOrigin": stacked.origin[-1],
+        "StackSpacing": stacked.spacing[-1] * stacked.direction[-1, -1],
+    }
+    return as_parameter_map(keys)
+
+
+def word_of(keys: ParameterMap, name: str, default: str = "") -> str:
+    return (keys.get(name) or (default,))[0]
+
+
+def is_native(keys: ParameterMap) -> bool:
+    """Whether the transform of a parameter map or transform map is of a kind that we have."""
+    name = word_of(keys, "Transform")
+    return (
+        TRANSFORMS.get(name) in _SINGLE
+        and "Stack" not in name
+        and word_of(keys, "BSplineTransformSplineOrder", "3") == "3"
+        and word_of(keys, "UseCyclicTransform") != "true"
+        and "ITKTransformParameters" not in keys
+    )
+
+
+def _numbers(keys: ParameterMap, name: str, count: int, default: Any = None) -> np.ndarray:
+    if name not in keys and default is not None:
+        return np.ravel(default)
+    try:
+        values = np.array(keys.get(name, ()), float)
+    except ValueError:
+        values = np.array([])
+    if len(values) != count or not np.isfinite(values).all():
+        raise InputError(f"{name} must hold {count} finite numbers. Write the transform again.")
+    return values
+
+
+def dimension_of(keys: ParameterMap) -> int:
+    """The number of axes of a transform map."""
+    return int(_numbers(keys, "FixedImageDimension", 1, len(keys.get("Size", ())) or None)[0])
+
+
+def grid_in(keys: ParameterMap, prefix: str = "") -> Grid:
+    """The inverse of `geometry_keys`."""
+    dim = dimension_of(keys)
+    size, spacing, origin = (_numbers(keys, prefix + n, dim) for n in ("Size", "Spacing", "Origin"))
+    axes = _numbers(keys, prefix + "Direction", dim * dim, np.eye(dim)).reshape(dim, dim).T
+    first = _numbers(keys, prefix + "Index", dim, np.zeros(dim))
+    return Grid.of(size, spacing, origin + axes @ (spacing * first), axes)
+
+
+def native_transform(keys: ParameterMap) -> Parametric:
+    """The transform of a map that `is_native`."""
+    kind, dim = TRANSFORMS[word_of(keys, "Transform")], dimension_of(keys)
+    if dim not in (2, 3):
+        raise InputError(f"The transform is {dim}D. Give a 2D or 3D one.")
+    if kind == "bspline":
+        grid = grid_in(keys, "Grid")
+        return from_itk_order(grid, _numbers(keys, "TransformParameters", grid.count * dim))
+    center = np.zeros(dim)
+    if kind != "translation":
+        center = _numbers(keys, "CenterOfRotationPoint", dim)
+    values = _numbers(keys, "TransformParameters", len(Linear.start(kind, center).parameters))
+    return Linear(kind, values, center, word_of(keys, "ComputeZYX") == "true")

@@ -1,0 +1,159 @@
+"""Calls into stock elastix and transformix.
+
+Unless this process has loaded elastix already, they run in a child process: Ctrl-C can end that,
+and a crash in it takes no earlier result along.
+"""
+
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from itk_regopt.elastix.parameter_file import ParameterMap, read_parameter_file
+from itk_regopt.errors import RegistrationError
+from itk_regopt.images.geometry import Image
+from itk_regopt.io.images import ITK_LOCK, grid_of, to_itk
+from itk_regopt.io.points import write_points
+from itk_regopt.pairwise.levels import Pair
+
+_Answer = TypeVar("_Answer")
+
+
+class StockResult(NamedTuple):
+    transform: ParameterMap
+    image: Image | None
+    field: Image | None
+    """The displacements of the whole chain, if they were asked for."""
+    iterations: list[str]
+    """For each level, the text of its IterationInfo file."""
+    log: str
+
+
+def parameter_object(maps: list[ParameterMap]) -> Any:
+    """An `itk.ParameterObject` of these maps."""
+    import itk
+
+    with ITK_LOCK:
+        made = itk.ParameterObject.New()
+    for one in maps:
+        made.AddParameterMap({name: list(words) for name, words in one.items()})
+    return made
+
+
+def _as(kind: str, image: Image) -> Any:
+    return to_itk(Image(image.array.astype(kind, copy=False), image.grid))
+
+
+def _update(method: Any, folder: Path) -> str:
+    """Run a filter, and return its log."""
+    method.SetOutputDirectory(str(folder))
+    method.SetLogFileName("stock.log")
+    method.SetLogToFile(True)
+    method.SetLogToConsole(False)
+    log = folder / "stock.log"
+    try:
+        method.Update()
+    except RuntimeError as error:
+        text = (log.read_text(errors="replace") if log.exists() else "") + str(error)
+        causes = re.findall(r"^(?:Description|ERROR): (.*(?:\n.+)?)", text, re.M | re.I)
+        cause = " ".join(causes[0].split()) if causes else str(error).strip()
+        raise RegistrationError(f"Stock elastix failed: {cause}") from None
+    return log.read_text(errors="replace")
+
+
+def transformix_field(path: Path, dim: int, folder: Path) -> Image:
+    """The displacements of a transform file's chain, on the grid that it names."""
+    import itk
+
+    blank = itk.image_from_array(np.zeros((4,) * dim, np.float32))
+    method = itk.TransformixFilter[type(blank)].New(MovingImage=blank)
+    method.SetTransformParameterFileName(str(path))
+    method.SetComputeDeformationField(True)
+    _update(method, folder)
+    field = method.GetOutputDeformationField()
+    return Image(itk.array_from_image(field), grid_of(field))
+
+
+def elastix_stage(
+    pair: Pair,
+    parameters: ParameterMap,
+    initial: Path | None,
+    threads: int | None,
+    with_field: bool,
+    folder: Path,
+) -> StockResult:
+    """Run one map."""
+    import itk
+
+    fixed, moving = _as("f4", pair.fixed), _as("f4", pair.moving)
+    method = itk.ElastixRegistrationMethod.New(fixed, moving)
+    ours: ParameterMap = {
+        "FixedInternalImagePixelType": ("float",),
+        "MovingInternalImagePixelType": ("float",),
+        "ResultImageFormat": ("mha",),
+        "CompressResultImage": ("false",),
+        "WriteIterationInfo": ("true",),
+        "WriteFinalTransformParameters": ("true",),
+        "OutputTransformParameterFileFormat": ("txt",),
+    }
+    method.SetParameterObject(parameter_object([parameters | ours]))
+    for side, mask in (("Fixed", pair.fixed_mask), ("Moving", pair.moving_mask)):
+        if mask is not None:
+            getattr(method, f"Set{side}Mask")(_as("u1", Image(mask.array != 0, mask.grid)))
+    for side, points in zip(("Fixed", "Moving"), pair.points or (), strict=False):
+        write_points(points, folder / f"{side}.txt")
+        getattr(method, f"Set{side}PointSetFileName")(str(folder / f"{side}.txt"))
+    if initial is not None:
+        method.SetInitialTransformParameterFileName(str(initial))
+    if threads is not None:
+        method.SetNumberOfThreads(threads)
+    log, found = _update(method, folder), folder / "TransformParameters.0.txt"
+    written = parameters.get("WriteResultImage", ("true",))[0] == "true"
+    levels = range(len(list(folder.glob("IterationInfo.0.R*.txt"))))
+    return StockResult(
+        read_parameter_file(found),
+        Image(itk.array_from_image(method.GetOutput()), pair.fixed.grid) if written else None,
+        transformix_field(found, pair.fixed.grid.dim, folder) if with_field else None,
+        [(folder / f"IterationInfo.0.R{level}.txt").read_text() for level in levels],
+        log,
+    )
+
+
+def call(function: Callable[..., _Answer], *arguments: Any) -> _Answer:
+    """Call a function of this module, with a scratch folder as its last argument."""
+    with tempfile.TemporaryDirectory(prefix="itk-regopt-") as name:
+        folder = Path(name)
+        if "itk.itkElastixRegistrationMethodPython" in sys.modules:
+            with ITK_LOCK:  # elastix has one log for the whole process
+                return function(*arguments, folder)
+        (folder / "call").write_bytes(pickle.dumps((function, (*arguments, folder))))
+        child = subprocess.run(
+            [sys.executable, "-c", f"from {__name__} import _serve; _serve()", name],
+            capture_output=True,
+            check=False,
+        )
+        if not (folder / "answer").exists():
+            said = child.stderr.decode(errors="replace").strip().splitlines()[-1:]
+            raise RegistrationError(
+                f"Stock elastix ended with code {child.returncode}. {''.join(said)}"
+            )
+        answer = pickle.loads((folder / "answer").read_bytes())
+        if isinstance(answer, RegistrationError):
+            raise answer
+        return answer
+
+
+def _serve() -> None:
+    folder = Path(sys.argv[1])
+    function, arguments = pickle.loads((folder / "call").read_bytes())
+    try:
+        answer = function(*arguments)
+    except RegistrationError as error:
+        answer = error
+    (folder / "answer").write_bytes(pickle.dumps(answer))

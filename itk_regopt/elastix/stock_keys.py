@@ -1,0 +1,134 @@
+"""The keys and components of elastix that the engine does not read, by what becomes of them."""
+
+# ruff: noqa: SIM905
+
+import re
+from collections.abc import Mapping
+
+WITHOUT_EFFECT = """
+    FixedImageDimension MovingImageDimension UseFastAndLowMemoryVersion UseMultiThreadingForMetrics
+    UseMultiThreadingForSamplers ComputePyramidImagesPerResolution MaximumNumberOfSamplingAttempts
+    ShowProgressPercentage PrintErrorMessages ExactMetricSampleGridSpacing
+    ExactMetricEveryXIterations UseBinaryFormatForTransformationParameters
+    OpenCLResamplerUseOpenCL OpenCLFixedGenericImagePyramidUseOpenCL
+    OpenCLMovingGenericImagePyramidUseOpenCL OpenCLDeviceType OpenCLDeviceID
+    ScaleGradientWithRespectToMovingImageOrientation LowerThresholdForCenterGravity ResultImageName
+""".split()
+"""They cannot change a result of the engine. The images state their own dimension."""
+
+REPLACED = """
+    FixedInternalImagePixelType MovingInternalImagePixelType ASGDParameterEstimationMethod
+    NumberOfGradientMeasurements NumberOfJacobianMeasurements NumberOfSamplesForExactGradient
+    MaximumDisplacementEstimationMethod NoiseCompensation SigmoidScaleFactor MaxBandCovSize
+    NumberOfBandStructureSamples FixedLimitRangeRatio MovingLimitRangeRatio
+    ImagePyramidUseShrinkImageFilter NumberOfSamplesForCenteredTransformInitialization
+    SampleLastDimensionRandomly NumSamplesLastDimension NumAdditionalSamplesFixed
+    ReducedDimensionIndex GradientMagnitudeTolerance ValueTolerance StepLength
+    MaximumNumberOfLineSearchIterations LineSearchValueTolerance LineSearchGradientTolerance
+    StopIfWolfeNotSatisfied
+""".split()
+"""They tune how elastix computes the same thing. The engine has its own way, as the log says."""
+
+DIAGNOSTICS = """
+    WriteTransformParametersEachIteration WriteTransformParametersEachResolution
+    WriteResultImageAfterEachResolution WriteResultImageAfterEachIteration
+    WritePyramidImagesAfterEachResolution WriteResultMeshAfterEachResolution
+    WriteResultMeshAfterEachIteration WriteOptimizationSurfaceEachResolution ShowExactMetricValue
+    ShowMetricValues GenerateLineSearchIterations
+""".split()
+"""They ask for intermediate output, which is not written. A warning says so if one is on."""
+
+OBSOLETE = """
+    FinalGridSpacing UpsampleGridOption UseDifferentiableOverlap UseAllPixels FixedImagePixelType
+    MovingImagePixelType MovingImageBSplineInterpolationOrder UseExplicitPDFDerivatives UseCUDA
+    Sampler Scaler TemplateImage Combination NumberOfSamplesForSelfHessian SelfHessianSmoothingSigma
+    SelfHessianNoiseRange
+""".split()
+"""Published maps hold them, but today's elastix does not read them either."""
+
+OF_STOCK_COMPONENTS = """
+    MetricNRelativeWeight RigidityPenaltyWeight UseFixedRigidityImage UseMovingRigidityImage
+    FixedRigidityImageName MovingRigidityImageName DilateRigidityImages DilationRadiusMultiplier
+    LinearityConditionWeight OrthonormalityConditionWeight PropernessConditionWeight
+    UseLinearityCondition UseOrthonormalityCondition UsePropernessCondition
+    CalculateLinearityCondition CalculateOrthonormalityCondition CalculatePropernessCondition
+    SegmentedImageName PenaltyGridSpacingInVoxels NumEigenValues
+    UseZeroAverageDisplacementConstraint
+    ForegroundValue UseComplement UseForegroundValue AirValue TissueValue Sigma
+    OptimizeNormalizationFactor ShrinkageIntensity ShapeModelCalculation NormalizedShapeModel
+    CutOffValue CutOffSharpness BaseVariance CentroidXVariance CentroidYVariance CentroidZVariance
+    SizeVariance Alpha TreeType BucketSize SplittingRule ShrinkingRule TreeSearchType
+    KNearestNeighbours ErrorBound SquaredSearchRadius AvoidDivisionBy FullSearchSpaceN SP_c SP_gamma
+    NumberOfPerturbations MinimumGradientMagnitude MinimumStepLength RelaxationFactor StepTolerance
+    AutomaticSelectionInitialSimplex InitialSimplexDelta PopulationSize NumberOfParents
+    UseDecayingSigma UseCovarianceMatrixAdaptation RecombinationWeightsPreset UpdateBDPeriod
+    PositionToleranceMin PositionToleranceMax MaximumDeviation MinimumDeviation
+    LineSearchStepTolerance RegularizationKappa ConditionNumber NumberOfSamplesForPrecondition
+    NumberOfSamplesForNoiseCompensationFactor StepSizeStrategy JacobiTypePreconditioner
+    NumberOfInnerLoopSamples LBFGSMemory UseAdaptiveLBFGSStepSizes UseNoiseFactor
+    AutomaticScalesEstimationStackTransform SplineKernelType SplineRelaxationFactor
+    SplinePoissonRatio TPSMatrixInversionMethod MultiBSplineTransformWithNormalLabels SubTransforms
+    NormalizeCombinationWeights FocalPoint PreParameters Threshold
+""".split()
+"""They belong to components that only stock elastix has, and count only where one is chosen."""
+
+NEUTRAL: Mapping[str, str | None] = {
+    "BSplineTransformSplineOrder": "3",
+    "PassiveEdgeWidth": "0",
+    "MovingImageDerivativeScales": "1",
+    "UseRelativeWeights": "false",
+    "UseConstantStep": "false",
+    "UseJacobianPreconditioning": "false",
+    "FiniteDifferenceDerivative": "false",
+    "CenterOfGravityUsesLowerThreshold": "false",
+    "CenterOfRotation": None,
+    "ITKTransformOutputFileNameExtension": None,
+}
+"""The engine does what this value says. Any other value sends the stage to stock elastix."""
+
+OF_ONE_COMPONENT = re.compile(
+    r"(Metric|ImageSampler|Interpolator|(Fixed|Moving)ImagePyramid|Transform|Optimizer)\d+(?P<key>\w+)"
+    r"|Erode(Fixed|Moving)Mask\d+"
+)
+"""A key for one of several components, such as Metric1Sigma. It needs stock elastix."""
+
+COMPONENTS: Mapping[str, list[str]] = {
+    key: names.split()
+    for key, names in {
+        "Registration": "MultiResolutionRegistrationWithFeatures",
+        "Transform": """AffineDTITransform AffineLogTransform AffineLogStackTransform
+            EulerStackTransform TranslationStackTransform MultiBSplineTransformWithNormal
+            SplineKernelTransform WeightedCombinationTransform BSplineTransformWithDiffusion""",
+        "Metric": """AdvancedKappaStatistic DisplacementMagnitudePenalty TransformRigidityPenalty
+            DistancePreservingRigidityPenalty GradientDifference NormalizedGradientCorrelation
+            PatternIntensity KNNGraphAlphaMutualInformation MissingStructurePenalty PCAMetric
+            PCAMetric2 PolydataDummyPenalty StatisticalShapePenalty Impact
+            SumOfPairwiseCorrelationCoefficientsMetric SumSquaredTissueVolumeDifference""",
+        "Optimizer": """CMAEvolutionStrategy ConjugateGradientFRPR FiniteDifferenceGradientDescent
+            FullSearch Powell PreconditionedStochasticGradientDescent PreconditionedGradientDescent
+            RegularStepGradientDescent RSGDEachParameterApart Simplex SimultaneousPerturbation
+            AdaGrad AdaptiveStochasticLBFGS AdaptiveStochasticVarianceReducedGradient""",
+        "Interpolator": "NearestNeighborInterpolator RayCastInterpolator",
+        "ResampleInterpolator": "FinalRayCastInterpolator",
+        "FixedImagePyramid": "OpenCLFixedGenericImagePyramid",
+        "MovingImagePyramid": "OpenCLMovingGenericImagePyramid",
+        "AutomaticTransformInitializationMethod": "GeometryTop",
+        "ConjugateGradientType": "SteepestDescent DaiYuan HestenesStiefel",
+    }.items()
+}
+"""The values that only stock elastix has."""
+
+RETIRED: Mapping[str, str] = {
+    "MattesMutualInformation": '"AdvancedMattesMutualInformation"',
+    "MeanSquares": '"AdvancedMeanSquares"',
+    "NormalizedCorrelation": '"AdvancedNormalizedCorrelation"',
+    "MattesMutualInformationWithRigidityPenalty": (
+        '"AdvancedMattesMutualInformation" "TransformRigidityPenalty"'
+    ),
+    "CUDAResampler": '"DefaultResampler"',
+}
+"""Components of old versions of elastix, and their successors."""
+
+NAMES = frozenset(
+    [*WITHOUT_EFFECT, *REPLACED, *DIAGNOSTICS, *OBSOLETE, *OF_STOCK_COMPONENTS, *NEUTRAL]
+)
