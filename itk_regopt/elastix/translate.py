@@ -136,6 +136,7 @@ class _Translation:
             s.integer(count, level),
             fresh=stochastic and s.flag("NewSamplesEveryIteration", level),
             importance=s.number("ImportanceSampling", level),
+            corrected=s.flag("ImportanceCorrection"),
             region=region,
         )
 

@@ -29,12 +29,14 @@ class Sampling:
     stride: tuple[int, ...] = (1,)
     importance: float = 0.0
     """The share of the samples that is placed by the image's gradient magnitude."""
+    corrected: bool = True
+    """Whether weights undo that uneven density. Without them, edges count more."""
     region: tuple[float, ...] | None = None
     """The physical size of a random box that holds each draw; () for a third of the image."""
 
 
 class Sampler:
-    """Draws points, stratified and in memory order. Their weights undo the uneven density.
+    """Draws points, stratified and in memory order.
 
     With a `stencil` of physical offsets, each point drawn becomes that many in a row.
     """
@@ -64,6 +66,8 @@ class Sampler:
             share = sampling.importance if grid is image.grid else 0
             most = _POOL if sampling.fresh else sampling.count
             self._pool = self._choose(_density(image.array, share) if share else None, inside, most)
+            if not sampling.corrected:
+                self._pool[:, 3] = 1
         else:
             self._pool = _lattice(grid, sampling, inside)
             self.count = len(self._pool) * len(offsets)
