@@ -20,7 +20,9 @@ _BLUE, _GREY = "#1f6fb2", "#98a2ad"
 def _charts(count: int, height: float) -> tuple[Figure, list[Any]]:
     columns = count if count <= 4 else 3
     rows = -(-count // columns)
-    figure = new_figure(rows * height, layout="constrained", facecolor="white")
+    total = rows * height + 0.3
+    figure = new_figure(total, facecolor="white")
+    figure.subplots_adjust(0.1, 0.55 / total, 0.985, 1 - 0.3 / total, wspace=0.33, hspace=0.42)
     charts = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
     for chart in charts:
         chart.spines[["top", "right"]].set_visible(False)
@@ -47,10 +49,12 @@ def convergence(history: Sequence[Progress]) -> Figure:
         costs = [now.value for now in steps]
         dot = "o" if len(steps) == 1 else ""
         chart.plot([now.iteration + 1 for now in steps], costs, color=_BLUE, lw=1.2, marker=dot)
-        chart.set_title(title, size=9, parse_math=False)
-        chart.locator_params("x", integer=True, nbins=5)
+        chart.set_title(title, size=9, y=1, parse_math=False)
+        chart.locator_params("x", integer=True, nbins=4)
+        chart.locator_params("y", nbins=4)
+        chart.ticklabel_format(axis="y", useOffset=False)
     figure.supxlabel("Iteration", size=9)
-    figure.supylabel("Cost", size=9)
+    figure.supylabel("Cost", size=9, x=0.005)
     return figure
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Final
 
 import numpy as np
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 WIDTH = 10.0  # inches
+_TITLE = 2.3  # the room that a panel's title needs
+_STATES: Final = "before", "after"
 _NIGHT, _PALE = "#10151c", "#dfe6ee"
 
 
@@ -32,6 +34,10 @@ def encoded(figure: Figure, kind: str = "png", dpi: int = 130) -> bytes:
     return buffer.getvalue()
 
 
+def _bytes(picture: np.ndarray) -> np.ndarray:
+    return np.rint(255 * np.clip(np.nan_to_num(picture), 0, 1)).astype(np.uint8)
+
+
 class Board:
     """Labelled panels on one true scale: a row of the planes for each title.
 
@@ -43,34 +49,35 @@ class Board:
         rows = [cells] if len(views) == 1 else [cells[k : k + 3] for k in range(0, len(cells), 3)]
         sizes = np.array([view.grid.size[:2] for _, view in rows[0]])
         gap, head, foot = 0.3, 0.52, 0.7 if bar else 0.0
-        room = WIDTH - gap * (2 * len(sizes))
-        scale = min(room / sizes[:, 0].sum(), 4.2 / sizes[:, 1].max())
+        scale = 4.2 / sizes[:, 1].max()
+        while (widths := np.maximum(scale * sizes[:, 0] + 2 * gap, _TITLE)).sum() > WIDTH:
+            scale *= 0.99
+        middles = (WIDTH - widths.sum()) / 2 + np.cumsum(widths) - widths / 2
         tall = scale * sizes[:, 1].max()
         self._height = height = len(rows) * (tall + head + gap) + foot
-        self.figure, self._pictures = new_figure(height, facecolor=_NIGHT), []
+        self.figure, self.panels = new_figure(height, facecolor=_NIGHT), []
         for number, row in enumerate(rows):
-            x = (room - scale * sizes[:, 0].sum()) / 2 + gap
             top = height - number * (tall + head + gap) - head
-            for (title, view), (w, h) in zip(row, scale * sizes, strict=True):
-                y = top - (tall + h) / 2
-                panel = self.figure.add_axes((x / WIDTH, y / height, w / WIDTH, h / height))
-                panel.set_axis_off()
-                self._pictures.append(panel.imshow(np.zeros((1, 1, 3)), aspect="auto"))
+            for (title, view), middle, (w, h) in zip(row, middles, scale * sizes, strict=True):
+                x, y = middle - w / 2, top - (tall + h) / 2
+                self.panels.append(
+                    self.figure.add_axes((x / WIDTH, y / height, w / WIDTH, h / height))
+                )
+                self.panels[-1].set_axis_off()
                 name = " · ".join(filter(None, (title, view.name)))
-                self._write(x + w / 2, top + 0.33, name, color=_PALE, size=10)
+                self._write(middle, top + 0.33, name, color=_PALE, size=10)
                 places = (-0.04, h / 2), (w + 0.04, h / 2), (w / 2, h + 0.09), (w / 2, -0.11)
                 aligns = "right", "left", "center", "center"
                 for side, (dx, dy), align in zip(view.sides, places, aligns, strict=True):
                     self._write(x + dx, y + dy, side, color="#f2c14e", size=7.5, ha=align)
-                x += w + 2 * gap
 
     def _write(self, x: float, y: float, text: str, **style: Any) -> None:
         self.figure.text(x / WIDTH, y / self._height, text, va="center", **{"ha": "center"} | style)
 
     def show(self, pictures: Sequence[np.ndarray]) -> Figure:
         """Fill the panels, title by title, with RGB pictures."""
-        for panel, picture in zip(self._pictures, pictures, strict=True):
-            panel.set_data(np.clip(np.nan_to_num(picture), 0, 1))
+        for panel, picture in zip(self.panels, pictures, strict=True):
+            panel.imshow(_bytes(picture), aspect="auto", extent=(0, 1, 0, 1))
         return self.figure
 
     def add_bar(self, colours: Any, label: str, **options: Any) -> None:
@@ -81,13 +88,17 @@ class Board:
 
 
 def _overlay(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
-    return np.stack([fixed, moving, fixed], axis=-1)
+    alone = np.isnan(moving)[..., None]
+    return np.where(alone, fixed[..., None] * [0.35, 0.45, 0.7], np.dstack([fixed, moving, fixed]))
 
 
 def overlays(alignment: Alignment, views: Sequence[View]) -> Figure:
     """The fixed image in magenta and the moving one in green, before and after."""
-    greys = [alignment.greys(view.points) for view in views]
-    pictures = [_overlay(planes[0], planes[k]) for k in (1, 2) for planes in greys]
+    pictures = [
+        _overlay(alignment.grey("fixed", view.points), alignment.grey(which, view.points))
+        for which in _STATES
+        for view in views
+    ]
     return Board(views, ["Before", "After"]).show(pictures)
 
 
@@ -108,7 +119,7 @@ def _coloured(
     board, pictures = Board(views, [""], bar=True), []
     board.add_bar(colours, label, extend="both" if limits else "max")
     for view, values in zip(views, maps, strict=True):
-        grey = alignment.greys(view.points)[0][..., None]
+        grey = alignment.grey("fixed", view.points)[..., None]
         pictures.append(colours.to_rgba(values)[..., :3] * (0.6 + 0.3 * grey) + 0.2 * grey)
     return board.show(pictures)
 
@@ -126,8 +137,8 @@ def displacements(alignment: Alignment, views: Sequence[View]) -> Figure:
         arrows = (alignment.moved(points) - points) @ view.grid.direction[:, :2]
         longest = max(*(m.max() for m in maps), 0.1 * alignment.fixed.grid.mean_spacing)
         panel.quiver(
-            (column + 0.5) / columns - 0.5,
-            (row + 0.5) / rows - 0.5,
+            (column + 0.5) / columns,
+            1 - (row + 0.5) / rows,
             arrows[..., 0] / longest,
             -arrows[..., 1] / longest,
             color="white",
@@ -157,9 +168,19 @@ def inverse_errors(alignment: Alignment, views: Sequence[View]) -> Figure:
     return _coloured(alignment, views, maps, "Error after a round trip (mm)", "magma")
 
 
-def film(alignments: Sequence[Alignment], views: Sequence[View]) -> Iterator[Figure]:
-    """Each frame as it was acquired, and with its motion taken out. It is one figure, redrawn."""
-    board = Board(views, ["Acquired", "Corrected"])
+def film(alignments: Sequence[Alignment], views: Sequence[View]) -> Iterator[bytes]:
+    """A JPEG of each frame as it was acquired, and with its motion taken out."""
+    from PIL import Image
+
+    # Pasting into one drawing of the labels is several times faster than drawing each frame.
+    board, dpi = Board(views, ["Acquired", "Corrected"]), 110
+    still = Image.open(io.BytesIO(encoded(board.figure, dpi=dpi))).convert("RGB")
+    boxes = [panel.get_position().bounds * np.tile(still.size, 2) for panel in board.panels]
     for alignment in alignments:
-        greys = [alignment.greys(view.points) for view in views]
-        yield board.show([_overlay(planes[k], planes[k]) for k in (1, 2) for planes in greys])
+        greys = (alignment.grey(which, view.points) for which in _STATES for view in views)
+        for grey, box in zip(greys, boxes, strict=True):
+            x, y, w, h = np.maximum(np.rint(box), 1).astype(int).tolist()
+            still.paste(Image.fromarray(_bytes(grey)).resize((w, h)), (x, still.height - y - h))
+        buffer = io.BytesIO()
+        still.save(buffer, "jpeg", quality=85)
+        yield buffer.getvalue()

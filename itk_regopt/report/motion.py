@@ -17,7 +17,7 @@ from itk_regopt.report.quality import Alignment, all_doubts, grey_window, sample
 from itk_regopt.report.sections import number, source_name
 from itk_regopt.report.views import values_at
 
-_SAMPLES = 400_000  # for all frames together
+_SAMPLES = 200_000  # for all frames together
 _FILM_FRAMES = 20
 
 
@@ -44,7 +44,7 @@ def frame_alignments(
 
 def farthest_frame(alignments: list[Alignment]) -> int:
     """The frame that moves most from frame 0."""
-    return 1 + int(np.argmax([a.distances(a.sample).mean() for a in alignments[1:]]))
+    return 1 + int(np.argmax([a.displacements.mean() for a in alignments[1:]]))
 
 
 def write_motion_report(
@@ -76,10 +76,7 @@ def write_motion_report(
         planes = sections.planes_of(alignments[far])
         shown = np.unique(np.linspace(0, len(series) - 1, _FILM_FRAMES).round().astype(int))
         film = figures.film([alignments[k] for k in shown], planes)
-        stills = {
-            f"Frame {k}": figures.encoded(figure, "jpeg", 100)
-            for k, figure in zip(shown, film, strict=True)
-        }
+        stills = {f"Frame {k}": still for k, still in zip(shown, film, strict=True)}
         note = "Each frame as acquired, and as corrected to frame 0, which should stand still."
         parts = {"Animation": [page.text(note), page.player(stills)]}
         parts |= sections.map_sections(alignments[far], planes, "frame 0", f"frame {far}")
@@ -116,7 +113,7 @@ def _frame_table(alignments: list[Alignment]) -> str:
         row = {
             "Frame": str(frame),
             "Correlation": change(*(match.correlation for match in alignment.matches)),
-            "Mean displacement (mm)": number(alignment.distances(alignment.sample).mean()),
+            "Mean displacement (mm)": number(alignment.displacements.mean()),
             "Least Jacobian": number(alignment.jacobians.min()),
             "Mean inverse error (mm)": f"{alignment.inverse_errors.mean():.3f}",
         }

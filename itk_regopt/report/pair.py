@@ -13,7 +13,7 @@ from itk_regopt.report import page, sections
 from itk_regopt.report.quality import Alignment, sample_points
 from itk_regopt.report.sections import number, source_name
 
-_SAMPLES = 200_000
+_SAMPLES = 100_000
 
 
 def write_pair_report(

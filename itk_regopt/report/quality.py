@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -95,20 +95,21 @@ class Alignment:
             a = a[np.isfinite(b)]
         return [grey_window(a), grey_window(b)]
 
-    def greys(self, points: np.ndarray) -> list[np.ndarray]:
-        """The fixed image, and the moving one before and after, from 0 to 1; NaN outside."""
-        sources = (self.fixed, points), (self.moving, points), (self.moving, self.moved(points))
-        windows = *self._windows, self._windows[1]
-        return [
-            np.clip((values_at(*source) - low) / (high - low), 0, 1)
-            for source, (low, high) in zip(sources, windows, strict=True)
-        ]
+    def grey(self, which: Literal["fixed", "before", "after"], points: np.ndarray) -> np.ndarray:
+        """The fixed image, or the moving one before or after, from 0 to 1; NaN outside it."""
+        image = self.fixed if which == "fixed" else self.moving
+        low, high = self._windows[which != "fixed"]
+        values = values_at(image, self.moved(points) if which == "after" else points)
+        return np.clip((values - low) / (high - low), 0, 1)
 
     @cached_property
     def matches(self) -> tuple[Match, Match]:
         """Before and after."""
-        fixed, before, after = self.greys(self.sample)
-        return Match.of(fixed, before), Match.of(fixed, after)
+        points = self.sample
+        fixed = self.grey("fixed", points)
+        return Match.of(fixed, self.grey("before", points)), Match.of(
+            fixed, self.grey("after", points)
+        )
 
     @cached_property
     def overlaps(self) -> tuple[float, float]:
@@ -118,6 +119,11 @@ class Alignment:
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.moved(points) - points, axis=-1)
+
+    @cached_property
+    def displacements(self) -> np.ndarray:
+        """How far each point of the sample moves."""
+        return self.distances(self.sample)
 
     def determinants(self, grid: Grid) -> np.ndarray:
         return jacobian_determinant(self.forward.move, grid).array

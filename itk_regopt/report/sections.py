@@ -39,10 +39,9 @@ def source_name(source: Any) -> str:
 
 def planes_of(alignment: Alignment) -> list[View]:
     """The planes on which the images differed most."""
-    fixed, before, _ = alignment.greys(alignment.sample)
-    weights = np.nan_to_num(fixed - before) ** 2
-    grid = alignment.fixed.grid
-    return views(grid, busiest_point(grid, alignment.sample, weights))
+    grid, points = alignment.fixed.grid, alignment.sample
+    weights = np.nan_to_num(alignment.grey("fixed", points) - alignment.grey("before", points)) ** 2
+    return views(grid, busiest_point(grid, points, weights))
 
 
 def unfinished(result: Any) -> dict[str, str]:
@@ -56,9 +55,9 @@ def headlines(alignments: Sequence[Alignment], history: Sequence[Progress]) -> l
     cards = []
     if alignments[0].landmarks is not None:
         before, after = np.hstack([a.landmark_errors for a in alignments]).mean(axis=1)
-        cards.append(("Landmark error", f"{number(after)} mm", f"mean; {number(before)} mm before"))
+        cards.append(("Landmark error", f"{number(after)} mm", f"{number(before)} mm before"))
     before, after = np.mean([[m.correlation for m in a.matches] for a in alignments], axis=0)
-    distances = np.concatenate([a.distances(a.sample) for a in alignments])
+    distances = np.concatenate([a.displacements for a in alignments])
     jacobians = np.concatenate([a.jacobians for a in alignments])
     inverse = np.concatenate([a.inverse_errors for a in alignments])
     seconds = history[-1].seconds if history else np.nan
@@ -88,7 +87,8 @@ def map_sections(
     sections = {
         "Overlay": drawn(
             figures.overlays,
-            f"Magenta is {fixed} and green is {moving}. Where both agree, the picture is grey.",
+            f"Magenta is {fixed} and green is {moving}. Where both agree, the picture is grey. "
+            f"Dark blue lies outside {moving}.",
         ),
         "Displacement": drawn(
             figures.displacements,

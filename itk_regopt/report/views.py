@@ -1,19 +1,21 @@
 """Planes through an image, turned as a radiologist expects them."""
 
 import itertools
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 from itk_regopt.images.geometry import Grid, Image
 
-_PIXELS = 360  # along the longest side of the image
+_PIXELS = 320  # along the longest side of the image
 # Each plane's name, the LPS axes that run to the right and down, and the one that it cuts.
 _PLANES = (("Axial", 0, 1, 2), ("Coronal", 0, 2, 1), ("Sagittal", 1, 2, 0))
 
 
-class View(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class View:
     """A plane of square pixels, whose first row is the top one."""
 
     name: str
@@ -21,7 +23,7 @@ class View(NamedTuple):
     sides: tuple[str, ...]
     """Where the left, right, top and bottom edges point."""
 
-    @property
+    @cached_property
     def points(self) -> np.ndarray:
         """The physical point of each pixel, (rows, columns, dim)."""
         return self.grid.points().reshape(*self.grid.shape[-2:], -1)
