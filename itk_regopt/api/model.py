@@ -112,7 +112,7 @@ class MotionModel:
 
     def track_mesh(self, mesh: PathLike, source: Time, times: Times = None) -> Track:
         """The `volumes` and `centres` of a surface file. An open one has its points' mean only."""
-        surface = read_mesh(mesh)
+        surface = self._mesh(mesh)
         paths = self.trajectories(surface.points, source, times)
         if measures.is_closed(surface.points, surface.triangles):
             return Track.of(measures.enclosed(points, surface.triangles) for points in paths)
@@ -232,7 +232,7 @@ class MotionModel:
 
     def save_mesh(self, path: PathLike, mesh: PathLike, source: Time, target: Time) -> None:
         """Write the surface file `mesh` of time `source` as it lies at time `target`."""
-        surface = read_mesh(mesh)
+        surface = self._mesh(mesh)
         write_mesh(Mesh(self.map_points(surface.points, source, target), surface.triangles), path)
 
     def save(self, path: PathLike) -> None:
@@ -289,6 +289,11 @@ class MotionModel:
                 "Give one frame of the same patient space."
             )
         return given
+
+    def _mesh(self, path: PathLike) -> Mesh:
+        if self._maps.grid.dim != 3:
+            raise InputError("A surface needs a 3D model. In 2D, carry a contour as points.")
+        return read_mesh(path)
 
     def _series(self, frames: Any) -> Series:
         series, grid = as_series(frames), self._maps.grid

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from itk_regopt.api.model import MotionModel
+from itk_regopt.errors import InputError
 from itk_regopt.io.points import as_points
 from itk_regopt.io.series import natural_order
 from itk_regopt.motion.tracking import Time, check_time, subdivided
@@ -72,6 +73,12 @@ def add_point_options(parser: argparse.ArgumentParser) -> None:
         "--coordinates", choices=["lps", "ras", "index"], help="of point files that do not say"
     )
     parser.add_argument("--one-based", action="store_true", help="indices count from 1 (DIR-Lab)")
+
+
+def refuse_point_options(arguments: argparse.Namespace) -> None:
+    """For a call without point files."""
+    if arguments.one_based or arguments.coordinates:
+        raise InputError("--coordinates and --one-based describe point files. Leave them out.")
 
 
 def points_of(path: str, image: Any, arguments: argparse.Namespace) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from itk_regopt.api.model import MotionModel
 from itk_regopt.api.running import checked_points
 from itk_regopt.cli import answers
+from itk_regopt.elastix.transform_maps import read_transform
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.series import natural_order
@@ -59,8 +60,6 @@ def _summary(before: np.ndarray, after: np.ndarray) -> None:
 
 
 def _of_pair(path: Path, arguments: argparse.Namespace) -> _Table:
-    from itk_regopt.elastix.transform_maps import read_transform
-
     if len(arguments.landmarks) != 2 or arguments.at:
         raise InputError("A pair takes two point files, the fixed one first, and no --at.")
     transform, files = read_transform(path), arguments.landmarks

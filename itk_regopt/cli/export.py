@@ -8,6 +8,7 @@ from typing import Any
 
 from itk_regopt.api.model import MotionModel
 from itk_regopt.cli import answers
+from itk_regopt.elastix.transform_maps import write_motion_maps
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
@@ -104,8 +105,6 @@ def _outputs(model: MotionModel, arguments: argparse.Namespace) -> Iterator[tupl
         writer = partial(model.save_transform_sequence, **{side: source})
         yield f"transforms_{word}_{name(source)}.seq.nrrd", writer
     if "transformix" in what:
-        from itk_regopt.elastix.transform_maps import write_motion_maps
-
         yield "transformix", partial(write_motion_maps, model._maps)
 
 

@@ -5,8 +5,7 @@ import sys
 from typing import Any
 
 from itk_regopt.api.sequence import frame_points, register_sequence
-from itk_regopt.cli import INTERRUPTED
-from itk_regopt.cli.answers import add_order_option, add_point_options, in_order, points_of
+from itk_regopt.cli import INTERRUPTED, answers
 from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
@@ -25,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--optimizer", metavar="NAME", help="replaces the preset's Optimizer")
     add("--report", action="store_true", help="also write DIR/report.html")
     add("--landmarks", nargs="+", metavar="FILE", help="for the report only: one for each frame")
-    add_order_option(parser)
-    add_point_options(parser)
+    answers.add_order_option(parser)
+    answers.add_point_options(parser)
     add_run_options(parser)
 
 
@@ -41,15 +40,17 @@ def run(arguments: argparse.Namespace) -> int:
     options, folder = run_options(arguments), prepare_output_folder(arguments.out)
     path, report = folder / "motion.npz", folder / "report.html"
     point_files = [*(arguments.features or ()), *(arguments.landmarks or ())]
+    if point_files in ([], ["sift"]):
+        answers.refuse_point_options(arguments)
     protect_inputs([*arguments.frames, arguments.mask, preset, *point_files], [path, report])
-    frames = in_order(arguments.frames, arguments)
+    frames = answers.in_order(arguments.frames, arguments)
     series = as_series(frames)
 
     def point_sets(files: list[str] | None) -> Any:
         if files is None:
             return None
-        sets = [points_of(file, series.grid, arguments) for file in in_order(files, arguments)]
-        return frame_points(sets, series)
+        files = answers.in_order(files, arguments)
+        return frame_points([answers.points_of(f, series.grid, arguments) for f in files], series)
 
     landmarks = point_sets(arguments.landmarks)
     model = register_sequence(

@@ -87,6 +87,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("Give --points, --labels or --mesh, and their frame as --source.")
     if arguments.reference and not arguments.labels:
         raise InputError("--reference is compared with carried labels. Give --labels too.")
+    if not arguments.points:
+        answers.refuse_point_options(arguments)
     folder, model = prepare_output_folder(arguments.out), MotionModel.load(arguments.model)
     times = answers.chosen_times(arguments, model)
     suffixes = {

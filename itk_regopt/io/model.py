@@ -95,6 +95,8 @@ def read_model(path: str | os.PathLike[str]) -> StoredModel:
             if str(archive["format"]) != FORMAT:
                 raise ValueError("it holds something else")
             version = int(archive["format_version"])
+            if version < 1:
+                raise ValueError(f"there is no format version {version}")
             if version <= VERSION:
                 return _parsed(archive)
     except (

@@ -112,20 +112,22 @@ def _window(grid: Grid, low: np.ndarray, high: np.ndarray) -> Grid:
 
 def structures(labels: Image) -> list[Structure]:
     """The non-zero labels of an image, in rising order."""
-    values = np.unique(labels.array)
+    whole = ndimage.find_objects((labels.array != 0).view(np.uint8))
+    if not whole:
+        raise InputError("The label image is empty. Give one with non-zero voxels.")
+    used, first = labels.array[whole[0]], [side.start for side in whole[0][::-1]]
+    values = np.unique(used)
     if len(values) > _MOST_LABELS or not (np.isfinite(values) & (values == np.floor(values))).all():
         raise InputError(
             f"The image has {len(values)} values from {values[0]:g} to {values[-1]:g}, so it is no "
             f"label image. Give up to {_MOST_LABELS} whole numbers, with 0 as the background."
         )
-    if not values.any():
-        raise InputError("The label image is empty. Give one with non-zero voxels.")
     found = []
-    boxes = ndimage.find_objects(np.searchsorted(values, labels.array) + 1)
+    boxes = ndimage.find_objects(np.searchsorted(values, used) + 1)
     for value, box in zip(values, boxes, strict=True):
         if value:
-            low, high = np.array([(side.start - 1, side.stop + 1) for side in box[::-1]]).T
-            array = np.pad(labels.array[box] == value, 1).astype(np.float32)
+            low, high = np.array([(side.start - 1, side.stop + 1) for side in box[::-1]]).T + first
+            array = np.pad(used[box] == value, 1).astype(np.float32)
             found.append(Structure(int(value), Image(array, _window(labels.grid, low, high))))
     return found
 
