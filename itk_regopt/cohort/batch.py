@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from itk_regopt.cohort.jobs import Job, failure, run_job
+from itk_regopt.cohort.jobs import OUTPUTS, REPORT, Job, failure, run_job
 from itk_regopt.cohort.manifest import Case, read_manifest
 from itk_regopt.cohort.pools import WorkerLost, on_cluster, on_processes
 from itk_regopt.cohort.records import RECORD, Record, read_record
@@ -20,9 +20,9 @@ _COLUMNS = ("case", "state", "seconds", "landmark_error_before_mm", "landmark_er
 def _current_record(job: Job) -> Record | None:
     """The job's record, if it is done, whole and up to date."""
     record = read_record(job.folder)
-    if record and record.state == "done" and set(job.outputs) <= set(record.outputs):
+    if record and record.state == "done" and (REPORT in record.outputs or not job.report):
         with contextlib.suppress(InputError, OSError):  # the job will say what is wrong
-            whole = all((job.folder / name).is_file() for name in job.outputs)
+            whole = all((job.folder / name).is_file() for name in record.outputs)
             return record if whole and record.fingerprint == job.fingerprint() else None
     return None
 
@@ -48,7 +48,7 @@ class Batch:
             chosen = case.presets() or shared or ["ascg-4d" if case.is_series else "ascg-bspline"]
             home = folder / "cases" / case.folder_name
             self.jobs.append(Job(case, home, chosen, overrides_of(case), seed, report))
-        outputs = [job.folder / name for job in self.jobs for name in (*job.outputs, RECORD)]
+        outputs = [job.folder / name for job in self.jobs for name in (*OUTPUTS, RECORD)]
         inputs = [path for case in cases for path in case.existing_files()]
         protect_inputs([manifest], [self.summary])
         protect_inputs(

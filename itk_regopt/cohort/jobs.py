@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,12 +18,21 @@ from itk_regopt.api.sequence import frame_points, register_sequence
 from itk_regopt.cohort.manifest import Case
 from itk_regopt.cohort.records import RECORD, Record, write_record
 from itk_regopt.elastix import presets
+from itk_regopt.elastix.links import links_of
 from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.io.images import as_image, write_image
 from itk_regopt.io.series import as_series
 from itk_regopt.report import write_motion_report, write_pair_report
+from itk_regopt.transforms.fields import Dense
 
+OUTPUTS = _TFM, _H5, _IMAGE, _MODEL, REPORT = (
+    "transform.tfm",
+    "transform.h5",
+    "result.nii.gz",
+    "motion.npz",
+    "report.html",
+)
 _DATA_SUFFIXES = (".raw", ".zraw", ".raw.gz", ".img", ".img.gz")  # beside a header file
 
 
@@ -47,11 +56,6 @@ class Job:
     seed: int | None
     report: bool
 
-    @property
-    def outputs(self) -> list[str]:
-        results = ["motion.npz"] if self.case.is_series else ["transform.tfm", "result.nii.gz"]
-        return results + ["report.html"] * self.report
-
     def fingerprint(self) -> str:
         """A digest that changes with the row, its files and its settings."""
         maps = [presets.with_initial_stages(presets.load(one)) for one in self.presets]
@@ -60,8 +64,11 @@ class Job:
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
-_Found = tuple[list[float], list[str]]
-"""The mean landmark error before and after, if there are landmarks, and the report's warnings."""
+class _Found(NamedTuple):
+    outputs: list[str]
+    doubts: list[str]
+    errors: list[float]
+    """The mean landmark error before and after, if there are landmarks."""
 
 
 def _errors(start: np.ndarray, carried: Any, goal: np.ndarray) -> list[float]:
@@ -76,46 +83,45 @@ def _require_finished(result: Any) -> None:
 def _run_pair(job: Job, options: dict[str, Any]) -> _Found:
     file = job.case.file
     images, masks = (file("fixed"), file("moving")), (file("fixed_mask"), file("moving_mask"))
-    pair = load_pair(*images, masks, (file("fixed_landmarks"), file("moving_landmarks")))
-    start, goal = pair.points or (None, None)
-    result = register(
-        pair.fixed,
-        pair.moving,
-        job.presets,
-        fixed_mask=pair.fixed_mask,
-        moving_mask=pair.moving_mask,
-        **options,
-    )
+    landmarks = file("fixed_landmarks"), file("moving_landmarks")
+    pair = load_pair(*images, masks, landmarks)
+    if pair.points and not len(pair.points[0]) == len(pair.points[1]) > 0:
+        raise InputError("The landmark files differ in length, or are empty. Match them by row.")
+    options |= {"fixed_mask": pair.fixed_mask, "moving_mask": pair.moving_mask}
+    result = register(pair.fixed, pair.moving, job.presets, **options)
     _require_finished(result)
-    transform, image, *report = (job.folder / name for name in job.outputs)
-    result.save(transform)
-    write_image(as_image(result.resample(pair.moving)), image, compress=True)
-    judged = {"fixed_points": start, "moving_points": goal, "fixed_mask": masks[0]}
-    doubts = write_pair_report(report[0], result, *images, **judged) if report else []
-    if start is None or goal is None:
-        return [], doubts
-    return _errors(start, result.map_points(start), goal), doubts
+    dense = any(isinstance(link.source, Dense) for link in links_of(result._map))
+    outputs, doubts, errors = [_H5 if dense else _TFM, _IMAGE], [], []
+    result.save(job.folder / outputs[0])
+    write_image(as_image(result.resample(pair.moving)), job.folder / _IMAGE, compress=True)
+    if job.report:
+        judged = {"fixed_points": landmarks[0], "moving_points": landmarks[1]}
+        doubts = write_pair_report(
+            job.folder / REPORT, result, *images, fixed_mask=masks[0], **judged
+        )
+    if pair.points:
+        errors = _errors(pair.points[0], result.map_points(pair.points[0]), pair.points[1])
+    return _Found(outputs, doubts, errors)
 
 
 def _run_series(job: Job, options: dict[str, Any]) -> _Found:
-    case = job.case
-    frames, mask, files = case.files("frames"), case.file("mask"), case.files("landmarks")
-    series = as_series(frames)
-    points = frame_points(files, series) if files else None
-    preset, *others = job.presets
+    case, (preset, *others) = job.case, job.presets
     if others:
         raise InputError("A series takes one preset, and this has several. Keep one.")
+    frames, mask, files = case.files("frames"), case.file("mask"), case.files("landmarks")
+    series, doubts, errors = as_series(frames), [], []
+    points = frame_points(files, series) if files else None
     model = register_sequence(series, preset, cyclic=case.cyclic, mask=mask, **options)
     _require_finished(model)
-    motion, *report = (job.folder / name for name in job.outputs)
-    model.save(motion)
-    doubts = (
-        write_motion_report(report[0], model, frames, points=points, mask=mask) if report else []
-    )
-    if points is None:
-        return [], doubts
-    carried = [model.map_points(points[0], 0, frame) for frame in range(1, len(series))]
-    return _errors(points[0], np.array(carried), points[1:]), doubts
+    model.save(job.folder / _MODEL)
+    if job.report:
+        doubts = write_motion_report(
+            job.folder / REPORT, model, frames, points=files or None, mask=mask
+        )
+    if points is not None:
+        carried = [model.map_points(points[0], 0, frame) for frame in range(1, len(series))]
+        errors = _errors(points[0], np.array(carried), points[1:])
+    return _Found([_MODEL], doubts, errors)
 
 
 def failure(job: Job, error: Exception, seconds: float | None = None) -> Record:
@@ -143,8 +149,13 @@ def run_job(job: Job, threads: int) -> Record:
         }
         with warnings.catch_warnings(record=True) as caught, threads_of(threads):
             warnings.simplefilter("always", RegistrationWarning)
-            errors, doubts = (_run_series if job.case.is_series else _run_pair)(job, options)
+            outputs, doubts, errors = (_run_series if job.case.is_series else _run_pair)(
+                job, options
+            )
         said = [str(w.message) for w in caught if issubclass(w.category, RegistrationWarning)]
+        outputs += [REPORT] * job.report
+        for stale in set(OUTPUTS) - set(outputs):  # they would describe an earlier result
+            (job.folder / stale).unlink(missing_ok=True)
         before, after = errors or (None, None)
         record = Record(
             job.case.name,
@@ -153,7 +164,7 @@ def run_job(job: Job, threads: int) -> Record:
             landmark_error_before_mm=before,
             landmark_error_mm=after,
             warnings=list(dict.fromkeys(said + doubts)),
-            outputs=job.outputs,
+            outputs=outputs,
             fingerprint=fingerprint,
         )
         write_record(job.folder, record)
