@@ -90,6 +90,7 @@ def read_model(path: str | os.PathLike[str]) -> StoredModel:
         )
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            assert archive.zip is not None
             if sum(member.file_size for member in archive.zip.infolist()) > _MOST_BYTES:
                 raise ValueError(f"it claims more than the limit of {_MOST_BYTES >> 30} GiB")
             if str(archive["format"]) != FORMAT:

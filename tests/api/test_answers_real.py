@@ -79,7 +79,8 @@ def test_the_cavity_agrees_as_labels_and_as_a_mesh(data, tmp_path):
     of_labels, of_mesh = model.track_labels(cavity, diastole)[1], model.track_mesh(mesh, diastole)
     assert of_labels.volumes[systole] < 0.9 * of_labels.volumes.max()
     assert of_mesh.volumes == pytest.approx(of_labels.volumes, rel=0.01)
-    np.testing.assert_allclose(of_mesh.centres, of_labels.centres, atol=0.2)
+    # The labels feel the motion in the middle of each thick slice, and the mesh at its faces.
+    np.testing.assert_allclose(of_mesh.centres, of_labels.centres, atol=grid.spacing.min() / 2)
     model.save_mesh(tmp_path / "systole.vtk", mesh, diastole, systole)
     enclosed = enclosed_voxels(read_mesh(tmp_path / "systole.vtk"), grid)
     agreement = dice(enclosed, voxels(model.warp_labels(cavity, diastole, systole)))

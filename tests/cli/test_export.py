@@ -1,6 +1,5 @@
 """itk-regopt export: each file, read back by ITK, says what the model says."""
 
-import gzip
 from pathlib import Path
 
 import itk
@@ -60,21 +59,12 @@ def test_fields_and_transforms(known, words, times, field, transform):
 
 @pytest.mark.parametrize("backward", [False, True])
 def test_the_transform_sequence(known, backward):
-    """ITK 5.4 reads no NRRD with two non-spatial axes, so each frame gets a header of its own."""
     assert export("transform-sequence --source 2" + " --backward" * backward) == 0
     path = Path(f"out/transforms_{'to' if backward else 'from'}_02.seq.nrrd")
-    head, _, data = path.read_bytes().partition(b"\n\n")
-    fields = dict(line.split(": ") for line in head.decode().split("\n") if ": " in line)
-    assert fields["kinds"] == "vector domain domain domain list" and b"intent_code:=1006" in head
-    assert b"index values:=0.0 1.0 2.0 3.0 4.0 5.5" in head
-    lines = ["NRRD0005", "dimension: 4", "encoding: raw"]
-    lines += [f"{key}: {fields[key]}" for key in ("type", "endian", "space", "space origin")]
-    lines += [
-        f"{k}: {fields[k].rpartition(' ')[0]}" for k in ("sizes", "kinds", "space directions")
-    ]
-    for frame, part in enumerate(np.frombuffer(gzip.decompress(data), np.uint8).reshape(6, -1)):
-        Path("one.nrrd").write_bytes("\n".join([*lines, "\n"]).encode() + part.tobytes())
-        moved = itk_map(field_transform(sitk.ReadImage("one.nrrd")), known.points())
+    assert b"index values:=0.0 1.0 2.0 3.0 4.0 5.5" in path.read_bytes()
+    fields = sitk.ReadImage(path)
+    for frame in range(6):
+        moved = itk_map(field_transform(fields[:, :, :, frame]), known.points())
         expected = known.model.map_points(known.points(), *(2, frame)[:: -1 if backward else 1])
         np.testing.assert_allclose(moved, expected, atol=1e-3)
 
