@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
+from itk_regopt.kernels.compiling import thread_count
 from itk_regopt.kernels.filtering import filter_axis
 
 
@@ -38,9 +40,11 @@ class AxisFilter:
         before, after = array.shape[:axis], array.shape[axis + 1 :]
         if out is None:
             out = np.empty((*before, len(self.taps), *after), np.float32)
-        outer = int(np.prod(before))
+        outer = math.prod(before)
         source = np.ascontiguousarray(array, np.float32).reshape(outer, array.shape[axis], -1)
-        filter_axis(source, self.taps, self.gains, out.reshape(outer, len(self.taps), -1))
+        turned = source.shape[1] + len(self.taps) if source.shape[2] < 16 else 0
+        work = np.zeros((thread_count(), turned, 16), np.float32)
+        filter_axis(source, self.taps, self.gains, work, out.reshape(outer, len(self.taps), -1))
         return out
 
 
@@ -73,16 +77,19 @@ def gaussian(length: int, sigma: float, shrink: int = 1) -> AxisFilter | None:
 def _spline_kernel(degree: int, shrink: int, half: bool, to_coefficients: bool) -> np.ndarray:
     """A filter of the spline calculus, from its frequency response.
 
-    A sampled spline of degree n has the response Bₙ(f) = Σₖ sincⁿ⁺¹(f + k).
+    A sampled spline of degree n has the response Bₙ(f) = Σₖ βⁿ(k) cos 2πkf.
     """
-    f = np.fft.fftfreq(128 * shrink)
+    f = np.fft.fftfreq(64 * shrink)
 
     def sampled(n: int, at: np.ndarray) -> np.ndarray:
-        return (np.sinc(at % 1 + np.arange(-200, 200)[:, None]) ** (n + 1)).sum(axis=0)
+        k = np.arange(-n, n + 1)
+        powers = (np.maximum(k + (n + 1) / 2 - j, 0) ** n for j in range(n + 2))
+        spline = sum((-1) ** j * math.comb(n + 1, j) * p for j, p in enumerate(powers))
+        return np.cos(2 * np.pi * np.outer(at, k)) @ spline / math.factorial(n)
 
     response = 1 / sampled(degree, f)
     if not to_coefficients:
-        alias = f + np.arange(-20, 21)[:, None]
+        alias = f + np.arange(-8, 9)[:, None]
         overlap = (np.sinc(alias) * np.sinc(shrink * alias)) ** (degree + 1)
         response = response * (overlap * np.exp(1j * np.pi * alias * half)).sum(axis=0)
         response *= sampled(degree, shrink * f) / sampled(2 * degree + 1, shrink * f)

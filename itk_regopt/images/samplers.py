@@ -64,8 +64,10 @@ class Sampler:
             self.count = sampling.count
             self._jitter[: grid.dim] = sampling.kind == "coordinates"
             share = sampling.importance if grid is image.grid else 0
-            most = _POOL if sampling.fresh else sampling.count
-            self._pool = self._choose(_density(image.array, share) if share else None, inside, most)
+            voxels = grid.count if inside is None else int(np.count_nonzero(inside))
+            # An uneven density needs more entries than voxels, or some would never be drawn.
+            size = min(voxels * (4 if share else 1), _POOL) if sampling.fresh else sampling.count
+            self._pool = self._choose(_density(image.array, share) if share else None, inside, size)
             if not sampling.corrected:
                 self._pool[:, 3] = 1
         else:
@@ -76,15 +78,13 @@ class Sampler:
         return int(self._rng.bit_generator.random_raw()) >> 1
 
     def _choose(
-        self, density: np.ndarray | None, inside: np.ndarray | None, most: int
+        self, density: np.ndarray | None, inside: np.ndarray | None, size: int
     ) -> np.ndarray:
         if density is None:
             density = np.ones(self.grid.shape, np.float32)
-        voxels = self.grid.count
         if inside is not None:
             density *= inside
-            voxels = int(np.count_nonzero(inside))
-        pool = np.empty((min(voxels, most), 4), np.float32)
+        pool = np.empty((size, 4), np.float32)
         volume = density.reshape(-1, *density.shape[-2:])
         return pool[
             : drawing.choose_voxels(volume, float(density.sum(dtype=float)), self._seed(), pool)

@@ -14,9 +14,10 @@ from functools import cache
 from typing import Any
 
 import numba
-from numba import prange
 from numba.core import event
 from threadpoolctl import ThreadpoolController
+
+from itk_regopt.kernels import launching
 
 Kernel = Callable[..., Any]
 
@@ -83,33 +84,42 @@ def serial(function: Kernel) -> Kernel:
     return _cached(function, _nrt=False, no_cfunc_wrapper=True, fastmath={"contract", "reassoc"})
 
 
-def _launch(parts: int, arguments: tuple[Any, ...]) -> None:
-    for part in prange(parts):
-        body(part + 0, parts, *arguments)  # type: ignore[name-defined]  # noqa: F821
+def _address(kernel: Any, kinds: tuple[Any, ...]) -> int:
+    kernel.compile(kinds)
+    compiled = kernel.overloads[kinds]
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+_LOOP = _cached(launching.parallel_loop, parallel=True, no_cfunc_wrapper=True)
+
+
+@cache
+def _loop_address() -> int:
+    return _address(_LOOP, (numba.intp,) * 3)
 
 
 def threaded(function: Kernel) -> Kernel:
-    """A kernel whose parts run side by side."""
+    """A kernel whose parts run side by side. It allocates nothing and raises nothing."""
     body = _cached(function, _nrt=False, no_cfunc_wrapper=True)
-    # Numba cannot cache a closure over a kernel. So each body gets its own copy of the launcher,
-    # filed under the body's source, whose changes then expire the cache.
-    name, source = f"{function.__name__}_launch", function.__code__
-    code = _launch.__code__.replace(
-        co_name=name,
-        co_qualname=name,
-        co_filename=source.co_filename,
-        co_firstlineno=source.co_firstlineno,
-    )
-    names = {"__name__": function.__module__, "body": body, "prange": prange}
-    launch = _cached(types.FunctionType(code, names), parallel=True)
+    # Under a name of its own, the launcher gets cache files of its own: processes that compile
+    # different kernels at the same time then do not write to the same ones.
+    template = launching.launch
+    own = types.FunctionType(template.__code__, template.__globals__)
+    own.__qualname__ = f"launch_{function.__name__}"
+    launch = _cached(own, _nrt=False, no_cfunc_wrapper=True)
+    compiled = 0, -1  # the address and the fingerprint of the body that ran last
 
     def run(*arguments: Any) -> None:
+        nonlocal compiled
         parts = thread_count()
         if parts == 1:
             body(0, 1, *arguments)
-        else:
-            with _Shared.lock:
-                launch(parts, arguments)
+            return
+        with _Shared.lock:
+            while not launch(_loop_address(), *compiled, parts, arguments):
+                kinds = tuple(numba.typeof(arguments))
+                address = _address(body, (numba.intp, numba.intp, *kinds))
+                compiled = address, launching.fingerprint(kinds)
 
     run.__doc__ = function.__doc__
     return run

@@ -7,14 +7,20 @@ from itk_regopt.kernels.vectors import Vec, load4, pack, store
 
 
 @inline
-def _uniform(seed: int, counter: int) -> tuple[float, Vec]:
-    """A number in [0, 1) and a vector in [−½, ½]³, by the SplitMix64 hash."""
+def _uniform(seed: int, counter: int) -> float:
+    """A number in [0, 1), by the SplitMix64 hash."""
     h = np.uint64(seed) + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
     h = (h ^ (h >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     h = (h ^ (h >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    bits = np.int64(h ^ (h >> np.uint64(31)))
-    jitter = pack((bits >> 28) & 4095, (bits >> 40) & 4095, (bits >> 52) & 4095, 2047.5)
-    return float(bits & 0xFFFFFFF) * 2.0**-28, (jitter - 2047.5) * 2.0**-12
+    return float(np.int64(h >> np.uint64(11))) * 2.0**-53
+
+
+@inline
+def _jitter(seed: int, counter: int) -> Vec:
+    """A vector in [−½, ½]³ from a Kronecker sequence, whose successive members lie far apart."""
+    x, y = seed + counter * 0xD1B54A33, (seed >> 15) + counter * 0xABC98389
+    z = (seed >> 30) + counter * 0x8CB92BA7  # 2³² / gᵏ, with g⁴ = g + 1
+    return (pack((x >> 20) & 4095, (y >> 20) & 4095, (z >> 20) & 4095, 2047.5) - 2047.5) * 2.0**-12
 
 
 @serial
@@ -24,7 +30,7 @@ def choose_voxels(density: np.ndarray, mass: float, seed: int, out: np.ndarray) 
     Each gets 1 / density as its weight. Returns how many were written.
     """
     step, n, passed = mass / len(out), 0, 0.0
-    wanted = step * _uniform(seed, 0)[0]
+    wanted = step * _uniform(seed, 0)
     for z in range(density.shape[0]):
         for y in range(density.shape[1]):
             for x in range(density.shape[2]):
@@ -32,7 +38,7 @@ def choose_voxels(density: np.ndarray, mass: float, seed: int, out: np.ndarray) 
                 while wanted < passed and n < len(out):
                     store(out, n * 4, pack(x, y, z, 1 / density[z, y, x]))
                     n += 1
-                    wanted = step * (n + _uniform(seed, n)[0])
+                    wanted = step * (n + _uniform(seed, n))
     return n
 
 
@@ -51,7 +57,7 @@ def draw(
     reach, step = load4(jitter, 0), len(pool) / count
     start, stop = share(part, parts, count)
     for n in range(start, stop):
-        place, offset = _uniform(seed, n)
+        place, offset = _uniform(seed, n), _jitter(seed, n)
         p = load4(pool, min(int((n + place) * step), len(pool) - 1) * 4) + offset * reach
         for k in range(size):
             store(out, (n * size + k) * 4, p + load4(stencil, k * 4))

@@ -67,8 +67,8 @@ def _pull(moved: Cloud, goal: np.ndarray, weight: float) -> tuple[float, np.ndar
     to_physical[: moved.dim, : moved.dim] = moved.frame[:-1, :-1].T
     errors = (moved.array - goal) @ to_physical
     scales = moved.weights * np.float32(2 * weight / (float(moved.weights.sum()) or 1))
-    value = np.einsum("fn,fn->", np.einsum("fnk,fnk->fn", errors, errors), scales, dtype=float) / 2
-    return float(value), errors, scales
+    squares = np.square(errors).reshape(-1, 4) @ np.ones(4, np.float32)
+    return float((squares * scales.ravel()).sum()) / 2, errors, scales
 
 
 class SymmetricEnergy(Objective):
@@ -118,9 +118,8 @@ class SymmetricEnergy(Objective):
             frames, window = len(self.terms.frames), self.terms.sampler.window
             lags = np.repeat(self.terms.rng.integers(1, frames, cloud.count // window), window)
             own, n = np.arange(frames)[:, None], np.arange(cloud.count)
-            self._sources, self._targets = (
-                (own + s * lags) % frames * cloud.count + n for s in (-1, 1)
-            )
+            behind, ahead = ((own + sign * own.T) % frames * cloud.count for sign in (-1, 1))
+            self._sources, self._targets = behind.take(lags, 1) + n, ahead.take(lags, 1) + n
             self._source_values = self.terms.frames.sample(cloud).values.take(self._sources)
 
     def resample(self) -> None:

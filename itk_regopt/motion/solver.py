@@ -6,7 +6,6 @@ from itk_regopt.motion.energy import SymmetricEnergy, Terms
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.optimizers import Stop
-from itk_regopt.pairwise.levels import TYPICAL_SAMPLES
 from itk_regopt.pairwise.progress import Monitor
 from itk_regopt.transforms.fields import BSpline
 
@@ -28,7 +27,7 @@ class _Run:
         level = stage.levels[number]
         settings = level.options_on(self.problem.series.grid) | options
         if self.inverse is not None:
-            settings["first_step"] /= 5  # both maps are nearly right by now
+            settings["first_step"] /= 25  # both maps are nearly right by now
         where = name, number, len(stage.levels)
         x = monitor.minimize(
             energy, energy.parameters, self._scaling, stage.optimizer, settings, where
@@ -59,24 +58,21 @@ class _Run:
 
     def _alternate(self, terms: Terms, inverse: BSpline) -> None:
         motion, number = self.problem.motion, len(self.problem.grids) - 1
-        judge = SymmetricEnergy(terms, self.forward, inverse, "both")
-        if terms.sampler.random:
-            judge.use(terms.sampler.draw(TYPICAL_SAMPLES))
+        maps = [self.forward, inverse]
+        judge = SymmetricEnergy(terms, self.forward, inverse, "both")  # on one sample, so that values compare
         energy = judge.value(judge.parameters)
         for _ in range(motion.alternations):
-            maps = [self.forward, inverse]
+            before = energy
             for free in ("inverse", "forward"):
                 self.monitor.stage += 1
                 step = SymmetricEnergy(terms, maps[0], maps[1], free)
-                maps = self._minimize(
-                    step, free, number, max_iterations=motion.alternation_iterations
-                )
+                trial = self._minimize(step, free, number, max_iterations=motion.alternation_iterations)
                 if self.monitor.halted:
                     return
-            before, energy = energy, judge.value(np.concatenate([m.parameters for m in maps]))
-            if energy < before:
-                self.forward, inverse = maps
-                self.inverse = inverse
+                value = judge.value(np.concatenate([spline.parameters for spline in trial]))
+                if value < energy:
+                    energy, maps = value, trial
+                    self.forward, self.inverse = maps
             if not energy < before - _FALL * abs(before):
                 return
 
