@@ -138,6 +138,8 @@ def _singles_from_itk(transform: Any) -> list[Parametric]:
 
     transform = itk.down_cast(transform)
     dim = transform.GetInputSpaceDimension()
+    if dim not in (2, 3):
+        raise InputError(f"This {transform.GetNameOfClass()} is {dim}D. Give a 2D or 3D transform.")
     if hasattr(transform, "GetNthTransform"):
         members = [transform.GetNthTransform(i) for i in range(transform.GetNumberOfTransforms())]
         singles = [single for member in reversed(members) for single in _singles_from_itk(member)]
@@ -178,6 +180,8 @@ def read_itk_transform(path: str | os.PathLike[str]) -> Transform:
     except RuntimeError as error:
         cause = str(error).strip().splitlines()[-1].strip()
         raise InputError(f"ITK cannot read '{path}' as a transform: {cause}") from None
+    if not transforms:
+        raise InputError(f"'{path}' holds no transform. Check the file.")
     return from_itk_transform(transforms[0])
 
 

@@ -116,7 +116,7 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
         drawing = copy(problem)
         drawing.stage = replace(problem.stage, levels=tuple(levels))
         drawing.rng = np.random.default_rng(draws.seed)
-        return SymmetricEnergy(drawing.terms(state.level), *state.maps, free="both")
+        return SymmetricEnergy(drawing.terms(state.level), state.maps[0], state.maps[1], "both")
 
     def _task(self, draws: Draws) -> Task:
         problem, state, energy = self._problem(), self._state, self._energy(draws)

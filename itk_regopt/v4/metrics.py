@@ -50,7 +50,7 @@ class KernelMetric(Rider):
 
 
 @cache
-def _instantiated(template: type, images: tuple[Any, ...]) -> type:
+def _instantiated(template: Any, images: tuple[Any, ...]) -> Any:
     carrier = itk.MattesMutualInformationImageToImageMetricv4[images]
     return type(template.__name__, (template, carrier), {"_carrier": carrier})
 
@@ -58,7 +58,7 @@ def _instantiated(template: type, images: tuple[Any, ...]) -> type:
 class _ImageMetric(KernelMetric):
     _defaults: ClassVar = {"MovingImageMask": None}
 
-    def __class_getitem__(cls, images: tuple[Any, ...]) -> type:
+    def __class_getitem__(cls: Any, images: tuple[Any, ...]) -> Any:
         return _instantiated(cls, images)
 
     @classmethod
@@ -68,7 +68,7 @@ class _ImageMetric(KernelMetric):
             if not {"FixedImage", "MovingImage"} <= settings.keys():
                 raise InputError(f"Name the image types: itk.{cls.__name__}[Fixed, Moving].New().")
             images = type(settings["FixedImage"]), type(settings["MovingImage"])
-            return _instantiated(cls, images).New(**settings)  # type: ignore[attr-defined]
+            return cls.__class_getitem__(images).New(**settings)
         made = super().New(**settings)
         dim = made.GetMovingTransform().GetInputSpaceDimension()
         nothing = itk.ImageMaskSpatialObject[dim].New()

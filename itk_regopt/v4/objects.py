@@ -8,7 +8,7 @@ import sys
 import weakref
 from collections.abc import Callable, Mapping
 from types import FrameType, SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import itk
 import numpy as np
@@ -29,7 +29,10 @@ class Rider:
     _carrier: ClassVar[Any]
     _defaults: ClassVar[Mapping[str, Any]] = {}
     _state: SimpleNamespace
-    __getattr__: Callable[[str], Any]  # the carrier's methods, for type checkers
+
+    if TYPE_CHECKING:  # the carrier's methods, and the generated ones
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def __init_subclass__(cls) -> None:
         for name, default in vars(cls).get("_defaults", {}).items():

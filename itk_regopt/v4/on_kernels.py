@@ -10,6 +10,7 @@ from typing import Any
 import itk
 import numpy as np
 
+from itk_regopt.errors import InputError
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import mask_on
@@ -42,7 +43,7 @@ class Unknown(Exception):
     """The kernels lack the part of a metric that the message names."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Points:
     """The sample that ITK or the user chose."""
 
@@ -157,14 +158,21 @@ def _degree(interpolator: Any) -> int:
 
 
 def _side(metric: Any, side: str, matrix: np.ndarray) -> tuple[ImageModel, np.ndarray]:
-    """The model of the fixed or the moving image, and the intensities inside its mask."""
+    """The model of the fixed or the moving image, and the voxels that set a histogram's range."""
     image = _behind(getattr(metric, f"Get{side}Image")(), matrix)
     mask = _mask(getattr(metric, f"Get{side}ImageMask")(), matrix)
     if image.array.ndim != image.grid.dim:
         raise Unknown("vector images")
+    if not np.isfinite(image.array).all():
+        raise InputError(f"The {side.lower()} image holds NaN or infinite values. Replace them.")
     degree = _degree(getattr(metric, f"Get{side}Interpolator")())
-    values = image.array if mask is None else image.array[mask_on(mask, image.grid)]
     model = ImageModel([image.array], image.grid, degree, mask=mask)
+    if side == "Fixed" and metric.GetUseSampledPointSet():
+        points = points_of(metric.GetVirtualSampledPointSet())
+        nearest = np.floor(image.grid.index(points[image.grid.contains(points)]) + 0.5).astype(int)
+        values = image.array[tuple(nearest.T[::-1])]
+    else:
+        values = image.array if mask is None else image.array[mask_on(mask, image.grid)]
     return model, values if values.size else image.array
 
 

@@ -116,6 +116,8 @@ class Optimizer(Rider, _Descent):
             explain_next_error(sys._getframe(1), error)
         finally:
             state.phase = "idle"
+            if self.GetScalesAreIdentity():  # ITK's ones would not fit another transform
+                self.SetScales([])
 
     def _task(self) -> Task:
         metric = self.GetMetric()
@@ -154,6 +156,7 @@ class Optimizer(Rider, _Descent):
         by = task.preconditioner(to_numpy(self.GetScales()), to_numpy(self.GetWeights()))
         scaled = Preconditioned(task.objective, task.start, by) if by else None
         parameters = scaled.parameters if scaled else np.asarray
+        reached = np.zeros_like(task.start) if scaled else task.start
         event = itk.IterationEvent()
         watched = self.HasObserver(event)
 
@@ -165,7 +168,6 @@ class Optimizer(Rider, _Descent):
                 self._invoke(event)
             return state.stopping
 
-        reached = np.zeros_like(task.start) if scaled else task.start
         options = self._engine_options(task.voxel)
         try:
             solution = solve(scaled or task.objective, reached, self._method, options, watch)

@@ -38,7 +38,7 @@ class _Opaque(Objective):
         if np.isfinite(value) and (length := self.step_length(gradient)):
             step = gradient * (self._reach / length)
             ratio = (self.value(x + step) - self.value(x - step)) / (2 * gradient @ step)
-            self._gain = ratio if 0 < ratio < np.inf else 1.0
+            self._gain = float(ratio) if 0 < ratio < np.inf else 1.0
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self._evaluate(x)

@@ -21,7 +21,7 @@ OPTIMIZERS = [
     (ASCG, {}),
     (v4.AdaptiveStochasticGradientDescentOptimizerv4, {}),
     (Marquardt, {}),
-    (v4.UnivariateOptimizerv4, {}),
+    (v4.UnivariateOptimizerv4, {"NumberOfIterations": 8}),
     *[
         (v4.NesterovOptimizerv4, {"Scheme": scheme})
         for scheme in ("1983", "general", "constant-1", "constant-2")

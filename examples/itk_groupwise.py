@@ -1,0 +1,20 @@
+"""The motion of a breathing phantom, as ITK transforms between its frames."""
+
+import itk
+import numpy as np
+
+from itk_regopt.images.phantoms import breathing_phantom
+from itk_regopt.io.images import to_itk
+
+phantom = breathing_phantom((40, 40, 32), frames=4)
+frames = [to_itk(phantom.series[t]) for t in range(4)]
+
+method = itk.SymmetricGroupwiseRegistrationMethod.New(Input=frames, Cyclic=True)
+method.SetOverrides({"NumberOfSpatialSamples": 2000})
+method.Update()
+
+exhale, inhale = phantom.landmarks[0], phantom.landmarks[2]
+transform = method.GetTransform(0, 2)
+mapped = np.array([transform.TransformPoint(point) for point in exhale.tolist()])
+before, after = (np.linalg.norm(points - inhale, axis=1).mean() for points in (exhale, mapped))
+print(f"Landmark error from exhale to inhale: {before:.1f} mm before, {after:.1f} mm after")
