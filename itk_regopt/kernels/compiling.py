@@ -94,7 +94,25 @@ _LOOP = _cached(launching.parallel_loop, parallel=True, no_cfunc_wrapper=True)
 
 
 @cache
+def _start_threads() -> None:
+    """Start Numba's pool.
+
+    GNU OpenMP's idle threads spin for many milliseconds, which on a busy machine slows a run
+    several times over. It reads this variable once, as it loads.
+    """
+    ours = "GOMP_SPINCOUNT" not in os.environ and "OMP_WAIT_POLICY" not in os.environ
+    if ours:
+        os.environ["GOMP_SPINCOUNT"] = "5000"
+    try:
+        numba.get_num_threads()
+    finally:
+        if ours:
+            del os.environ["GOMP_SPINCOUNT"]
+
+
+@cache
 def _loop_address() -> int:
+    _start_threads()
     return _address(_LOOP, (numba.intp,) * 3)
 
 
@@ -156,10 +174,12 @@ def use_threads(count: int) -> Iterator[None]:
     """
     before = _local.parts
     _local.parts = max(1, min(count, numba.config.NUMBA_NUM_THREADS))
-    pool = numba.get_num_threads() if thread_count() > 1 else None
-    if pool:
-        numba.set_num_threads(_local.parts)
+    pool = None
     with _Shared.lock:
+        if thread_count() > 1:
+            _start_threads()
+            pool = numba.get_num_threads()
+            numba.set_num_threads(_local.parts)
         if _Shared.blas_users == 0:
             _Shared.blas_limit = _libraries().limit(limits=1, user_api="blas")
         _Shared.blas_users += 1

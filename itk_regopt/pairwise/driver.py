@@ -62,6 +62,10 @@ def _lattices(fixed: Image, stage: Stage, initial: Transform | None) -> list[Gri
     return control_grids(domain, stage.spacings(grid))
 
 
+def _uses_points(stage: Stage) -> bool:
+    return any(term.kind == "points" for level in stage.levels for term in level.penalties)
+
+
 def check_stage(pair: Pair, stage: Stage) -> None:
     """Refuse, before any work, what cannot run on this pair."""
     grid, last = pair.fixed.grid, stage.levels[-1]
@@ -82,7 +86,7 @@ def check_stage(pair: Pair, stage: Stage) -> None:
     require_memory(stage, [grid, pair.moving.grid], size)
     for level in stage.levels:
         check_method(stage.optimizer, level.options, size=size, has_curvature=not windows)
-    if pair.points is None and any(term.kind == "points" for term in last.penalties):
+    if pair.points is None and _uses_points(stage):
         raise InputError(
             "CorrespondingPointsEuclideanDistanceMetric needs points in both images. "
             "Give fixed_points and moving_points (-fp and -mp)."

@@ -5,10 +5,18 @@ from typing import TypeVar
 import numpy as np
 
 from itk_regopt.images.filters import apply_filters, gaussian
+from itk_regopt.images.geometry import Grid
 from itk_regopt.transforms.fields import Lattice
 
 _LEAST_DETERMINANT = 0.05
+_SAFE_STRAIN = 0.9  # under it, the determinant exceeds 0.1
 _Field = TypeVar("_Field", bound=Lattice)
+
+
+def _strain_bound(vectors: np.ndarray, grid: Grid) -> float:
+    """A cheap bound on ‖∇u‖ anywhere: each derivative is a weighted mean of differences."""
+    steps = (np.diff(vectors, axis=axis) / float(h) for axis, h in enumerate(grid.spacing[::-1]))
+    return float(np.sqrt(sum(np.einsum("...k,...k", s, s).max(initial=0) for s in steps)))
 
 
 def unfolded(transform: _Field) -> _Field:
@@ -16,6 +24,8 @@ def unfolded(transform: _Field) -> _Field:
     smooth = [gaussian(n, 1.0) for n in transform.grid.shape]
     result = transform.with_parameters(transform.parameters.copy())
     for frame, vectors in enumerate(result.vectors):
+        if _strain_bound(vectors, transform.grid) < _SAFE_STRAIN:
+            continue
         reach = np.zeros(transform.grid.shape, np.float32)
         for round_ in range(1000):
             folded = result.least_determinants(frame) < _LEAST_DETERMINANT
