@@ -17,6 +17,7 @@ from itk_regopt.api.sequence import frame_points
 from itk_regopt.elastix.planning import plan
 from itk_regopt.elastix.presets import Preset
 from itk_regopt.errors import InputError, RegistrationError
+from itk_regopt.images.geometry import Grid
 from itk_regopt.images.samplers import Sampling
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.energy import SymmetricEnergy
@@ -110,11 +111,11 @@ _Solver = Callable[[Stage, Monitor], tuple[Any, Callable[[], float] | None]]
 """Gives the transform that a stage finds, and a way to its landmark error."""
 
 
-def _judging(stage: Stage, count: int) -> Stage:
+def _judging(stage: Stage, grid: Grid, most: int) -> Stage:
     """The stage with a large, even and fixed sample of its own at the finest level."""
     *coarse, last = stage.levels
     kind = "coordinates" if last.sampling.kind == "coordinates" else "voxels"
-    sampling = Sampling(kind, count, fresh=False)  # type: ignore[arg-type]
+    sampling = Sampling(kind, min(most, 8 * grid.count), fresh=False)  # type: ignore[arg-type]
     return replace(stage, levels=(*coarse, replace(last, sampling=sampling)), seed=stage.seed + 1)
 
 
@@ -197,7 +198,7 @@ def compare_on_pair(
         return whole.current if isinstance(whole, Chain) else whole, error
 
     def judge_of(transform: Any) -> Objective:
-        stage = _judging(last, _JUDGING_SAMPLES)
+        stage = _judging(last, pair.fixed.grid, _JUDGING_SAMPLES)
         rng = np.random.default_rng(stage.seed)
         return level_cost(pair, stage, stage.levels[-1], transform, initial, rng)
 
@@ -248,6 +249,8 @@ def compare_on_series(
         problem = SeriesProblem(series, judging, region)
         return SymmetricEnergy(problem.terms(len(judging.levels) - 1), forward)
 
-    judging = _judging(stage_of(None), max(2 * _JUDGING_SAMPLES // len(series), 20_000))
+    judging = _judging(
+        stage_of(None), series.grid, max(2 * _JUDGING_SAMPLES // len(series), 20_000)
+    )
     with threads_of(threads):
         yield from _trials(optimizers, stage_of, solve, judge_of)

@@ -50,7 +50,7 @@ def convergence(history: Sequence[Progress]) -> Figure:
         dot = "o" if len(steps) == 1 else ""
         chart.plot([now.iteration + 1 for now in steps], costs, color=_BLUE, lw=1.2, marker=dot)
         chart.set_title(title, size=9, y=1, parse_math=False)
-        chart.locator_params("x", integer=True, nbins=4)
+        chart.locator_params("x", integer=True, nbins=4, min_n_ticks=1)
         chart.locator_params("y", nbins=4)
         chart.ticklabel_format(axis="y", useOffset=False)
     figure.supxlabel("Iteration", size=9)

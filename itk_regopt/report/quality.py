@@ -170,6 +170,11 @@ class Alignment:
                 f"The Jacobian determinant is not positive at {100 * folded:.2g}% of the points. "
                 "Raise the weight of the penalty, or use a coarser grid."
             )
+        elif (squeeze := _extreme(self.jacobians)) > 5:
+            found["The volume changes extremely"] = (
+                f"In places, tissue shrinks or grows {squeeze:.0f} times as much as the median. "
+                "Check that the metric suits these images, or raise the weight of the penalty."
+            )
         if self.overlaps[1] < 0.25:
             found["The images hardly overlap"] = (
                 f"Only {self.overlaps[1]:.0%} of the points land inside the other image. Check the "
@@ -198,6 +203,12 @@ class Alignment:
                     "and moving points are not swapped, and that both are in LPS."
                 )
         return found
+
+
+def _extreme(jacobians: np.ndarray) -> float:
+    """The largest factor between a positive determinant and the median, leaving out a rare few."""
+    low, median, high = np.percentile(jacobians, [0.05, 50, 99.95])
+    return max(median / low, high / median)
 
 
 def _worse(before: Match, after: Match) -> bool:

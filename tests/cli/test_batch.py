@@ -17,6 +17,7 @@ from itk_regopt.io.points import write_points
 
 PHANTOM = breathing_phantom((48, 48), 4)
 QUICK = ["--set", "MaximumNumberOfIterations=20", "--set", "NumberOfResolutions=2"]
+QUICK += ["--set", "NumberOfSpatialSamples=2000"]
 MANIFEST = """case,fixed,moving,fixed_landmarks,moving_landmarks,frames,landmarks,cyclic,set
 =pair/ü,in put/f0.mha,in put\\f10.mha,in put/p0.txt,in put/p10.txt
 lost,in put/f0.mha,nowhere.mha

@@ -10,7 +10,7 @@ from itk_regopt.images.phantoms import breathing_phantom
 from itk_regopt.io.images import write_image
 from itk_regopt.io.points import write_points
 
-QUICK = {"MaximumNumberOfIterations": 15, "NumberOfResolutions": 2}
+QUICK = {"MaximumNumberOfIterations": 15, "NumberOfResolutions": 2, "NumberOfSpatialSamples": 2000}
 PHANTOM = breathing_phantom((64, 64), 4)
 PAIR, POINTS = (PHANTOM.series[0], PHANTOM.series[2]), tuple(PHANTOM.landmarks[::2])
 
@@ -35,7 +35,7 @@ def test_fitting_a_small_sample_earns_nothing():
 
 
 def test_a_series():
-    options = {"cyclic": True, "overrides": QUICK}
+    options = {"cyclic": True, "overrides": QUICK | {"NumberOfAlternationIterations": 3}}
     a, b = compare_on_series(PHANTOM.series, ["cg", "ascg"], landmarks=PHANTOM.landmarks, **options)
     model, (start, *goals) = (
         register_sequence(PHANTOM.series, optimizer="ascg", **options),
@@ -64,6 +64,7 @@ def test_the_command_keeps_going_after_a_refusal(tmp_path, monkeypatch, capsys):
         "m.txt",
     ]
     words += ["--set", "MaximumNumberOfIterations=15", "--set", "FinalGridSpacingInVoxels=1.3"]
+    words += ["--set", "NumberOfSpatialSamples=2000"]
     assert main([*words, "--optimizers", "bfgs", "lbfsg", "ascg"]) == 0
     with open("out/compare.csv") as file:
         dense, misspelt, ran = csv.DictReader(file)

@@ -12,7 +12,13 @@ from itk_regopt.images.phantoms import breathing_phantom
 from itk_regopt.io.points import write_points
 from itk_regopt.report import write_motion_report, write_pair_report
 
-QUICK = {"overrides": {"MaximumNumberOfIterations": 20, "NumberOfResolutions": 2}}
+QUICK = {
+    "overrides": {
+        "MaximumNumberOfIterations": 20,
+        "NumberOfResolutions": 2,
+        "NumberOfSpatialSamples": 2000,
+    }
+}
 
 
 class Page(HTMLParser):

@@ -53,6 +53,7 @@ NOISE = Image(np.random.default_rng(0).normal(size=IMAGE.array.shape), IMAGE.gri
     ("doubt", "change"),
     [
         ("The map folds", {"forward": spline(lambda p: 40 * np.sin(p / 20))}),
+        ("The volume changes extremely", {"forward": spline(lambda p: 18 * np.sin(p / 20))}),
         ("The images hardly overlap", {"forward": shift(330, 0)}),
         ("The images hardly overlap", {"forward": shift(5000, 0)}),
         ("The match is worse than before", {"forward": shift(25, 0)}),
