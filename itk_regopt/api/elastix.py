@@ -105,8 +105,11 @@ class Run:
             log.add(f"Stage {number} took {len(history)} iterations.")
             log.add(f"Final metric value  = {history[-1].value:.6f}")
         if folder:
-            tables = step.from_stock.iterations if step.from_stock else iteration_tables(history)
-            folder.add_stage(number, step, tables)
+            stage = self.routes[number].stage
+            tables = iteration_tables(history, len(stage.levels) if stage else 0)
+            folder.add_stage(
+                number, step, step.from_stock.iterations if step.from_stock else tables
+            )
         log.save()
         if output.image and (folder or number == len(self.routes) - 1) and not self.monitor.halted:
             image = step.image(self.pair, output.degree, output.fill)

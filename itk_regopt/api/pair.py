@@ -114,4 +114,7 @@ def register(
         *_, last = run_chain(pair, found, start, monitor, threads)
     assert last.transform is not None
     grids = pair.fixed.grid, pair.moving.grid
-    return RegistrationResult(last.transform, grids, monitor, maps, last.links)
+    result = RegistrationResult(last.transform, grids, monitor, maps, last.links)
+    if last.from_stock and result.finished:
+        result.stop_reason = last.from_stock.stop_reason
+    return result

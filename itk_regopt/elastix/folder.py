@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Iterable, Sequence
-from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -39,12 +38,12 @@ class Log:
             write_text(self.path, "".join(f"{line}\n" for line in self._lines))
 
 
-def iteration_tables(history: Sequence[Progress]) -> list[str]:
+def iteration_tables(history: Sequence[Progress], levels: int) -> list[str]:
     """The text of an IterationInfo file for each level of one stage."""
     tables = []
-    for _, level in groupby(history, lambda row: row.level):
-        rows = list(level)
-        times = 1000 * np.diff([row.seconds for row in rows], prepend=rows[0].seconds)
+    for level in range(levels):
+        rows = [row for row in history if row.level == level]
+        times = 1000 * np.diff([row.seconds for row in rows[:1] + rows])
         lines = (
             f"{number}\t{row.value:.9g}\t{row.step:.6g}\t{row.gradient_norm:.6g}\t{time:.2f}\n"
             for number, (row, time) in enumerate(zip(rows, times, strict=True))

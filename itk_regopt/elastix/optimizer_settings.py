@@ -66,6 +66,11 @@ def options_of(settings: Settings, method: str, level: int) -> dict[str, Any]:
     for name, (option, _) in OPTIMIZER_OPTIONS.items():
         if name in settings and option in METHODS[method].options and option not in unused:
             options[option] = _value(settings, name, option, level)
+    estimated = settings.word("Optimizer") == "AdaptiveStochasticGradientDescent" and unused
+    if estimated and "Coordinate" in settings.word("ImageSampler"):
+        # As in elastix: gradients of different regions cannot tell whether a step was too long.
+        local = settings.flag("UseRandomSampleRegion", level)
+        options["adaptive"] = options.get("adaptive", True) and not local
     return options
 
 

@@ -131,7 +131,9 @@ def _additions(parameters: ParameterMap) -> list[str]:
 
 def _remarks(parameters: ParameterMap, stage: Stage | None) -> tuple[list[str], list[str]]:
     def among(names: list[str]) -> str:
-        return ", ".join(name for name in parameters if name in names)
+        return ", ".join(
+            name for name in parameters if name in names and parameters[name] != ("float",)
+        )
 
     notes = []
     if obsolete := among(stock_keys.OBSOLETE):

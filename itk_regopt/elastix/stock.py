@@ -4,6 +4,7 @@ Unless this process has loaded elastix already, they run in a child process: Ctr
 and a crash in it takes no earlier result along.
 """
 
+import os
 import pickle
 import re
 import subprocess
@@ -33,6 +34,11 @@ class StockResult(NamedTuple):
     iterations: list[str]
     """For each level, the text of its IterationInfo file."""
     log: str
+
+    @property
+    def stop_reason(self) -> str:
+        said = re.findall(r"^Stopping condition: (.*)", self.log, re.M)
+        return f"Stock elastix ended: {said[-1]}" if said else "Stock elastix ended."
 
 
 def parameter_object(maps: list[ParameterMap]) -> Any:
@@ -134,9 +140,10 @@ def call(function: Callable[..., _Answer], *arguments: Any) -> _Answer:
                 return function(*arguments, folder)
         (folder / "call").write_bytes(pickle.dumps((function, (*arguments, folder))))
         child = subprocess.run(
-            [sys.executable, "-c", f"from {__name__} import _serve; _serve()", name],
+            [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()", name],
             capture_output=True,
             check=False,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
         )
         if not (folder / "answer").exists():
             said = child.stderr.decode(errors="replace").strip().splitlines()[-1:]

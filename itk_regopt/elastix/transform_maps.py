@@ -32,6 +32,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.files import PathLike, read_bytes
 from itk_regopt.io.images import load_voxels, write_image
+from itk_regopt.io.tfm import read_tfm
 from itk_regopt.io.transforms import read_itk_transform
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.transforms.base import Parametric, Transform, chained
@@ -194,10 +195,9 @@ def start_of(maps: Sequence[ParameterMap], files: Sequence[Path] = ()) -> Start:
 def read_start(path: PathLike) -> Start:
     """The chain of a TransformParameters file, or of an ITK transform file."""
     path = Path(path)
-    if path.suffix.lower() in (".tfm", ".h5", ".hdf5", ".mat") or b"#Insight" in read_bytes(
-        path, 12
-    ):
-        return Start.of(read_itk_transform(path), [path])
+    text = read_bytes(path, 8) == b"#Insight"
+    if text or path.suffix.lower() in (".tfm", ".h5", ".hdf5", ".mat"):
+        return Start.of((read_tfm(path) if text else None) or read_itk_transform(path), [path])
     found = _chain_of_files(path.resolve())
     named = [Path(keys[name][0]) for keys in found.values() for name in _FILES if name in keys]
     try:

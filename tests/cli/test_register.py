@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from support import oblique_grid, points_in, texture
 
+from itk_regopt import MotionModel
 from itk_regopt.cli import main
 from itk_regopt.elastix import presets, stock
 from itk_regopt.elastix.parameter_file import write_parameter_file
@@ -127,6 +128,19 @@ def test_only_a_child_process_loads_elastix(out):
     subprocess.run([sys.executable, "-c", script, *PAIR, "-p", "stock.txt", "p.txt"], check=True)
     assert_shift(out / "TransformParameters.1.txt")
     assert "ELASTIX version" in (out / "elastix.log").read_text()
+
+
+@pytest.mark.parametrize("last", [1, -1])
+def test_a_series_in_one_image_gives_a_model_and_a_stack_transform(last, out):
+    frames = np.stack([np.roll(texture(GRID).array, shift, 1) for shift in range(4)])
+    grid = Grid.of((*GRID.size, 4), direction=np.diag([1, 1, last]))
+    write_image(Image(frames, grid), "series.mha")
+    assert main(["-f", "series.mha", "-m", "series.mha", "-p", "ascg-4d", "-out", "out"]) == 0
+    moved = MotionModel.load(out / "model.npz").map_points([[24, 20]], 0, 3)
+    assert np.allclose(moved, [[27, 20]], atol=0.3)
+    aligned = as_image(out / "result.0.mhd").array[:, 8:-8, 8:-8]
+    assert aligned.std(axis=0).mean() < 0.2 * frames.std(axis=0).mean()
+    assert "BSplineStackTransform" in (out / "TransformParameters.0.txt").read_text()
 
 
 def test_check_says_where_and_why(capsys):

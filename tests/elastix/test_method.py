@@ -9,6 +9,7 @@ from transformix import transformix_points
 import itk_regopt
 from itk_regopt import InputError, RegistrationError, RegistrationWarning
 from itk_regopt.elastix import presets
+from itk_regopt.elastix.planning import routes_without_images
 from itk_regopt.elastix.settings import key_of
 from itk_regopt.elastix.stock import parameter_object
 from itk_regopt.elastix.transform_maps import read_transform
@@ -173,6 +174,7 @@ def test_register_routes_too_and_stock_faults_are_named(images):
     result = itk_regopt.register(*images, stage("BSplineTransform", BSplineTransformSplineOrder=2))
     assert error(result.map_points(POINTS)) < 0.4
     assert len(result.history) == 240
+    assert "Maximum number of iterations" in result.stop_reason
     with pytest.raises(RegistrationError, match=r"Stock elastix failed: .*search space"):
         itk_regopt.register(*images, stage("EulerTransform", Optimizer="FullSearch"))
 
@@ -253,3 +255,23 @@ def test_stock_elastix_runs_the_equivalent_of_each_preset(name, images):
         assert np.array(found.GetParameter(0, "TransformParameters"), float).any()
     else:
         assert error(transformix_points(found, POINTS)) < 0.6 * error(POINTS)
+
+
+def test_the_default_maps_of_elastix_run_on_the_engine(images):
+    for name in ("translation", "rigid", "affine", "bspline", "groupwise"):
+        (one,) = routes_without_images(itk.ParameterObject.GetDefaultParameterMap(name), {})
+        assert one.stage is not None
+        assert not one.doubts
+
+
+def test_corresponding_points_pull_the_map(images):
+    metrics = ["AdvancedNormalizedCorrelation", "CorrespondingPointsEuclideanDistanceMetric"]
+    keys = stage("TranslationTransform", Metric=metrics, Metric0Weight=1e-3, WriteResultImage=False)
+    partners = itk.VectorContainer[itk.UL, itk.Point[itk.D, 2]].New()
+    for number, point in enumerate(POINTS + np.array([4, 3])):
+        partners.InsertElement(number, point.tolist())
+    image, found = itk_regopt.elastix_registration_method(
+        *images, parameter_object=keys, fixed_points=POINTS, moving_points=partners
+    )
+    assert np.allclose(transformix_points(found, POINTS) - POINTS, [4, 3], atol=0.3)
+    assert not image.GetBufferedRegion().GetNumberOfPixels()
