@@ -72,7 +72,8 @@ class _Found(NamedTuple):
 
 
 def _errors(start: np.ndarray, carried: Any, goal: np.ndarray) -> list[float]:
-    return [float(np.linalg.norm(points - goal, axis=-1).mean()) for points in (start, carried)]
+    means = (np.linalg.norm(points - goal, axis=-1).mean() for points in (start, carried))
+    return [float(f"{mean:.5g}") for mean in means]
 
 
 def _require_finished(result: Any) -> None:

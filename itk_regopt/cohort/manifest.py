@@ -3,12 +3,13 @@
 import glob
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from itk_regopt.elastix.presets import preset_names
-from itk_regopt.errors import InputError, suggestion
+from itk_regopt.errors import InputError, RegistrationWarning, suggestion
 from itk_regopt.io.files import PathLike
 from itk_regopt.io.series import natural_order
 from itk_regopt.io.text import read_table
@@ -53,7 +54,7 @@ class Case:
         return [part.strip() for part in self.cells.get(column, "").split("|") if part.strip()]
 
     def _matches(self, word: str) -> list[Path]:
-        for spelling in (os.path.expanduser(word), word.replace("\\", "/")):
+        for spelling in (os.path.expanduser(word), word.replace("\\", "/").replace("\xa0", " ")):
             if (self.base / spelling).exists():
                 return [self.base / spelling]
             if found := glob.glob(spelling, root_dir=self.base):
@@ -108,17 +109,20 @@ class Case:
 
 
 def _column(heading: str, path: PathLike) -> str:
-    """The column that a heading stands for. Those that start with "note" are the user's own."""
+    """The column that a heading stands for, or "note" for one of the user's own."""
     name = re.sub(r"[\s-]+", "_", heading.lower())
-    if name.startswith("note"):
-        return "note"
-    if name and name not in (*_COLUMNS, *_ALIASES):
-        hint = suggestion(name, _COLUMNS) or f" The columns are {', '.join(_COLUMNS)}."
-        raise InputError(
-            f"'{path}' has an unknown column '{heading}'.{hint} Start the heading of a column of "
-            "your own with 'note'."
+    if name in ("", *_COLUMNS, *_ALIASES):
+        return _ALIASES.get(name, name)
+    if not name.startswith("note"):
+        unknown, own = (
+            f"'{path}' has an unknown column '{heading}'.",
+            "start its heading with 'note'",
         )
-    return _ALIASES.get(name, name)
+        if hint := suggestion(name, _COLUMNS):
+            raise InputError(f"{unknown}{hint} If it is your own, {own}.")
+        message = f"{unknown} It has no effect. Use one of {', '.join(_COLUMNS)}, or {own}."
+        warnings.warn(message, RegistrationWarning, stacklevel=2)
+    return "note"
 
 
 def read_manifest(path: PathLike) -> list[Case]:

@@ -6,6 +6,7 @@ Both pools yield each job with its result, or with a `WorkerLost`, as it ends.
 import contextlib
 import multiprocessing
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
@@ -27,6 +28,7 @@ class WorkerLost(RuntimeError):
 
 def _serve(line: Connection, work: Work, threads: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends us
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # unwinding removes partial files
     with contextlib.suppress(EOFError, ConnectionError):
         while True:
             line.send(work(line.recv(), threads))
@@ -54,7 +56,8 @@ def on_processes(work: Work, jobs: Sequence[Any], workers: int, threads: int) ->
 
     def end(line: Any, process: Any) -> None:
         line.close()
-        process.terminate()
+        process.join(1)
+        process.kill()
         process.join()
 
     try:
@@ -66,7 +69,6 @@ def on_processes(work: Work, jobs: Sequence[Any], workers: int, threads: int) ->
             try:
                 outcome = line.recv()
             except (EOFError, ConnectionError):
-                process.join(5)
                 end(line, process)
                 outcome = WorkerLost(f"Its process died, with the exit code {process.exitcode}.")
             del busy[line]
@@ -76,6 +78,8 @@ def on_processes(work: Work, jobs: Sequence[Any], workers: int, threads: int) ->
                 start(share)
             yield job, outcome
     finally:
+        for process, _, _ in busy.values():
+            process.terminate()
         for line, (process, _, _) in busy.items():
             end(line, process)
 

@@ -88,7 +88,7 @@ def map_sections(
         "Overlay": drawn(
             figures.overlays,
             f"Magenta is {fixed} and green is {moving}. Where both agree, the picture is grey. "
-            f"Dark blue lies outside {moving}.",
+            f"Blue lies outside {moving}.",
         ),
         "Displacement": drawn(
             figures.displacements,

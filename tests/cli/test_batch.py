@@ -176,3 +176,9 @@ def test_faults_of_a_manifest_are_named(tmp_path, text, cause):
     (tmp_path / "m.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_manifest(tmp_path / "m.csv")[0].check()
+
+
+def test_a_column_of_the_users_own_gets_a_warning(tmp_path):
+    (tmp_path / "m.csv").write_text("frames,Age\nscan.nii,63")
+    with pytest.warns(UserWarning, match="'Age'. It has no effect"):
+        assert read_manifest(tmp_path / "m.csv")[0].cells == {"frames": "scan.nii"}
