@@ -1,6 +1,6 @@
 """The POPI pair inside ImageRegistrationMethodv4: one script, with our optimizer and with ITK's.
 
-python benchmarks/itk_v4.py [--all]; --all adds ITK's regular-step gradient descent.
+python benchmarks/itk_v4.py [--all]; --all adds ITK's L-BFGS-B, which is slower and less accurate.
 """
 
 import sys
@@ -64,9 +64,9 @@ def regular_step(*_):
 def main():
     case = popi_pair()
     run = partial(script, itk.imread(case.fixed, itk.F), itk.imread(case.moving, itk.F))
-    rivals = {"ITK L-BFGS-B": lbfgsb}
+    rivals = {"ITK regular step": regular_step}
     if "--all" in sys.argv:
-        rivals["ITK regular step"] = regular_step
+        rivals["ITK L-BFGS-B"] = lbfgsb
     table("POPI 10 to 60, B-spline", "Optimizer", "Error (mm)", "Time (s)", "Time / ours")
     transform, ours = timed(partial(run, ascg), repeats=3, warm=True)
     row("ASCG", case.error(through(transform)), ours, 1)
