@@ -47,6 +47,7 @@ RUNS = [
     ("POPI", "default/Parameters_BSpline.txt"),
     ("POPI", "Par0007/Parameters.MI.Coarse.Bspline_tuned.txt"),
     ("POPI", "Par0020/Par0020bspline1.txt"),
+    ("POPI", "Par0026/Par0026bspline.txt"),
     ("POPI", "Par0032/Par0032_bsplines.txt"),
     ("POPI", "Par0042/Par0042bspline.txt"),
 ]

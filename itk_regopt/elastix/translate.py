@@ -18,6 +18,10 @@ SPACING_UNITS: dict[str, Any] = {
     "FinalGridSpacingInPhysicalUnits": "physical",
 }
 
+# elastix's ASGD bounds a typical point's move, and the engine the longest, which for a B-spline is
+# far longer. This ratio was measured against elastix on one published map.
+_LONGEST_OVER_TYPICAL = 8
+
 
 def is_for_series(settings: Settings) -> bool:
     """Whether a map registers the frames of one series, and not two images."""
@@ -207,7 +211,10 @@ class _Translation:
         s = self.s
         step: Any = s.number("MaximumStepLengthRatio", level), "voxels"
         if "MaximumStepLength" in s:
-            step = s.number("MaximumStepLength", level), "physical"
+            local = self.transform == "bspline" and not self.series
+            stock = s.word("Optimizer") == "AdaptiveStochasticGradientDescent"
+            factor = _LONGEST_OVER_TYPICAL if local and stock else 1
+            step = factor * s.number("MaximumStepLength", level), "physical"
         elif "FirstStepInVoxels" in s and "MaximumStepLengthRatio" not in s:
             step = s.number("FirstStepInVoxels", level), "level voxels"
         fixed_scale, moving_scale = self._scale("Fixed", level), self._scale("Moving", level)
