@@ -32,6 +32,12 @@ def _fixes_gain(settings: Settings, level: int) -> bool:
     )
 
 
+def bounds_typical_move(settings: Settings) -> bool:
+    """Whether the map gives elastix's ASGD a step length, which is that of a typical point."""
+    stock = settings.word("Optimizer") == "AdaptiveStochasticGradientDescent"
+    return stock and "MaximumStepLength" in settings
+
+
 def _value(settings: Settings, name: str, option: str, level: int) -> Any:
     word = settings.word(name, level)
     if option in ("adaptive", "restart"):
@@ -80,7 +86,7 @@ def scaling_of(settings: Settings, transform: str, dim: int) -> Any:
         return settings.choice("Preconditioner", {"Automatic": "automatic", "None": "none"})
     fixed_gain = _fixes_gain(settings, 0)
     if transform in ("bspline", "dense", "translation"):
-        return "none" if fixed_gain else "automatic"
+        return "none" if fixed_gain or bounds_typical_move(settings) else "automatic"
     if settings.flag("AutomaticScalesEstimation"):
         return "diagonal" if fixed_gain else "automatic"
     if not fixed_gain and "Scales" not in settings:

@@ -25,6 +25,7 @@ _REPLACES = [
     (_SPACINGS, {*_SPACINGS, "MaximumNumberOfGridCells"}),
     (_SCHEDULES, {"IsotropicPyramidSchedule", "MaximumNumberOfVoxels", "PyramidSmoothing"}),
     ({"IsotropicPyramidSchedule"}, _SCHEDULES),
+    ({"ASCGScheme"}, {"ASCGAlpha", "IterateAveraging"}),
     ({"FirstStepInVoxels"}, {"MaximumStepLength"}),
     ({"NumberOfSpatialSamples"}, {"NumberOfFixedSamples"}),
     ({"Scales", "AutomaticScalesEstimation"}, {"Preconditioner"}),
@@ -84,7 +85,9 @@ def with_initial_stages(parameters: ParameterMap, depth: int = 0) -> list[Parame
     """The maps that InitialStage names, and then the map itself without that key."""
     if depth > 10:
         raise InputError("InitialStage leads back to a map that names it. Break the circle.")
-    shared = {name: parameters[name] for name in ("RandomSeed",) if name in parameters}
+    shared = {
+        name: parameters[name] for name in ("RandomSeed", "DetectPadding") if name in parameters
+    }
     earlier = [
         stage
         for name in parameters.get("InitialStage", ())

@@ -3,7 +3,12 @@
 from typing import Any
 
 from itk_regopt.elastix import components
-from itk_regopt.elastix.optimizer_settings import method_of, options_of, scaling_of
+from itk_regopt.elastix.optimizer_settings import (
+    bounds_typical_move,
+    method_of,
+    options_of,
+    scaling_of,
+)
 from itk_regopt.elastix.settings import Settings, Unsupported
 from itk_regopt.errors import InputError
 from itk_regopt.images.pyramids import Scale
@@ -19,7 +24,7 @@ SPACING_UNITS: dict[str, Any] = {
 }
 
 # elastix's ASGD bounds a typical point's move, and the engine the longest, which for a B-spline is
-# far longer. This ratio was measured against elastix on one published map.
+# far longer. This ratio was chosen against elastix on two published maps.
 _LONGEST_OVER_TYPICAL = 8
 
 
@@ -212,8 +217,7 @@ class _Translation:
         step: Any = s.number("MaximumStepLengthRatio", level), "voxels"
         if "MaximumStepLength" in s:
             local = self.transform == "bspline" and not self.series
-            stock = s.word("Optimizer") == "AdaptiveStochasticGradientDescent"
-            factor = _LONGEST_OVER_TYPICAL if local and stock else 1
+            factor = _LONGEST_OVER_TYPICAL if local and bounds_typical_move(s) else 1
             step = factor * s.number("MaximumStepLength", level), "physical"
         elif "FirstStepInVoxels" in s and "MaximumStepLengthRatio" not in s:
             step = s.number("FirstStepInVoxels", level), "level voxels"

@@ -275,3 +275,10 @@ def test_corresponding_points_pull_the_map(images):
     )
     assert np.allclose(transformix_points(found, POINTS) - POINTS, [4, 3], atol=0.3)
     assert not image.GetBufferedRegion().GetNumberOfPixels()
+
+
+def test_an_estimated_gain_stays_stable_near_the_minimum():
+    result = itk_regopt.register(
+        FIXED, MOVING, [stage("EulerTransform"), stage("BSplineTransform")]
+    )
+    assert error(result.map_points(POINTS)) < 0.1
