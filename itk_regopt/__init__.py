@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from itk_regopt.api.result import RegistrationResult
     from itk_regopt.api.sequence import register_sequence
     from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
+    from itk_regopt.images.phantoms import breathing_phantom
     from itk_regopt.io.points import read_points, write_points
     from itk_regopt.optimizers import check_derivatives, classify_stationary_point, minimize
     from itk_regopt.pairwise.progress import Progress
@@ -26,6 +27,7 @@ __all__ = [
     "RegistrationError",
     "RegistrationResult",
     "RegistrationWarning",
+    "breathing_phantom",
     "check_derivatives",
     "classify_stationary_point",
     "elastix_registration_method",
@@ -45,6 +47,7 @@ _HOMES = {
     "api.result": ["RegistrationResult"],
     "api.sequence": ["register_sequence"],
     "errors": ["InputError", "RegistrationError", "RegistrationWarning"],
+    "images.phantoms": ["breathing_phantom"],
     "io.points": ["read_points", "write_points"],
     "optimizers": ["check_derivatives", "classify_stationary_point", "minimize"],
     "pairwise.progress": ["Progress"],

@@ -16,3 +16,8 @@ def data():
     if not (folder / "popi").is_dir():
         pytest.skip("the real images are missing: set ITK_REGOPT_DATA to their folder")
     return folder
+
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    os.environ.setdefault("ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

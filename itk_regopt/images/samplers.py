@@ -61,12 +61,13 @@ class Sampler:
         self._jitter = np.zeros(4, np.float32)
         self._region = sampling.region if sampling.kind == "coordinates" else None
         if self.random:
-            self.count = sampling.count
-            self._jitter[: grid.dim] = sampling.kind == "coordinates"
+            self._jitter[: grid.dim] = (sampling.kind == "coordinates") & (np.array(grid.size) > 1)
             share = sampling.importance if grid is image.grid else 0
             voxels = grid.count if inside is None else int(np.count_nonzero(inside))
+            # More than four points for each voxel add nothing to a sample that never changes.
+            self.count = sampling.count if sampling.fresh else min(sampling.count, 4 * voxels * self.window)
             # An uneven density needs more entries than voxels, or some would never be drawn.
-            size = min(voxels * (4 if share else 1), _POOL) if sampling.fresh else sampling.count
+            size = min(voxels * (4 if share else 1), _POOL) if sampling.fresh else self.count
             self._pool = self._choose(_density(image.array, share) if share else None, inside, size)
             if not sampling.corrected:
                 self._pool[:, 3] = 1

@@ -28,6 +28,8 @@ from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Object
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.spacetime import mixed
 
+_LEAST_OVERLAP = 0.25  # without it, moving all points out of the frames would cost nothing
+
 
 @dataclass(frozen=True, eq=False)
 class Terms:
@@ -129,7 +131,7 @@ class SymmetricEnergy(Objective):
     def _compare(
         self, fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        if not weights.any():
+        if np.count_nonzero(weights) < _LEAST_OVERLAP * weights.size:
             return np.inf, np.zeros_like(weights)
         flat = fixed.ravel(), moving.ravel(), weights.ravel()
         matches = [(weight, term(*flat)) for weight, term in self.terms.similarities]
@@ -208,13 +210,17 @@ class SymmetricEnergy(Objective):
         return value, gradient
 
     def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
-        """The curvature is the gradient's change over half a voxel, which smooths image noise."""
+        """The curvature is the gradient's change over half a voxel, which smooths image noise.
+
+        It may be flat or negative, so a floor is added that keeps a step within a few voxels.
+        """
         value, gradient = self.value_and_gradient(x)
-        here, slope = x.copy(), gradient.copy()
+        here, slope, floor = x.copy(), gradient.copy(), self.step_length(gradient) / 2
 
         def product(direction: np.ndarray) -> np.ndarray:
             reach = 0.5 / (self.step_length(direction) or 1)
-            return (self.value_and_gradient(here + reach * direction)[1] - slope) / reach
+            change = self.value_and_gradient(here + reach * direction)[1] - slope
+            return change / reach + floor * direction
 
         return value, gradient, CurvatureOperator(product)
 

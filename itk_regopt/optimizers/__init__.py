@@ -1,12 +1,12 @@
 """Optimizers. They use NumPy and SciPy only, and know nothing of images."""
 
-from .diagnostics import check_derivatives, classify_stationary_point
-from .loop import solve
-from .methods import METHODS, check_method
-from .objective import CurvatureOperator, Objective
-from .result import Iteration, Solution, Stop
-from .scipy_api import minimize
-from .scipy_api import scipy_method as _scipy_method
+from itk_regopt.optimizers.diagnostics import check_derivatives, classify_stationary_point
+from itk_regopt.optimizers.loop import solve
+from itk_regopt.optimizers.methods import METHODS, check_method
+from itk_regopt.optimizers.objective import CurvatureOperator, Objective
+from itk_regopt.optimizers.result import Iteration, Solution, Stop
+from itk_regopt.optimizers.scipy_api import minimize
+from itk_regopt.optimizers.scipy_api import scipy_method as _scipy_method
 
 nesterov_1983 = _scipy_method("nesterov-1983")
 nesterov_general = _scipy_method("nesterov-general")

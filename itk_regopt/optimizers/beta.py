@@ -1,6 +1,6 @@
 """The β rules of conjugate gradients, from a point and the one before it."""
 
-from .problem import Point, dot
+from itk_regopt.optimizers.problem import Point, dot
 
 
 def fletcher_reeves(point: Point, before: Point) -> float:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .line_search import SEARCHES, Line
-from .problem import Halt, Options, Point, Problem, Steps, moved, norm
-from .result import Stop
-from .second_order import diagonal_of
+from itk_regopt.optimizers.line_search import SEARCHES, Line
+from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps, moved, norm
+from itk_regopt.optimizers.result import Stop
+from itk_regopt.optimizers.second_order import diagonal_of
 
 
 def univariate(problem: Problem, point: Point, options: Options) -> Steps:

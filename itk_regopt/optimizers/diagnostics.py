@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
-from .functions import Functions
-from .loop import as_vector
-from .objective import Objective
-from .problem import times
+from itk_regopt.errors import InputError
+from itk_regopt.optimizers.functions import Functions
+from itk_regopt.optimizers.loop import as_vector
+from itk_regopt.optimizers.objective import Objective
+from itk_regopt.optimizers.problem import times
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from .objective import Curvature, CurvatureOperator, Objective
+from itk_regopt.errors import InputError
+from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
 
 
 class Functions(Objective):

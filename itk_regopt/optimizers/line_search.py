@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .problem import Halt, Point, Problem, dot, moved, times
-from .result import Stop
-from .stochastic_descent import Gain
+from itk_regopt.optimizers.problem import Halt, Point, Problem, dot, moved, times
+from itk_regopt.optimizers.result import Stop
+from itk_regopt.optimizers.stochastic_descent import Gain
 
 Found = tuple[Point, float]
 

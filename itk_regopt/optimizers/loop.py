@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
-from .methods import METHODS, check_method
-from .objective import Objective
-from .problem import Halt, Options, Point, Problem, add_scaled
-from .result import Iteration, Solution, Stop
-from .stopping import Rules
+from itk_regopt.errors import InputError
+from itk_regopt.optimizers.methods import METHODS, check_method
+from itk_regopt.optimizers.objective import Objective
+from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, add_scaled
+from itk_regopt.optimizers.result import Iteration, Solution, Stop
+from itk_regopt.optimizers.stopping import Rules
 
 Callback = Callable[[Iteration, np.ndarray], bool | None]
 

@@ -4,16 +4,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import InputError, suggestion
-from .coordinate import powell, univariate
-from .descent import Bfgs, Conjugate, LimitedBfgs, Steepest
-from .line_search import SEARCHES
-from .nesterov import ConstantStep1, ConstantStep2, General, Momentum1983
-from .options import KINDS
-from .problem import Options, Point, Problem, Steps
-from .second_order import Newton, marquardt
-from .stochastic_cg import ascg
-from .stochastic_descent import asgd
+from itk_regopt.errors import InputError, suggestion
+from itk_regopt.optimizers.coordinate import powell, univariate
+from itk_regopt.optimizers.descent import Bfgs, Conjugate, LimitedBfgs, Steepest
+from itk_regopt.optimizers.line_search import SEARCHES
+from itk_regopt.optimizers.nesterov import ConstantStep1, ConstantStep2, General, Momentum1983
+from itk_regopt.optimizers.options import KINDS
+from itk_regopt.optimizers.problem import Options, Point, Problem, Steps
+from itk_regopt.optimizers.second_order import Newton, marquardt
+from itk_regopt.optimizers.stochastic_cg import ascg
+from itk_regopt.optimizers.stochastic_descent import asgd
 
 _DENSE_LIMIT = 4000
 

@@ -4,10 +4,20 @@ import math
 
 import numpy as np
 
-from ..errors import InputError
-from .line_search import Line, armijo
-from .problem import Halt, Options, Point, Problem, Steps, add_scaled, dot, moved, norm
-from .result import Stop
+from itk_regopt.errors import InputError
+from itk_regopt.optimizers.line_search import Line, armijo
+from itk_regopt.optimizers.problem import (
+    Halt,
+    Options,
+    Point,
+    Problem,
+    Steps,
+    add_scaled,
+    dot,
+    moved,
+    norm,
+)
+from itk_regopt.optimizers.result import Stop
 
 
 def _root(linear: float, constant: float) -> float:

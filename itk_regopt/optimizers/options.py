@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .beta import BETAS
-from .line_search import STEP_RULES
-from .stochastic_cg import SCHEMES
+from itk_regopt.optimizers.beta import BETAS
+from itk_regopt.optimizers.line_search import STEP_RULES
+from itk_regopt.optimizers.stochastic_cg import SCHEMES
 
 Kind = tuple[str, Callable[[Any], bool]]
 

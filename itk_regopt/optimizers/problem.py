@@ -10,8 +10,8 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.linalg import blas
 
-from .objective import Curvature, Objective
-from .result import Stop
+from itk_regopt.optimizers.objective import Curvature, Objective
+from itk_regopt.optimizers.result import Stop
 
 Options = SimpleNamespace
 

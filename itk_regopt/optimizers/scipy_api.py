@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
-from .functions import Functions
-from .loop import Callback, solve
-from .result import Iteration, Stop
+from itk_regopt.errors import InputError
+from itk_regopt.optimizers.functions import Functions
+from itk_regopt.optimizers.loop import Callback, solve
+from itk_regopt.optimizers.result import Iteration, Stop
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

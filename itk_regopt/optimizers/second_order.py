@@ -4,10 +4,21 @@ import math
 
 import numpy as np
 
-from .descent import Steepest
-from .objective import CurvatureOperator
-from .problem import Halt, Options, Point, Problem, Steps, add_scaled, dot, moved, norm, times
-from .result import Stop
+from itk_regopt.optimizers.descent import Steepest
+from itk_regopt.optimizers.objective import CurvatureOperator
+from itk_regopt.optimizers.problem import (
+    Halt,
+    Options,
+    Point,
+    Problem,
+    Steps,
+    add_scaled,
+    dot,
+    moved,
+    norm,
+    times,
+)
+from itk_regopt.optimizers.result import Stop
 
 
 def _positive(diagonal: np.ndarray) -> np.ndarray:
@@ -69,16 +80,19 @@ class Newton(Steepest):
 
 def marquardt(problem: Problem, point: Point, options: Options) -> Steps:
     """Damped Newton steps, with one evaluation for each trial."""
-    damping = options.damping
+    damping, stretch = options.damping, 1.0
     while True:
         growth = 4.0
         for _ in range(16):
-            step = newton_step(point, damping, options)
+            step = stretch * newton_step(point, damping, options)
             if not step.any():
                 step = point.gradient * (-problem.first_step(point.gradient) / (1 + damping))
             trial = problem.at(moved(point.x, 1.0, step))
             if trial.value < point.value:
                 break
+            if stretch > 1:
+                stretch = max(stretch / 4, 1.0)
+                continue
             if trial.finite:
                 if -dot(point.gradient, step) <= 1e-16 * abs(point.value):
                     raise Halt(Stop.NO_DESCENT)
@@ -88,6 +102,9 @@ def marquardt(problem: Problem, point: Point, options: Options) -> Steps:
             damping, growth = max(damping * growth, 1e-6), 2 * growth
         else:
             raise Halt(Stop.NO_DESCENT if trial.finite else Stop.NOT_FINITE)
+        # Where the curvature is overstated, the value falls as on a line: lengthen the steps.
+        share = (trial.value - point.value) / dot(point.gradient, step)
+        stretch = max(stretch / max(2 * (1 - share), 0.5), 1.0)
         point = trial
         yield point, 1 / (1 + damping)
         damping /= 5

@@ -2,9 +2,9 @@
 
 import math
 
-from .beta import fletcher_reeves, polak_ribiere
-from .problem import Options, Point, Problem, Steps, add_scaled, dot, norm
-from .stochastic_descent import Gain, asgd, fresh_step
+from itk_regopt.optimizers.beta import fletcher_reeves, polak_ribiere
+from itk_regopt.optimizers.problem import Options, Point, Problem, Steps, add_scaled, dot, norm
+from itk_regopt.optimizers.stochastic_descent import Gain, asgd, fresh_step
 
 SCHEMES = (
     "safeguarded",
@@ -19,6 +19,7 @@ _MAX_BETA = 0.9
 _PROBE_PERIOD = 6
 _LIPSCHITZ_DECAY = 0.7
 _LAST_STEP_SHARE = 0.05
+_CALMING, _LEAST_CALM = 0.95, 0.1
 
 
 def ascg(problem: Problem, point: Point, options: Options) -> Steps:
@@ -47,7 +48,7 @@ def _published(problem: Problem, point: Point, options: Options) -> Steps:
 def _safeguarded(problem: Problem, point: Point, options: Options) -> Steps:
     """Steps of α/4L within a trust radius, with L measured on one sample at both ends of a step."""
     origin, direction, length = point.x, -point.gradient, point.gradient_norm
-    lipschitz = radius = 0.0
+    lipschitz, radius, calm = 0.0, 0.0, 1.0
     while True:
         probe = problem.iterations < 3 or problem.iterations % _PROBE_PERIOD == 0 or not radius
         if probe:
@@ -57,7 +58,7 @@ def _safeguarded(problem: Problem, point: Point, options: Options) -> Steps:
         if lipschitz:
             step = min(step, (options.alpha or 2.0) / (4 * lipschitz))
         if problem.objective.stochastic:
-            step *= min(1.0, max(2 * (1 - problem.progress), _LAST_STEP_SHARE))
+            step *= min(calm, max(2 * (1 - problem.progress), _LAST_STEP_SHARE))
         before, wanted = point, step
         if probe and step:
             point, step = problem.advance(before, step, direction)
@@ -75,6 +76,8 @@ def _safeguarded(problem: Problem, point: Point, options: Options) -> Steps:
         # Without a line search Polak-Ribière falls to zero in a valley, where momentum pays most.
         beta = min(_MAX_BETA, max(polak_ribiere(point, before), fletcher_reeves(point, before)))
         slope, square = dot(point.gradient, direction), point.gradient_norm**2
+        # Fresh gradients that keep opposing the last step show that noise, not signal, drives it.
+        calm = min(1.0, max(calm * _CALMING ** (1 if slope > 0 else -1), _LEAST_CALM))
         if step < wanted:
             beta, radius = 0.0, 2 * step * length
         elif beta * slope >= square:

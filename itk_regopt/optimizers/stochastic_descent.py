@@ -5,8 +5,8 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from .problem import Halt, Options, Point, Problem, Steps, add_scaled, dot
-from .result import Stop
+from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps, add_scaled, dot, moved
+from itk_regopt.optimizers.result import Stop
 
 _MEASUREMENTS = 5
 
@@ -24,7 +24,12 @@ class Gain:
         self._gain = options.gain
         if self._gain is None:
             decay = (options.gain_offset + 1) ** options.gain_exponent
-            self._gain = problem.first_step(mean) * decay * signal
+            step = problem.first_step(mean)
+            # Near a minimum the gradient is small, and alone would call for a huge gain.
+            beyond = problem.at(moved(start.x, -step, mean))
+            if beyond.finite and dot(beyond.gradient, mean) < 0:
+                step = min(step, problem.first_step(beyond.gradient))
+            self._gain = step * decay * signal
         self._low = options.sigmoid_min or -0.99 + 0.98 * signal
         self._scale = options.sigmoid_scale or 0.1 * spread
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .problem import Point, Problem, norm
-from .result import Iteration, Stop
+from itk_regopt.optimizers.problem import Point, Problem, norm
+from itk_regopt.optimizers.result import Iteration, Stop
 
 _SHORT_STEPS = 3
 _STOCHASTIC_PERIOD = 10

@@ -70,11 +70,13 @@ def candidates(pair: Pair, stage: Stage, initial: Transform | None) -> list[Line
         center = np.array(stage.center)
     assert stage.transform not in ("bspline", "dense")
     limit = 0 if stage.transform == "translation" else stage.rotation_range
-    return [
+    starts = [
         Linear.start(stage.transform, center, shift, angles, stage.zyx)
         for angles in _angles(limit, grid.dim)
         for shift in shifts
     ]
+    normals = grid.direction[:, np.array(grid.size) == 1]  # a single slice must not be tilted
+    return [s for s in starts if not normals.size or np.allclose(s.matrix[:-1, :-1] @ normals, normals)]
 
 
 def best_start(

@@ -34,7 +34,7 @@ OPTIMIZERS = [
 def test_each_optimizer_recovers_a_rigid_move(kind, settings, kernels):
     fixed, moving, truth, start = rigid_pair()
     optimizer = kind.New(UseKernels=kernels, **settings)
-    registration(fixed, moving, Squares.New(), optimizer, start, shrinks=[1]).Update()
+    registration(fixed, moving, Squares.New(), optimizer, start).Update()
     assert error(start, truth) < 0.1
     assert optimizer.GetEvaluationDescription().startswith("kernels" if kernels else "ITK")
 
@@ -45,8 +45,8 @@ def test_marquardt_recovers_the_moved_slice_without_scales(data):
         for name in ("BrainT1SliceBorder20.png", "BrainProtonDensitySliceR10X13Y17.png")
     )
     transform = itk.Euler2DTransform[itk.D].New(Center=[110.0, 128.0])
-    metric = Mattes.New(NumberOfHistogramBins=32)
-    registration(fixed, moving, metric, Marquardt.New(), transform, (8, 4, 2, 1)).Update()
+    metric = Mattes.New()
+    registration(fixed, moving, metric, Marquardt.New(), transform, (4, 2, 1)).Update()
     angle, *shift = transform.GetParameters()
     assert np.degrees(angle) == pytest.approx(10, abs=0.1)
     assert shift == pytest.approx([13.10, 15.91], abs=0.15)

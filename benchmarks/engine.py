@@ -1,0 +1,106 @@
+"""The cost of one sample, of threads, of start-up and of compiling.
+
+    python benchmarks/engine.py [sample] [threads] [command] [compiling]
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import peers
+from common import popi_pair, popi_series, row, run_sections, table, timed
+
+import itk_regopt
+from itk_regopt.api.pair import load_pair
+from itk_regopt.api.running import threads_of
+from itk_regopt.elastix.planning import plan
+from itk_regopt.pairwise.levels import level_cost
+from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.knots import control_grids
+
+STOCK_SCRIPT = """
+import itk, peers, sys
+images = [peers.read(name) for name in sys.argv[1:3]]
+parameters = itk.ParameterObject.New()
+parameters.AddParameterMap(peers.correlation_bspline(3, 20.0) | {"WriteResultImage": ["true"]})
+itk.elastix_registration_method(*images, parameter_object=parameters, output_directory=sys.argv[3])
+"""
+
+
+def sample():
+    """The slope of an iteration's time over the number of samples, so overheads cancel."""
+    case, counts, rounds = popi_pair(), (10_000, 60_000), 100
+    images = peers.read(case.fixed), peers.read(case.moving)
+
+    def parameters(count):
+        return peers.correlation_bspline(1, 20.0) | peers.as_words(
+            Metric="AdvancedMeanSquares",
+            Interpolator="LinearInterpolator",
+            Optimizer="StandardGradientDescent",
+            SP_a=1e-6,
+            MaximumNumberOfIterations=rounds,
+            NewSamplesEveryIteration="false",
+            NumberOfSpatialSamples=count,
+        )
+
+    def ours(count):
+        pair, stage = load_pair(*images), plan(parameters(count), {}, 3)[0].stage
+        spline = BSpline.of(control_grids(pair.fixed.grid, stage.spacings(pair.fixed.grid))[0])
+        with threads_of():
+            cost = level_cost(pair, stage, stage.levels[0], spline, None, np.random.default_rng(0))
+            return timed(lambda: cost.value_and_gradient(spline.parameters), rounds, warm=True)[1]
+
+    def stock(count):
+        return timed(lambda: peers.elastix(*images, [parameters(count)]))[1] / rounds
+
+    stock(100)
+    table("One 3D B-spline mean-squares sample, value and gradient", "Method", "ns")
+    for name, run in (("itk-regopt", ours), ("elastix, recursive B-spline", stock)):
+        row(name, 1e9 * (run(counts[1]) - run(counts[0])) / (counts[1] - counts[0]))
+
+
+def threads():
+    table("Threads", "Case", "One, s", "Two, s", "Gain")
+    case, frames = popi_pair(), [peers.read(name) for name in popi_series()[0]]
+    runs = {
+        "POPI, 4D model": partial(itk_regopt.register_sequence, frames, cyclic=True),
+        "POPI pair": partial(itk_regopt.register, peers.read(case.fixed), peers.read(case.moving)),
+    }
+    for name, run in runs.items():
+        one, two = (timed(partial(run, threads=n, progress=False), 3, warm=True)[1] for n in (1, 2))
+        row(name, one, two, one / two)
+
+
+def _seconds(*words, repeats=1, **variables):
+    how = {"check": True, "capture_output": True, "cwd": Path(__file__).parent}
+    return timed(lambda: subprocess.run([sys.executable, *words], env=os.environ | variables, **how), repeats)[1]
+
+
+def _register(folder):
+    case = popi_pair()
+    return "-m", "itk_regopt", "-f", case.fixed, "-m", case.moving, "-out", folder
+
+
+def command():
+    table("The whole command on the POPI pair, with start-up and the result image", "Program", "Seconds")
+    case = popi_pair()
+    with tempfile.TemporaryDirectory() as folder:
+        row("itk-regopt", _seconds(*_register(folder), repeats=3))
+        row("a script with itk-elastix", _seconds("-c", STOCK_SCRIPT, case.fixed, case.moving, folder))
+
+
+def compiling():
+    table("What the first run adds", "Command", "Seconds")
+    with tempfile.TemporaryDirectory() as folder:
+        commands = {"register": _register(folder), "demo": ("-m", "itk_regopt", "demo", "-out", folder)}
+        for name, words in commands.items():
+            first, second = (_seconds(*words, NUMBA_CACHE_DIR=f"{folder}/{name}") for _ in range(2))
+            row(name, first - second)
+
+
+if __name__ == "__main__":
+    run_sections(sample, threads, command, compiling)

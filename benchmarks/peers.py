@@ -1,0 +1,111 @@
+"""Stock elastix and greedy, each in the best setting that we know for the case."""
+
+import itk
+import numpy as np
+
+
+def read(name, pixel=itk.F):
+    return None if name is None else itk.imread(name, pixel)
+
+
+def as_words(**keys):
+    return {key: [str(word) for word in np.atleast_1d(value)] for key, value in keys.items()}
+
+
+def elastix_map(name, resolutions=4, spacing=10.0, **keys):
+    """One of elastix's default maps, with keys replaced. It writes no image: neither do we."""
+    base = dict(itk.ParameterObject.GetDefaultParameterMap(name, resolutions, spacing))
+    return base | as_words(WriteResultImage="false", **keys)
+
+
+def correlation_bspline(resolutions, spacing):
+    return elastix_map(
+        "bspline",
+        resolutions,
+        spacing,
+        Registration="MultiResolutionRegistration",
+        Metric="AdvancedNormalizedCorrelation",
+        Metric0Weight=1,
+        Transform="RecursiveBSplineTransform",
+        MaximumNumberOfIterations=1000,
+    )
+
+
+def groupwise():
+    return elastix_map(
+        "groupwise",
+        3,
+        20.0,
+        MaximumNumberOfIterations=500,
+        BSplineInterpolationOrder=1,
+        SubtractMean="true",
+        ImagePyramidSchedule=[4, 4, 4, 0, 2, 2, 2, 0, 1, 1, 1, 0],
+        ASGDParameterEstimationMethod="DisplacementDistribution",
+        MaximumStepLength=0.25,
+    )
+
+
+def elastix(fixed, moving, maps, masks=(None, None)):
+    """Run the maps, and return the finished filter."""
+    parameters = itk.ParameterObject.New()
+    for one in maps:
+        parameters.AddParameterMap(one)
+    method = itk.ElastixRegistrationMethod.New(fixed, moving, parameter_object=parameters)
+    for mask, give in zip(masks, (method.SetFixedMask, method.SetMovingMask), strict=True):
+        if mask is not None:
+            give(mask)
+    method.SetLogToConsole(False)
+    method.Update()
+    return method
+
+
+def elastix_points(method):
+    """The result of a run as a map of point arrays."""
+    transform = method.GetCombinationTransform()
+
+    def map_points(points):
+        alive = method, transform  # the filter owns the transform
+        return np.array([alive[1].TransformPoint(point.tolist()) for point in points])
+
+    return map_points
+
+
+def groupwise_points(method):
+    """`map_points(points, source, target)` of a groupwise run. It has no inverse, so we iterate."""
+    stack = elastix_points(method)
+
+    def at(points, frame):
+        return stack(np.c_[points, np.full(len(points), float(frame))])[:, :3]
+
+    def map_points(points, source, target):
+        common = points.copy()
+        for _ in range(30):
+            common += points - at(common, source)
+        return at(common, target)
+
+    return map_points
+
+
+def greedy(fixed, moving, affine):
+    """Local correlation of radius 2, 100 × 50 × 20 iterations, on SimpleITK images.
+
+    Returns a map of point arrays.
+    """
+    import SimpleITK as sitk
+    from picsl_greedy import Greedy3D
+
+    tool, shared = Greedy3D(), "-threads 2 -V 0 -i fixed moving -m NCC 2x2x2"
+    images = {"fixed": fixed, "moving": moving}
+    if affine:
+        tool.execute(f"{shared} -a -dof 12 -ia-image-centers -n 100x50x0 -o start", start=None, **images)
+    tool.execute(f"{shared} {'-it start' if affine else ''} -n 100x50x20 -o warp", warp=None, **images)
+
+    def map_points(points):
+        field = sitk.DisplacementFieldTransform(sitk.Cast(tool["warp"], sitk.sitkVectorFloat64))
+        moved = np.array([field.TransformPoint(point.tolist()) for point in points])
+        if not affine:
+            return moved
+        matrix, flip = np.array(tool["start"]), np.array([-1, -1, 1])  # greedy's matrix is in RAS
+        return ((moved * flip) @ matrix[:3, :3].T + matrix[:3, 3]) * flip
+
+    return map_points

@@ -1,0 +1,46 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import itk_regopt
+
+ROOT = Path(itk_regopt.__file__).parent
+LAYERS = "cli cohort report v4 api elastix io motion pairwise metrics transforms images optimizers kernels errors".split()  # noqa: SIM905
+
+
+def imports_of(layer):
+    """The absolute names of all that a package imports, anywhere in its files."""
+    for file in (ROOT / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{file} has a relative import"
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_every_package_has_its_layer():
+    assert {file.parent.name for file in ROOT.glob("*/__init__.py")} == set(LAYERS[:-1])
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_imports_run_downward_only(layer):
+    names = [name.split(".") for name in imports_of(layer)]
+    ours = {name[1] for name in names if name[0] == "itk_regopt"} - {"__version__"}
+    assert ours <= set(LAYERS[LAYERS.index(layer) :])
+    libraries = {name[0] for name in names} - sys.stdlib_module_names - {"itk_regopt"}
+    assert layer == "kernels" or not libraries & {"numba", "llvmlite"}
+    assert layer != "optimizers" or (libraries <= {"numpy", "scipy"} and "kernels" not in ours)
+
+
+def test_every_public_name_exists():
+    for module in (itk_regopt, itk_regopt.optimizers):
+        assert all(getattr(module, name) for name in module.__all__)
+
+
+def test_importing_the_package_loads_nothing_heavy():
+    code = "import sys, itk_regopt; print({'itk', 'numba', 'scipy', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
