@@ -1,6 +1,6 @@
 """Error and warm time beside stock elastix and greedy, in one run.
 
-    python benchmarks/against_peers.py [pairs] [series] [rigid] [sliding]
+python benchmarks/against_peers.py [pairs] [series] [rigid] [sliding]
 """
 
 from functools import partial
@@ -9,7 +9,18 @@ import itk
 import numpy as np
 import peers
 import SimpleITK as sitk
-from common import lung_pair, path, popi_pair, popi_series, row, run_sections, series_errors, table, timed, distance
+from common import (
+    distance,
+    lung_pair,
+    path,
+    popi_pair,
+    popi_series,
+    row,
+    run_sections,
+    series_errors,
+    table,
+    timed,
+)
 from experiments import brain_slices, cavity_dice, rigid_trials, rire_error
 
 import itk_regopt
@@ -46,7 +57,10 @@ def pairs():
     contest("POPI 10 → 60", images, case.error, presets, [peers.correlation_bspline(3, 20.0)])
     case = lung_pair()
     images = peers.read(case.fixed), peers.read(case.moving)
-    maps = [peers.elastix_map("affine", AutomaticTransformInitialization="true"), peers.correlation_bspline(4, 10.0)]
+    maps = [
+        peers.elastix_map("affine", AutomaticTransformInitialization="true"),
+        peers.correlation_bspline(4, 10.0),
+    ]
     masks = peers.read(case.masks[0], itk.UC), None
     contest("lung pair", images, case.error, presets, maps, masks, affine=True)
 
@@ -59,7 +73,16 @@ def sliding():
     def error(map_points):
         return distance(map_points(phantom.landmarks[0]), phantom.landmarks[1])
 
-    maps = [peers.elastix_map("bspline", 4, 8.0, Transform="RecursiveBSplineTransform", MaximumNumberOfIterations=500, Metric1Weight=0)]
+    maps = [
+        peers.elastix_map(
+            "bspline",
+            4,
+            8.0,
+            Transform="RecursiveBSplineTransform",
+            MaximumNumberOfIterations=500,
+            Metric1Weight=0,
+        )
+    ]
     contest("sliding phantom", images, error, ("sliding", "ascg-bspline"), maps)
 
 
@@ -80,11 +103,15 @@ def rigid():
     table("Rigid, multimodal (px and mm)", *COLUMNS)
 
     def ours(images, mask):
-        result, seconds = timed(lambda: register(*images, "mi-ml-rigid", fixed_mask=mask), warm=True)
+        result, seconds = timed(
+            lambda: register(*images, "mi-ml-rigid", fixed_mask=mask), warm=True
+        )
         return result.map_points, seconds
 
     def stock(images, mask):
-        method, seconds = timed(lambda: peers.elastix(*images, [peers.elastix_map("rigid")], (mask, None)))
+        method, seconds = timed(
+            lambda: peers.elastix(*images, [peers.elastix_map("rigid")], (mask, None))
+        )
         return peers.elastix_points(method), seconds
 
     for name, run in (("`mi-ml-rigid`", ours), ("elastix", stock)):

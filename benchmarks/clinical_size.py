@@ -28,18 +28,34 @@ def solve(series, landmarks, file):
     warm_up = breathing_phantom((24, 24, 20), 3).series
     itk_regopt.register_sequence(warm_up, overrides={"MaximumNumberOfIterations": 1})
     series = replace(series, frames=tuple(np.load(file)))
-    model, seconds = timed(lambda: itk_regopt.register_sequence(series, cyclic=True, progress=False))
+    model, seconds = timed(
+        lambda: itk_regopt.register_sequence(series, cyclic=True, progress=False)
+    )
     pairs = [(model.map_points(landmarks[0], 0, t), landmarks[t]) for t in range(1, len(series))]
     found, true = np.swapaxes(pairs, 0, 1)
     voxels = distance(series.grid.index(found), series.grid.index(true))
-    return distance(found, true), voxels, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return (
+        distance(found, true),
+        voxels,
+        seconds,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+    )
 
 
 if __name__ == "__main__":
-    table("`ascg-4d` on the breathing phantom", "Size", "Frames", "mm", "Voxels", "Seconds", "Peak GB")
+    table(
+        "`ascg-4d` on the breathing phantom", "Size", "Frames", "mm", "Voxels", "Seconds", "Peak GB"
+    )
     spawn = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool,
+    ):
         for size, frames in CASES:
             file = f"{folder}/frames.npy"
             series, landmarks = pool.submit(build, size, frames, file).result()
-            row(" × ".join(map(str, size)), frames, *pool.submit(solve, series, landmarks, file).result())
+            row(
+                " × ".join(map(str, size)),
+                frames,
+                *pool.submit(solve, series, landmarks, file).result(),
+            )

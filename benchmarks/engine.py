@@ -1,6 +1,6 @@
 """The cost of one sample, of threads, of start-up and of compiling.
 
-    python benchmarks/engine.py [sample] [threads] [command] [compiling]
+python benchmarks/engine.py [sample] [threads] [command] [compiling]
 """
 
 import os
@@ -77,7 +77,9 @@ def threads():
 
 def _seconds(*words, repeats=1, **variables):
     how = {"check": True, "capture_output": True, "cwd": Path(__file__).parent}
-    return timed(lambda: subprocess.run([sys.executable, *words], env=os.environ | variables, **how), repeats)[1]
+    return timed(
+        lambda: subprocess.run([sys.executable, *words], env=os.environ | variables, **how), repeats
+    )[1]
 
 
 def _register(folder):
@@ -86,17 +88,27 @@ def _register(folder):
 
 
 def command():
-    table("The whole command on the POPI pair, with start-up and the result image", "Program", "Seconds")
+    table(
+        "The whole command on the POPI pair, with start-up and the result image",
+        "Program",
+        "Seconds",
+    )
     case = popi_pair()
     with tempfile.TemporaryDirectory() as folder:
         row("itk-regopt", _seconds(*_register(folder), repeats=3))
-        row("a script with itk-elastix", _seconds("-c", STOCK_SCRIPT, case.fixed, case.moving, folder))
+        row(
+            "a script with itk-elastix",
+            _seconds("-c", STOCK_SCRIPT, case.fixed, case.moving, folder),
+        )
 
 
 def compiling():
     table("What the first run adds", "Command", "Seconds")
     with tempfile.TemporaryDirectory() as folder:
-        commands = {"register": _register(folder), "demo": ("-m", "itk_regopt", "demo", "-out", folder)}
+        commands = {
+            "register": _register(folder),
+            "demo": ("-m", "itk_regopt", "demo", "-out", folder),
+        }
         for name, words in commands.items():
             first, second = (_seconds(*words, NUMBA_CACHE_DIR=f"{folder}/{name}") for _ in range(2))
             row(name, first - second)

@@ -59,7 +59,9 @@ def fair_case(name, optimizer, transform="AffineTransform", alpha=None):
     J = ½ mean (T(y) − R)² + α mean S(u), with u what the field adds to the affine start, and the
     image zero outside. J₀ is J of the identity. Both are computed here, by SciPy and NumPy.
     """
-    fixed, moving = (sitk.ReadImage(path(f"fair/{name}_{side}.mha")) for side in ("fixed", "moving"))
+    fixed, moving = (
+        sitk.ReadImage(path(f"fair/{name}_{side}.mha")) for side in ("fixed", "moving")
+    )
     shared = {"Optimizer": optimizer, "OutsideValue": 0}
     maps = [load("nesterov-affine") | shared | {"Transform": transform}]
     spacing, origin = np.array(fixed.GetSpacing()), np.array(fixed.GetOrigin())
@@ -72,16 +74,24 @@ def fair_case(name, optimizer, transform="AffineTransform", alpha=None):
 
     def warped(y):
         indices = np.moveaxis((y - origin) / spacing, -1, 0)[::-1]
-        return ndimage.map_coordinates(sitk.GetArrayFromImage(moving), indices, float, mode="grid-constant")
+        return ndimage.map_coordinates(
+            sitk.GetArrayFromImage(moving), indices, float, mode="grid-constant"
+        )
 
     def steps(field):
         axes = enumerate(reversed(range(dim)))
-        return np.stack([np.diff(field, axis=a, append=field.take([-1], a)) / spacing[i] for i, a in axes], -1)
+        return np.stack(
+            [np.diff(field, axis=a, append=field.take([-1], a)) / spacing[i] for i, a in axes], -1
+        )
 
     start, y = solved(maps)
     penalty = 0.0
     if alpha:
-        weights = {"UseNormalizedWeights": False, "Metric1Weight": alpha, "Metric2Weight": 10 * alpha}
+        weights = {
+            "UseNormalizedWeights": False,
+            "Metric1Weight": alpha,
+            "Metric2Weight": 10 * alpha,
+        }
         elastic = load("nesterov-elastic") | shared | weights | {"InitialStage": ""}
         affine, (_, y) = y, solved(elastic, initial_transform=start)
         strain = steps(y - affine)
@@ -93,6 +103,9 @@ def fair_case(name, optimizer, transform="AffineTransform", alpha=None):
 
 def cavity_dice(model):
     """The cine's cavity, carried from end-diastole to end-systole, against the experts' label."""
-    carried = np.asarray(model.warp(path("cine/labels_frame18.nii.gz"), 18, 7, interpolation="nearest")) == 1
+    carried = (
+        np.asarray(model.warp(path("cine/labels_frame18.nii.gz"), 18, 7, interpolation="nearest"))
+        == 1
+    )
     drawn = sitk.GetArrayFromImage(sitk.ReadImage(path("cine/labels_frame07.nii.gz"))) == 1
     return 2 * (carried & drawn).sum() / (carried.sum() + drawn.sum())

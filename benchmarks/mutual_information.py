@@ -22,7 +22,13 @@ def study(name, trials, **overrides):
     indices, evaluations, seconds = np.transpose(outcomes)
     good = indices[indices <= 1]
     spread = f"{good.mean():.3f} ± {good.std():.3f}" if len(good) else "none"
-    row(name, spread, f"{len(indices) - len(good)} of {len(indices)}", evaluations.mean(), np.median(seconds))
+    row(
+        name,
+        spread,
+        f"{len(indices) - len(good)} of {len(indices)}",
+        evaluations.mean(),
+        np.median(seconds),
+    )
 
 
 if __name__ == "__main__":
@@ -33,8 +39,17 @@ if __name__ == "__main__":
     study("the preset, up to 30° and 20 px", rigid_trials(brain_slices(), 50, 30, 20, halves=False))
     for levels in (1, 2, 3, 4):  # with the paper's iterations at each level
         iterations = [64, 32, 8, 4][-levels:]
-        study(f"levels: {levels}", slices, NumberOfResolutions=levels, MaximumNumberOfIterations=iterations, **PLAIN)
+        study(
+            f"levels: {levels}",
+            slices,
+            NumberOfResolutions=levels,
+            MaximumNumberOfIterations=iterations,
+            **PLAIN,
+        )
     for degree in (1, 2, 3):
-        degrees = {"BSplineInterpolationOrder": degree, "FixedImageBSplineInterpolationOrder": degree}
+        degrees = {
+            "BSplineInterpolationOrder": degree,
+            "FixedImageBSplineInterpolationOrder": degree,
+        }
         study(f"degree: {degree}", slices, **degrees, **PLAIN)
     study("Powell", slices[:12], Optimizer="powell", **PLAIN)

@@ -34,7 +34,11 @@ def error(variance=0, **overrides):
         frames = tuple(f + rng.normal(0, variance**0.5, f.shape) for f in series.frames)
         try:
             model = itk_regopt.register_sequence(
-                replace(series, frames=frames), cyclic=True, overrides=FORWARD_ONLY | overrides, seed=seed, progress=False
+                replace(series, frames=frames),
+                cyclic=True,
+                overrides=FORWARD_ONLY | overrides,
+                seed=seed,
+                progress=False,
             )
         except itk_regopt.RegistrationError:
             return "diverges"
@@ -52,7 +56,10 @@ def schemes():
 def alpha():
     table("The step factor α", "α", "Safeguarded, mm", "The paper's rule, mm")
     for value in (0.5, 1, 3, 5, 8):
-        row(value, *(error(ASCGScheme=scheme, ASCGAlpha=value) for scheme in ("safeguarded", "paper")))
+        row(
+            value,
+            *(error(ASCGScheme=scheme, ASCGAlpha=value) for scheme in ("safeguarded", "paper")),
+        )
 
 
 def noise():
@@ -66,11 +73,16 @@ def equal_time():
     table("Equal time in the optimizer", "Optimizer", *(f"{budget} s, mm" for budget in budgets))
     for optimizer in ("ascg", "asgd", "gradient-descent", "cg", "lbfgs", "nesterov-constant-1"):
         limits = {"Optimizer": optimizer, "MaximumNumberOfIterations": 100_000}
-        row(optimizer, *(error(MaximumNumberOfSeconds=[b / 10, b / 5, 0.7 * b], **limits) for b in budgets))
+        row(
+            optimizer,
+            *(error(MaximumNumberOfSeconds=[b / 10, b / 5, 0.7 * b], **limits) for b in budgets),
+        )
 
 
 def thesis():
-    table("The Nesterov thesis's cases", "Case", "Optimizer", "J / J₀", "Least determinant", "Seconds")
+    table(
+        "The Nesterov thesis's cases", "Case", "Optimizer", "J / J₀", "Least determinant", "Seconds"
+    )
     cases = {
         "hands, rigid": ("hands", "EulerTransform", None),
         "HNSP, affine": ("hnsp", "AffineTransform", None),

@@ -97,8 +97,12 @@ def greedy(fixed, moving, affine):
     tool, shared = Greedy3D(), "-threads 2 -V 0 -i fixed moving -m NCC 2x2x2"
     images = {"fixed": fixed, "moving": moving}
     if affine:
-        tool.execute(f"{shared} -a -dof 12 -ia-image-centers -n 100x50x0 -o start", start=None, **images)
-    tool.execute(f"{shared} {'-it start' if affine else ''} -n 100x50x20 -o warp", warp=None, **images)
+        tool.execute(
+            f"{shared} -a -dof 12 -ia-image-centers -n 100x50x0 -o start", start=None, **images
+        )
+    tool.execute(
+        f"{shared} {'-it start' if affine else ''} -n 100x50x20 -o warp", warp=None, **images
+    )
 
     def map_points(points):
         field = sitk.DisplacementFieldTransform(sitk.Cast(tool["warp"], sitk.sitkVectorFloat64))

@@ -42,5 +42,7 @@ def test_every_public_name_exists():
 
 
 def test_importing_the_package_loads_nothing_heavy():
-    code = "import sys, itk_regopt; print({'itk', 'numba', 'scipy', 'matplotlib'} & set(sys.modules))"
+    code = (
+        "import sys, itk_regopt; print({'itk', 'numba', 'scipy', 'matplotlib'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -65,7 +65,9 @@ class Sampler:
             share = sampling.importance if grid is image.grid else 0
             voxels = grid.count if inside is None else int(np.count_nonzero(inside))
             # More than four points for each voxel add nothing to a sample that never changes.
-            self.count = sampling.count if sampling.fresh else min(sampling.count, 4 * voxels * self.window)
+            self.count = (
+                sampling.count if sampling.fresh else min(sampling.count, 4 * voxels * self.window)
+            )
             # An uneven density needs more entries than voxels, or some would never be drawn.
             size = min(voxels * (4 if share else 1), _POOL) if sampling.fresh else self.count
             self._pool = self._choose(_density(image.array, share) if share else None, inside, size)

@@ -42,10 +42,14 @@ from itk_regopt.kernels.compiling import inline, threaded
 from itk_regopt.kernels.vectors import (
     Vec,
     accumulate,
+    all_zero,
+    clamp,
+    equal,
     item,
     lane,
     load4,
     load8,
+    load16,
     pack,
     shuffler,
     stack_array,
@@ -177,6 +181,15 @@ def pull_back(
 
 
 @inline
+def _any_between(table: np.ndarray, at: int, low: int, high: int) -> bool:
+    found = load16(table, at) * 0
+    for i in range(0, BLOCK, 16):
+        values = load16(table, at + i)
+        found = found + equal(clamp(values, low, high), values)
+    return not all_zero(found)
+
+
+@inline
 def _spread(out: np.ndarray, at: int, dy: int, v: Vec, w: Four) -> None:
     accumulate(out, at, v * w[0])
     accumulate(out, at + dy, v * w[1])
@@ -220,6 +233,8 @@ def scatter(
             count = min(BLOCK, total - first)
             fetch(table, points, frame % len(points) * total + first, count)
             locate(table, knots, box, ny)
+            if not _any_between(table, ROW, low - reach, high - 1):
+                continue
             tabulate(table, WY, cubic, 1)
             tabulate(table, WZ, cubic, 2)
             for i in range(count):

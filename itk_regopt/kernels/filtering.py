@@ -7,7 +7,9 @@ from itk_regopt.kernels.vectors import Vec, item, load16, store
 
 
 @inline
-def _filtered(source: np.ndarray, at: int, step: int, taps: np.ndarray, gains: np.ndarray, i: int) -> Vec:
+def _filtered(
+    source: np.ndarray, at: int, step: int, taps: np.ndarray, gains: np.ndarray, i: int
+) -> Vec:
     total = load16(source, at + taps[i, 0] * step) * gains[i, 0]
     for t in range(1, taps.shape[1]):
         total = total + load16(source, at + taps[i, t] * step) * gains[i, t]

@@ -42,14 +42,20 @@ def parallel_loop(runner: int, job: int, parts: int) -> None:
 
 
 @intrinsic
-def _hand_over(typing: Any, loop: Any, kernel: Any, expected: Any, parts: Any, arguments: Any) -> Any:
+def _hand_over(
+    typing: Any, loop: Any, kernel: Any, expected: Any, parts: Any, arguments: Any
+) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # A job is the kernel's address and its arguments, on this stack. A runner unpacks it.
-        job = cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, [args[1], args[4]]))
+        job = cgutils.alloca_once_value(
+            builder, cgutils.make_anonymous_struct(builder, [args[1], args[4]])
+        )
         runner = ir.Function(builder.module, _PART, builder.module.get_unique_name("runner"))
         runner.linkage = "internal"
         inside = ir.IRBuilder(runner.append_basic_block())
-        address, packed = cgutils.unpack_tuple(inside, inside.load(inside.inttoptr(runner.args[0], job.type)), 2)
+        address, packed = cgutils.unpack_tuple(
+            inside, inside.load(inside.inttoptr(runner.args[0], job.type)), 2
+        )
         values = [*runner.args[1:], *cgutils.unpack_tuple(inside, packed, len(arguments))]
         _call(context, inside, address, [types.intp, types.intp, *arguments], values)
         inside.ret_void()

@@ -182,6 +182,20 @@ def equal(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def all_zero(typing: Any, vector: Any) -> Any:
+    """Whether every lane is zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        others, bits = (
+            builder.fcmp_unordered("!=", args[0], args[0].type(None)),
+            ir.IntType(vector.lanes),
+        )
+        return builder.icmp_unsigned("==", builder.bitcast(others, bits), bits(0))
+
+    return types.boolean(vector), emit
+
+
+@intrinsic
 def stack_array(typing: Any, count: Any) -> Any:
     """An uninitialized float32 array of constant length on the stack."""
     kind = types.Array(types.float32, 1, "C")

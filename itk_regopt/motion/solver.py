@@ -59,14 +59,18 @@ class _Run:
     def _alternate(self, terms: Terms, inverse: BSpline) -> None:
         motion, number = self.problem.motion, len(self.problem.grids) - 1
         maps = [self.forward, inverse]
-        judge = SymmetricEnergy(terms, self.forward, inverse, "both")  # on one sample, so that values compare
+        judge = SymmetricEnergy(
+            terms, self.forward, inverse, "both"
+        )  # on one sample, so that values compare
         energy = judge.value(judge.parameters)
         for _ in range(motion.alternations):
             before = energy
             for free in ("inverse", "forward"):
                 self.monitor.stage += 1
                 step = SymmetricEnergy(terms, maps[0], maps[1], free)
-                trial = self._minimize(step, free, number, max_iterations=motion.alternation_iterations)
+                trial = self._minimize(
+                    step, free, number, max_iterations=motion.alternation_iterations
+                )
                 if self.monitor.halted:
                     return
                 value = judge.value(np.concatenate([spline.parameters for spline in trial]))

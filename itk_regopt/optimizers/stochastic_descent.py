@@ -5,7 +5,16 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps, add_scaled, dot, moved
+from itk_regopt.optimizers.problem import (
+    Halt,
+    Options,
+    Point,
+    Problem,
+    Steps,
+    add_scaled,
+    dot,
+    moved,
+)
 from itk_regopt.optimizers.result import Stop
 
 _MEASUREMENTS = 5

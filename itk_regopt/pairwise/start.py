@@ -76,7 +76,9 @@ def candidates(pair: Pair, stage: Stage, initial: Transform | None) -> list[Line
         for shift in shifts
     ]
     normals = grid.direction[:, np.array(grid.size) == 1]  # a single slice must not be tilted
-    return [s for s in starts if not normals.size or np.allclose(s.matrix[:-1, :-1] @ normals, normals)]
+    return [
+        s for s in starts if not normals.size or np.allclose(s.matrix[:-1, :-1] @ normals, normals)
+    ]
 
 
 def best_start(

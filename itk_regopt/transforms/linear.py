@@ -67,12 +67,14 @@ class Linear(Parametric):
         shift = np.zeros(dim) if shift is None else shift
         angles = np.zeros(2 * dim - 3) if angles is None else angles
         rigid = cls("rigid", np.r_[angles, shift], center, zyx)
+        if kind == "rigid":
+            return rigid
         turn = rigid.matrix[:-1, :-1]
         if kind == "similarity" and dim == 3:
             skew = np.tensordot(_GENERATORS, turn)
             values = np.r_[skew / (2 * np.sqrt(max(1 + np.trace(turn), 1e-6))), shift, 1]
         else:
-            heads = {"translation": [], "rigid": angles, "similarity": [1, *angles]}
+            heads = {"translation": [], "similarity": [1, *angles]}
             values = np.r_[heads.get(kind, turn.ravel()), shift]
         return cls(kind, values, center, zyx)
 

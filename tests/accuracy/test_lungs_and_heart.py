@@ -36,12 +36,21 @@ def test_popi_maps_are_inverse_and_do_not_fold(breathing, data):
 def test_features_do_no_harm_on_popi(breathing):
     model, points = breathing
     featured = itk_regopt.register_sequence(popi_series()[0], cyclic=True, features="sift")
-    assert series_errors(featured.map_points, points)[0] <= series_errors(model.map_points, points)[0] + 0.03
+    assert (
+        series_errors(featured.map_points, points)[0]
+        <= series_errors(model.map_points, points)[0] + 0.03
+    )
 
 
 @pytest.mark.parametrize(
     ("preset", "popi", "lung"),
-    [("ascg-bspline", 1.65, 1.45), ("lung-ct", 1.65, 1.45), ("nesterov-bspline", 1.75, 1.45), ("sliding", 1.75, 1.5), ("mi-bspline", 2.0, 1.6)],
+    [
+        ("ascg-bspline", 1.65, 1.45),
+        ("lung-ct", 1.65, 1.45),
+        ("nesterov-bspline", 1.75, 1.45),
+        ("sliding", 1.75, 1.5),
+        ("mi-bspline", 2.0, 1.6),
+    ],
 )
 def test_pairs(data, preset, popi, lung):
     for case, bound in ((popi_pair(), popi), (lung_pair(), lung)):

@@ -8,7 +8,10 @@ from itk_regopt.io.images import as_image
 
 
 def indices(trials):
-    return [index(itk_regopt.register(fixed, moving, "mi-ml-rigid").map_points) for fixed, moving, index in trials]
+    return [
+        index(itk_regopt.register(fixed, moving, "mi-ml-rigid").map_points)
+        for fixed, moving, index in trials
+    ]
 
 
 def test_the_papers_experiment(data):
@@ -43,9 +46,14 @@ def motion_of(result, center):
     ],
 )
 def test_the_moved_copies(data, name, transform, angle, scale, shift):
-    files = data / "slices/BrainT1SliceBorder20.png", data / f"slices/BrainProtonDensitySlice{name}.png"
+    files = (
+        data / "slices/BrainT1SliceBorder20.png",
+        data / f"slices/BrainProtonDensitySlice{name}.png",
+    )
     preset = "mi-ml-affine" if transform == "AffineTransform" else "mi-ml-rigid"
-    found = motion_of(itk_regopt.register(*files, preset, overrides={"Transform": transform}), (110, 128))
+    found = motion_of(
+        itk_regopt.register(*files, preset, overrides={"Transform": transform}), (110, 128)
+    )
     assert found[0] == pytest.approx(angle, abs=0.1) and found[1] == pytest.approx(scale, abs=0.002)
     assert np.linalg.norm(found[2] - shift) <= 0.1
 

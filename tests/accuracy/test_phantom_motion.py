@@ -10,13 +10,20 @@ from itk_regopt.images.phantoms import breathing_phantom, jumping_phantom, slidi
 
 
 def pair_error(phantom, preset, frame=1, moving=None, **options):
-    result = itk_regopt.register(phantom.series[0], moving or phantom.series[frame], preset, **options)
+    result = itk_regopt.register(
+        phantom.series[0], moving or phantom.series[frame], preset, **options
+    )
     return mean_distance(result.map_points(phantom.landmarks[0]), phantom.landmarks[frame])
 
 
 def series_error(phantom, series=None, **options):
-    model, points = itk_regopt.register_sequence(series or phantom.series, **options), phantom.landmarks
-    return np.mean([mean_distance(model.map_points(points[0], 0, t), points[t]) for t in range(1, len(points))])
+    model, points = (
+        itk_regopt.register_sequence(series or phantom.series, **options),
+        phantom.landmarks,
+    )
+    return np.mean(
+        [mean_distance(model.map_points(points[0], 0, t), points[t]) for t in range(1, len(points))]
+    )
 
 
 def test_total_variation_lets_an_organ_slide():
@@ -42,7 +49,10 @@ def test_local_similarities_ignore_shading(metric):
     series = Series(tuple(shaded(phantom.series[t], 0.25 * t) for t in range(4)), grid)
     errors = []
     for name in (metric, "AdvancedMeanSquares"):
-        overrides = {"LocalNormalizationSigma": 0, "Metric": [name, "TransformBendingEnergyPenalty"]}
+        overrides = {
+            "LocalNormalizationSigma": 0,
+            "Metric": [name, "TransformBendingEnergyPenalty"],
+        }
         moving = Image(series.frames[2] - 1000, grid)
         pair = pair_error(phantom, "ascg-bspline", 2, moving, overrides=overrides)
         errors.append([pair, series_error(phantom, series, cyclic=True, overrides=overrides)])
@@ -64,5 +74,12 @@ def test_features_rescue_what_intensity_alone_loses():
 
 def test_given_features_pull_the_model():
     phantom = jumping_phantom((96, 96))
-    known = np.array([phantom.map_points(phantom.series.grid.resized((6, 6)).points().reshape(-1, 2) * 0.7, 0, t) for t in range(4)])
+    known = np.array(
+        [
+            phantom.map_points(
+                phantom.series.grid.resized((6, 6)).points().reshape(-1, 2) * 0.7, 0, t
+            )
+            for t in range(4)
+        ]
+    )
     assert series_error(phantom, cyclic=True, features=known) < 1

@@ -7,13 +7,18 @@ both = pytest.mark.parametrize("optimizer", ["nesterov-constant-1", "gauss-newto
 
 
 @both
-@pytest.mark.parametrize(("name", "transform", "bound"), [("hands", "EulerTransform", 0.34), ("hnsp", "AffineTransform", 0.032)])
+@pytest.mark.parametrize(
+    ("name", "transform", "bound"),
+    [("hands", "EulerTransform", 0.34), ("hnsp", "AffineTransform", 0.032)],
+)
 def test_linear_cases(data, optimizer, name, transform, bound):
     assert fair_case(name, optimizer, transform)[0] <= bound
 
 
 @both
-@pytest.mark.parametrize(("name", "alpha", "bound"), [("hands", 1000, 0.05), ("hnsp", 500, 0.01), ("brain", 1000, 0.34)])
+@pytest.mark.parametrize(
+    ("name", "alpha", "bound"), [("hands", 1000, 0.05), ("hnsp", 500, 0.01), ("brain", 1000, 0.34)]
+)
 def test_elastic_cases(data, optimizer, name, alpha, bound):
     ratio, determinant, image = fair_case(name, optimizer, alpha=alpha)
     assert ratio <= bound and determinant > 0

@@ -29,7 +29,9 @@ def test_every_preset_finds_its_start_when_the_images_do_not_overlap(preset):
     away = Grid.of(GRID.size, GRID.spacing, GRID.origin + 900)
     result = register(FIXED, Image(MOVING.array, away), preset)
     linear = preset.endswith(("affine", "rigid", "translation"))
-    assert mean_distance(result.map_points(POINTS), TRUTH + 900) < (BEFORE if linear else BEFORE / 5)
+    assert mean_distance(result.map_points(POINTS), TRUTH + 900) < (
+        BEFORE if linear else BEFORE / 5
+    )
 
 
 def test_no_overlap_without_a_start_names_the_cause():
@@ -59,7 +61,10 @@ def test_a_dense_method_on_a_fine_grid_is_refused_before_any_iteration():
 def test_the_seed_fixes_the_result_on_any_number_of_threads():
     volume = breathing_phantom((32, 32, 24), 2)
     for preset in ("ascg-bspline", "mi-ml-rigid", "nesterov-elastic"):
-        runs = [register(volume.series[0], volume.series[1], preset, threads=n, seed=s) for n, s in ((1, 1), (2, 1), (2, 2))]
+        runs = [
+            register(volume.series[0], volume.series[1], preset, threads=n, seed=s)
+            for n, s in ((1, 1), (2, 1), (2, 2))
+        ]
         one, two, other = (run.map_points(volume.landmarks[0]) for run in runs)
         np.testing.assert_array_equal(one, two)
         assert (one != other).any()
@@ -67,7 +72,10 @@ def test_the_seed_fixes_the_result_on_any_number_of_threads():
 
 def test_two_python_threads_at_once():
     results = {}
-    workers = [threading.Thread(target=lambda i=i: results.update({i: register(FIXED, MOVING)})) for i in (0, 1)]
+    workers = [
+        threading.Thread(target=lambda i=i: results.update({i: register(FIXED, MOVING)}))
+        for i in (0, 1)
+    ]
     for worker in workers:
         worker.start()
     for worker in workers:
@@ -80,16 +88,32 @@ def test_two_python_threads_at_once():
 @pytest.mark.parametrize("preset", ["ascg-bspline", "mi-ml-affine", "nesterov-elastic"])
 @pytest.mark.parametrize(
     ("unit", "origin", "direction"),
-    [(1e-3, 0, None), (1e-6, 0, None), (1e3, 0, None), (1, 1e7, None), (1, 5, [[0.6, 0.8], [0.8, -0.6]])],
+    [
+        (1e-3, 0, None),
+        (1e-6, 0, None),
+        (1e3, 0, None),
+        (1, 1e7, None),
+        (1, 5, [[0.6, 0.8], [0.8, -0.6]]),
+    ],
 )
-def test_units_origins_and_directions_give_the_same_result_in_voxels(preset, unit, origin, direction):
+def test_units_origins_and_directions_give_the_same_result_in_voxels(
+    preset, unit, origin, direction
+):
     grid, voxels = Grid.of(GRID.size, GRID.spacing * unit, origin, direction), GRID.index(POINTS)
     usual = GRID.index(register(FIXED, MOVING, preset).map_points(POINTS))
     result = register(Image(FIXED.array, grid), Image(MOVING.array, grid), preset)
     assert mean_distance(grid.index(result.map_points(grid.physical(voxels))), usual) < 0.03
 
 
-@pytest.mark.parametrize("convert", [lambda a: (a + 1100).astype(np.uint16), lambda a: a * 1e-9, lambda a: a * 1e9, lambda a: (a // 12 + 90).astype(np.uint8)])
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda a: (a + 1100).astype(np.uint16),
+        lambda a: a * 1e-9,
+        lambda a: a * 1e9,
+        lambda a: (a // 12 + 90).astype(np.uint8),
+    ],
+)
 def test_pixel_types_and_intensity_scales(convert):
     images = [Image(convert(image.array), GRID) for image in (FIXED, MOVING)]
     result = register(*images)
@@ -110,7 +134,9 @@ def test_a_volume_of_one_slice_stays_in_its_plane(preset):
 def test_images_too_small_for_the_pyramid(preset):
     y, x = np.indices((7, 9))
     fixed, moving = (np.exp(-((x - c) ** 2 + 2 * (y - 3) ** 2) / 8) for c in (4, 4.6))
-    np.testing.assert_allclose(register(fixed, moving, preset).map_points([[4, 3]]), [[4.6, 3]], atol=0.25)
+    np.testing.assert_allclose(
+        register(fixed, moving, preset).map_points([[4, 3]]), [[4.6, 3]], atol=0.25
+    )
 
 
 def test_nan_and_infinite_voxels_are_left_out():
@@ -124,7 +150,12 @@ def test_padding_that_stands_still_does_not_hold_the_result_back():
     outside = np.linalg.norm(GRID.points() - GRID.center, axis=-1) > 110
     images = [Image(np.where(outside, -2048, image.array), GRID) for image in (FIXED, MOVING)]
     near = np.linalg.norm(POINTS - GRID.center, axis=1) < 95
-    errors = [mean_distance(register(*images, overrides={"DetectPadding": on}).map_points(POINTS[near]), TRUTH[near]) for on in (True, False)]
+    errors = [
+        mean_distance(
+            register(*images, overrides={"DetectPadding": on}).map_points(POINTS[near]), TRUTH[near]
+        )
+        for on in (True, False)
+    ]
     assert errors[0] < 0.7 and errors[0] < errors[1] / 2
 
 
@@ -186,4 +217,6 @@ def test_a_halted_run_keeps_its_best_result(how):
 def test_an_earlier_result_as_the_start():
     affine = register(FIXED, MOVING, "ascg-affine")
     resumed = register(FIXED, MOVING, overrides={"InitialStage": ""}, initial_transform=affine)
-    np.testing.assert_allclose(resumed.map_points(POINTS), register(FIXED, MOVING).map_points(POINTS), atol=1e-6)
+    np.testing.assert_allclose(
+        resumed.map_points(POINTS), register(FIXED, MOVING).map_points(POINTS), atol=1e-6
+    )

@@ -42,24 +42,33 @@ def test_uneven_times():
     assert error(uneven, 2.5, 3.5) < 0.6 * error(register_sequence(frames, cyclic=True), 2.5, 3.5)
 
 
-@pytest.mark.parametrize("optimizer", [name for name, method in METHODS.items() if not method.dense])
+@pytest.mark.parametrize(
+    "optimizer", [name for name, method in METHODS.items() if not method.dense]
+)
 def test_every_optimizer_by_one_override(optimizer):
     overrides = {"NumberOfFixedSamples": 5000} if not METHODS[optimizer].stochastic else {}
     overrides["MaximumNumberOfIterations"] = 8 if METHODS[optimizer].needs_curvature else 60
-    assert error(register_sequence(FRAMES[:5:2], optimizer=optimizer, overrides=overrides), 2, 4) < BEFORE / 4
+    assert (
+        error(register_sequence(FRAMES[:5:2], optimizer=optimizer, overrides=overrides), 2, 4)
+        < BEFORE / 4
+    )
 
 
 def test_the_alternation_lowers_the_round_trip_error_of_a_strong_motion():
     series = breathing_phantom((80, 80), 3, amplitude=40).series
     body = GRID.points()[series.frames[0] > -950]
     stiff = {"Metric2Weight": 3000, "NumberOfAlternationIterations": 100}
-    models = [register_sequence(series, overrides=stiff | {"NumberOfAlternations": n}) for n in (0, 3)]
+    models = [
+        register_sequence(series, overrides=stiff | {"NumberOfAlternations": n}) for n in (0, 3)
+    ]
     without, alternated = (mean_distance(model.map_points(body, 1, 1), body) for model in models)
     assert alternated < 0.8 * without
 
 
 def test_the_result_is_the_same_on_any_number_of_threads_and_in_any_unit():
-    one, two = (register_sequence(FRAMES[::2], threads=n).map_points(POINTS[0], 0, 2) for n in (1, 2))
+    one, two = (
+        register_sequence(FRAMES[::2], threads=n).map_points(POINTS[0], 0, 2) for n in (1, 2)
+    )
     np.testing.assert_array_equal(one, two)
     tiny = Grid.of(GRID.size, GRID.spacing * 1e-5, 40.0)
     model = register_sequence([Image(frame.array, tiny) for frame in FRAMES[::2]])
@@ -85,7 +94,10 @@ def test_a_cancelled_run_gives_a_usable_model():
     ("arguments", "message"),
     [
         ({"frames": FRAMES[:1]}, "at least (two|2)"),
-        ({"frames": [FRAMES[0], Image(FRAMES[1].array, Grid.of(GRID.size, GRID.spacing, 3))]}, "grid"),
+        (
+            {"frames": [FRAMES[0], Image(FRAMES[1].array, Grid.of(GRID.size, GRID.spacing, 3))]},
+            "grid",
+        ),
         ({"frames": [FRAMES[0], Image(np.zeros(GRID.shape), GRID)]}, "frame 1 is constant"),
         ({"mask": np.zeros(GRID.shape)}, "empty"),
         ({"times": [0, 1, 2]}, "one for each"),

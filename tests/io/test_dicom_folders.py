@@ -47,7 +47,9 @@ def test_trigger_times_order_the_phases(tmp_path):
 
 def test_percentages_order_the_folders_of_phases(tmp_path):
     for number, percent in enumerate((50, 5, 10)):
-        write_volume(tmp_path / "abc"[number], number, number + 1, SeriesDescription=f"Gated, {percent}.0%")
+        write_volume(
+            tmp_path / "abc"[number], number, number + 1, SeriesDescription=f"Gated, {percent}.0%"
+        )
     np.testing.assert_array_equal(np.array(as_series(tmp_path).frames) + 1024, VOLUMES[[1, 2, 0]])
 
 

@@ -12,7 +12,9 @@ COLUMNS = "# columns = id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNo
 LPS, FROM_RAS = [[1.5, -2, 3]], [[-1.5, 2, 3]]
 
 
-@pytest.mark.parametrize(("system", "expected"), [("0", FROM_RAS), ("RAS", FROM_RAS), ("1", LPS), ("LPS", LPS)])
+@pytest.mark.parametrize(
+    ("system", "expected"), [("0", FROM_RAS), ("RAS", FROM_RAS), ("1", LPS), ("LPS", LPS)]
+)
 def test_fcsv(tmp_path, system, expected):
     head = f"# Markups fiducial file version = 4.10\n# CoordinateSystem = {system}\n"
     (tmp_path / "p.fcsv").write_text(head + COLUMNS + ROW)
@@ -21,7 +23,11 @@ def test_fcsv(tmp_path, system, expected):
 
 @pytest.mark.parametrize(("system", "expected"), [("RAS", FROM_RAS), ("LPS", LPS)])
 def test_markups(tmp_path, system, expected):
-    markup = {"type": "Fiducial", "coordinateSystem": system, "controlPoints": [{"position": LPS[0]}]}
+    markup = {
+        "type": "Fiducial",
+        "coordinateSystem": system,
+        "controlPoints": [{"position": LPS[0]}],
+    }
     (tmp_path / "p.mrk.json").write_text(json.dumps({"markups": [markup]}))
     np.testing.assert_array_equal(read_points(tmp_path / "p.mrk.json"), expected)
 
