@@ -89,7 +89,7 @@ def sliding():
 def series():
     table("POPI from phase 10 (mm)", "Method", "To the nine others", "To phase 60", "Seconds")
     image, (_, points) = peers.read(path("popi/popi_4d.nii.gz")), popi_series()
-    model, seconds = timed(lambda: register_sequence(image), repeats=3, warm=True)
+    model, seconds = timed(lambda: register_sequence(image), repeats=2, warm=True)
     row("`ascg-4d`", *series_errors(model.map_points, points), seconds)
     method, seconds = timed(lambda: peers.elastix(image, image, [peers.groupwise()]))
     row("elastix groupwise", *series_errors(peers.groupwise_points(method), points), seconds)

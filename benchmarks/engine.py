@@ -18,6 +18,8 @@ import itk_regopt
 from itk_regopt.api.pair import load_pair
 from itk_regopt.api.running import threads_of
 from itk_regopt.elastix.planning import plan
+from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.geometry import Grid
 from itk_regopt.pairwise.levels import level_cost
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.knots import control_grids
@@ -71,8 +73,16 @@ def threads():
         "POPI pair": partial(itk_regopt.register, peers.read(case.fixed), peers.read(case.moving)),
     }
     for name, run in runs.items():
-        one, two = (timed(partial(run, threads=n, progress=False), 3, warm=True)[1] for n in (1, 2))
+        run(progress=False, overrides={"MaximumNumberOfIterations": 1})
+        one, two = (timed(partial(run, threads=n, progress=False), 2)[1] for n in (1, 2))
         row(name, one, two, one / two)
+    grid = control_grids(Grid.of((100, 100, 50)), [np.full(3, 4.0)])[0]
+    move = partial(BSpline.of(grid).move, Cloud.of_grid(Grid.of((100, 100, 50))))
+    seconds = []
+    for count in (1, 2):
+        with threads_of(count):
+            seconds.append(timed(move, 50, warm=True)[1])
+    row("one kernel with no serial part", *seconds, seconds[0] / seconds[1])
 
 
 def _seconds(*words, repeats=1, **variables):

@@ -36,7 +36,7 @@ def script(fixed, moving, make_optimizer):
 
 
 def ascg(*_):
-    return itk.AdaptiveStochasticConjugateGradientOptimizerv4.New(NumberOfSamples=10_000, Alpha=0.5)
+    return itk.AdaptiveStochasticConjugateGradientOptimizerv4.New(NumberOfSamples=10_000)
 
 
 def lbfgsb(registration, transform):

@@ -2,8 +2,8 @@
 
     python benchmarks/optimizers.py [schemes] [alpha] [noise] [equal_time] [thesis]
 
-The POPI studies solve the forward map of `ascg-4d`, and give the mean error from phase 10 to the
-nine others (3.35 mm before) as mean ± deviation over the seeds.
+The POPI studies solve the forward map of `ascg-4d` on a smaller budget. They give the mean error
+from phase 10 to the nine others (3.35 mm before), as mean ± deviation over the seeds.
 """
 
 from dataclasses import replace
@@ -18,7 +18,14 @@ import itk_regopt
 from itk_regopt.io.series import as_series
 
 SEEDS = range(3)
-FORWARD_ONLY = {"NumberOfAlternations": 0, "PreventFolding": False}
+FORWARD_ONLY = {
+    "NumberOfAlternations": 0,
+    "PreventFolding": False,
+    "NumberOfSpatialSamples": 2000,
+    "NumberOfFixedSamples": [8000, 20000, 40000],
+    "MaximumNumberOfIterations": 100,
+    "BSplineInterpolationOrder": 1,
+}
 
 
 @cache

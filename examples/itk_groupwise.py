@@ -3,11 +3,10 @@
 import itk
 import numpy as np
 
-from itk_regopt.images.phantoms import breathing_phantom
-from itk_regopt.io.images import to_itk
+from itk_regopt import breathing_phantom
 
 phantom = breathing_phantom((40, 40, 32), frames=4)
-frames = [to_itk(phantom.series[t]) for t in range(4)]
+frames = phantom.series  # or a list of itk.Images, or one with a time axis
 
 method = itk.SymmetricGroupwiseRegistrationMethod.New(Input=frames, Cyclic=True)
 method.SetOverrides({"NumberOfSpatialSamples": 2000})

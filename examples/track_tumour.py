@@ -7,7 +7,7 @@ folder, and `tumour` the file of a label image that was drawn on frame 0.
 import numpy as np
 
 import itk_regopt
-from itk_regopt.images.phantoms import breathing_phantom
+from itk_regopt import breathing_phantom
 
 phantom = breathing_phantom((48, 48, 40), frames=6)
 frames, tumour = phantom.series, phantom.tumour

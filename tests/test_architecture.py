@@ -8,7 +8,9 @@ import pytest
 import itk_regopt
 
 ROOT = Path(itk_regopt.__file__).parent
-LAYERS = "cli cohort report v4 api elastix io motion pairwise metrics transforms images optimizers kernels errors".split()  # noqa: SIM905
+DOORS = ["cli", "cohort", "report", "v4", "api", "elastix", "io"]
+ENGINE = ["motion", "pairwise", "metrics", "transforms", "images", "optimizers", "kernels"]
+LAYERS = [*DOORS, *ENGINE, "errors"]
 
 
 def imports_of(layer):

@@ -56,8 +56,9 @@ from itk_regopt.io.images import as_image, write_image
 phantom = itk_regopt.breathing_phantom((64, 64), 2)
 result = itk_regopt.register(phantom.series[0], phantom.series[1])
 model = itk_regopt.register_sequence(phantom.series)
-writers = {"a.mha": lambda p: write_image(phantom.series[0], p), "b.tfm": result.save, "c.npz": model.save,
-           "d.csv": lambda p: itk_regopt.write_points(np.ones((900, 3)), p), "e.txt": result.save}
+writers = {"a.mha": lambda p: write_image(phantom.series[0], p), "b.tfm": result.save,
+           "c.npz": model.save, "e.txt": result.save,
+           "d.csv": lambda p: itk_regopt.write_points(np.ones((900, 3)), p)}
 for name, write in writers.items():
     write(name)
 before = {name: open(name, "rb").read() for name in writers}
@@ -71,6 +72,6 @@ for name, write in writers.items():
 """
     said = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert said.split() == [
-        word for name in ("a.mha", "b.tfm", "c.npz", "d.csv", "e.txt") for word in (name, "True")
+        word for name in ("a.mha", "b.tfm", "c.npz", "e.txt", "d.csv") for word in (name, "True")
     ]
     assert not list(tmp_path.glob(".*"))

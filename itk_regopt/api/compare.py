@@ -13,7 +13,7 @@ import numpy as np
 
 from itk_regopt.api.pair import load_pair
 from itk_regopt.api.running import all_overrides, placed, threads_of
-from itk_regopt.api.sequence import frame_points
+from itk_regopt.api.sequence import frame_points, plan_series
 from itk_regopt.elastix.planning import plan
 from itk_regopt.elastix.presets import Preset
 from itk_regopt.errors import InputError, RegistrationError
@@ -229,12 +229,7 @@ def compare_on_series(
 
     def stage_of(optimizer: str | None) -> Stage:
         changes = all_overrides(overrides, optimizer, None, series.grid.dim)
-        if cyclic:
-            changes["UseCyclicTransform"] = True
-        (_, stage), *others = plan(preset, changes, series.grid.dim, seed)
-        if others or stage.motion is None:
-            raise InputError('This preset is for two images. Give -f and -m, or use "ascg-4d".')
-        return stage
+        return plan_series(preset, changes, series.grid.dim, cyclic, seed).stage
 
     def error_of(maps: MotionMaps, points: np.ndarray) -> float:
         carried = [maps.between(0, t).map_points(points[0]) for t in range(1, len(points))]

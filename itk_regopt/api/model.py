@@ -18,7 +18,8 @@ from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
 from itk_regopt.io.model import StoredModel, read_model, write_model
 from itk_regopt.io.points import as_points
 from itk_regopt.io.series import as_series, write_transform_sequence
-from itk_regopt.io.transforms import to_itk_transform, write_itk_transform
+from itk_regopt.io.transform_files import write_itk_transform
+from itk_regopt.io.transforms import to_itk_transform
 from itk_regopt.motion import measures, tracking
 from itk_regopt.motion.measures import Overlap, Track
 from itk_regopt.motion.tracking import Time

@@ -20,8 +20,8 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.resampling import displacement_field, jacobian_determinant
 from itk_regopt.io.images import to_itk
-from itk_regopt.io.tfm import write_tfm
-from itk_regopt.io.transforms import to_itk_transform, write_itk_transform
+from itk_regopt.io.transform_files import write_itk_transform
+from itk_regopt.io.transforms import to_itk_transform
 from itk_regopt.pairwise.progress import Monitor, Progress
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.fitting import Residual, inverse_of
@@ -106,9 +106,7 @@ class RegistrationResult:
         The earlier stages of NAME.txt go beside it, as NAME.initial.N.txt.
         """
         path = Path(path)
-        if path.suffix == ".tfm":
-            return write_tfm(self._map, self._fixed_grid, path)
-        if path.suffix == ".h5":
+        if path.suffix in (".tfm", ".h5"):
             return write_itk_transform(self._map, self._fixed_grid, path)
         if path.suffix not in (".txt", ".toml"):
             raise InputError(f"'{path}' is no name for a transform. End it in .tfm, .h5 or .txt.")

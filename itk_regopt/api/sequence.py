@@ -1,6 +1,6 @@
 """Registering all frames of a series at once."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from itk_regopt.api.model import MotionModel
 from itk_regopt.api.running import all_overrides, checked_points, placed, running
-from itk_regopt.elastix.planning import plan
+from itk_regopt.elastix.parameter_file import ParameterMap
+from itk_regopt.elastix.planning import Planned, plan
 from itk_regopt.elastix.presets import Preset
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
@@ -31,6 +32,46 @@ def frame_points(sources: Any, series: Series) -> np.ndarray:
             "each frame, matched by row."
         )
     return np.array(sets)
+
+
+def plan_series(
+    preset: Preset | Sequence[Preset],
+    overrides: Mapping[str, Any],
+    dim: int,
+    cyclic: bool,
+    seed: int | None,
+) -> Planned:
+    """The one stage of a preset for a series."""
+    changes = {**overrides, "UseCyclicTransform": True} if cyclic else overrides
+    first, *others = plan(preset, changes, dim, seed)
+    if others or first.stage.motion is None:
+        raise InputError('This preset is for two images. A series needs one such as "ascg-4d".')
+    return first
+
+
+def series_problem(
+    series: Series,
+    preset: Preset,
+    overrides: Mapping[str, Any],
+    *,
+    cyclic: bool,
+    mask: Any,
+    times: ArrayLike | None,
+    period: float | None,
+    features: Any,
+    seed: int | None = None,
+) -> tuple[ParameterMap, SeriesProblem]:
+    """The settings and the checked problem for the arguments of `register_sequence`."""
+    if times is not None:
+        series = replace(series, times=np.asarray(times, float))
+    if isinstance(features, str):
+        if features != "sift":
+            raise InputError(f'features is {features!r}. Give "sift", or points for each frame.')
+        overrides, features = {**overrides, "FindFeatures": True}, None
+    known = None if features is None else frame_points(features, series)
+    parameters, stage = plan_series(preset, overrides, series.grid.dim, cyclic, seed)
+    region = None if mask is None else placed(mask, series.grid, "mask")
+    return parameters, SeriesProblem(series, stage, region, known, period)
 
 
 def register_sequence(
@@ -65,23 +106,19 @@ def register_sequence(
     """
     series = as_series(frames)
     changes = all_overrides(overrides, optimizer, pyramid, series.grid.dim)
-    if times is not None:
-        series = replace(series, times=np.asarray(times, float))
-    if cyclic:
-        changes["UseCyclicTransform"] = True
-    known = None
-    if isinstance(features, str):
-        if features != "sift":
-            raise InputError(f'features is {features!r}. Give "sift", or points for each frame.')
-        changes["FindFeatures"] = True
-    elif features is not None:
-        known = frame_points(features, series)
-    (parameters, stage), *others = plan(preset, changes, series.grid.dim, seed)
-    if others or stage.motion is None:
-        raise InputError('This preset is for two images. A series needs one such as "ascg-4d".')
-    region = None if mask is None else placed(mask, series.grid, "mask")
     with running(threads, callback, progress) as monitor:
-        maps = solve_series(SeriesProblem(series, stage, region, known, period), monitor)
+        parameters, problem = series_problem(
+            series,
+            preset,
+            changes,
+            cyclic=cyclic,
+            mask=mask,
+            times=times,
+            period=period,
+            features=features,
+            seed=seed,
+        )
+        maps = solve_series(problem, monitor)
     return MotionModel(
         StoredModel(maps, monitor.history, monitor.stop_reason, not monitor.halted, parameters)
     )

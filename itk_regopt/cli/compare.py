@@ -8,6 +8,7 @@ from itk_regopt.api.compare import Trial, compare_on_pair, compare_on_series
 from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import atomic_path, prepare_output_folder, protect_inputs
+from itk_regopt.io.series import series_source
 from itk_regopt.io.text import write_csv
 from itk_regopt.optimizers import METHODS
 from itk_regopt.report.charts import cost_against_time
@@ -45,7 +46,7 @@ def _trials(arguments: argparse.Namespace) -> Iterator[Trial]:
     if arguments.p:
         options["preset"] = arguments.p
     frames, landmarks, masks = (
-        arguments.frames,
+        series_source(arguments.frames),
         arguments.landmarks,
         (arguments.fMask, arguments.mMask),
     )

@@ -13,7 +13,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.images import as_image, write_image
-from itk_regopt.io.series import write_series
+from itk_regopt.io.series import series_source, write_series
 from itk_regopt.motion.tracking import Time
 
 _TIMES, _MAPS = ("at", "steps"), ("at", "steps", "source", "backward")
@@ -76,7 +76,7 @@ def _outputs(model: MotionModel, arguments: argparse.Namespace) -> Iterator[tupl
         union = model.union(arguments.labels, source, chosen, label=arguments.label)
         yield f"union.{suffix}", partial(write_image, as_image(union), compress=True)
     if arguments.frames:
-        series = model._series(answers.in_order(arguments.frames, arguments))
+        series = model._series(series_source(answers.in_order(arguments.frames, arguments)))
     if "mean" in what:
         yield f"image_mean.{suffix}", _image_writer(model.image_at, series, "mean")
     for time in times if "images" in what else ():

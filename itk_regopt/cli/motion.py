@@ -9,7 +9,7 @@ from itk_regopt.cli import INTERRUPTED, answers
 from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
-from itk_regopt.io.series import as_series
+from itk_regopt.io.series import as_series, series_source
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,8 +43,13 @@ def run(arguments: argparse.Namespace) -> int:
     if point_files in ([], ["sift"]):
         answers.refuse_point_options(arguments)
     protect_inputs([*arguments.frames, arguments.mask, preset, *point_files], [path, report])
-    frames = answers.in_order(arguments.frames, arguments)
+    frames = series_source(answers.in_order(arguments.frames, arguments))
     series = as_series(frames)
+    if len(arguments.frames) == 1 and series.grid.dim == 2:
+        note = (
+            f"'{frames}' is taken as {len(series)} 2D frames. If it is one volume, give them all."
+        )
+        print(f"itk-regopt: {note}", file=sys.stderr)
 
     def point_sets(files: list[str] | None) -> Any:
         if files is None:

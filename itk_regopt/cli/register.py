@@ -1,6 +1,7 @@
 """Register two images, or the frames of one series, with presets or elastix's parameter files."""
 
 import argparse
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.elastix.chain import uses_points
 from itk_regopt.elastix.folder import LOG_LEVELS, UNFINISHED, Log
 from itk_regopt.elastix.links import links_of
-from itk_regopt.errors import InputError
+from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.io.model import StoredModel, write_model
 from itk_regopt.transforms.fields import Dense
@@ -99,13 +100,14 @@ def run(arguments: argparse.Namespace) -> int:
         from itk_regopt.report import write_pair_report
 
         fixed_points, moving_points = landmarks or (None, None)
-        write_pair_report(
+        doubts = write_pair_report(
             out / _REPORT,
             result,
-            pair.fixed,
-            pair.moving,
+            *images,
             fixed_points=fixed_points,
             moving_points=moving_points,
             fixed_mask=pair.fixed_mask,
         )
+        for doubt in doubts:
+            warnings.warn(doubt, RegistrationWarning, stacklevel=1)
     return 0

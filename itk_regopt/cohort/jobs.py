@@ -22,7 +22,7 @@ from itk_regopt.elastix.links import links_of
 from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.io.images import as_image, write_image
-from itk_regopt.io.series import as_series
+from itk_regopt.io.series import as_series, series_source
 from itk_regopt.report import write_motion_report, write_pair_report
 from itk_regopt.transforms.fields import Dense
 
@@ -109,7 +109,11 @@ def _run_series(job: Job, options: dict[str, Any]) -> _Found:
     case, (preset, *others) = job.case, job.presets
     if others:
         raise InputError("A series takes one preset, and this has several. Keep one.")
-    frames, mask, files = case.files("frames"), case.file("mask"), case.files("landmarks")
+    frames, mask, files = (
+        series_source(case.files("frames")),
+        case.file("mask"),
+        case.files("landmarks"),
+    )
     series, doubts, errors = as_series(frames), [], []
     points = frame_points(files, series) if files else None
     model = register_sequence(series, preset, cyclic=case.cyclic, mask=mask, **options)

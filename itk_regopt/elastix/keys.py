@@ -105,7 +105,7 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
     "Transforms": {
         "AutomaticTransformInitialization": _stock("false", "Start a linear transform from a shift that aligns the images. After an initial transform, only the `Automatic` method acts."),
         "AutomaticTransformInitializationMethod": _stock("GeometricalCenter", "`GeometricalCenter`, `CenterOfGravity`, `Origins`, or `Automatic` (new), which tries the headers and both centres and keeps the best."),
-        "RotationSearchRange": _new("0", "Also try starts rotated by up to this many degrees, in steps of 10 in 2D and 30 in 3D.", 0, 180),
+        "RotationSearchRange": _new("0", "Also try starts rotated by up to this many degrees, in steps of 10 in 2D and 30 in 3D. Similarity and affine transforms then also try scales of 0.85 and 1.18.", 0, 180),
         "CenterOfRotationPoint": _stock(None, "The physical centre of rotation; the fixed image's centre by default."),
         "ComputeZYX": _stock("false", "The order of a 3D rigid transform's Euler angles."),
         "FinalGridSpacingInVoxels": _stock(None, "The finest control grid's spacing, one value or one for each axis.", TINY),

@@ -32,8 +32,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.files import PathLike, read_bytes
 from itk_regopt.io.images import load_voxels, write_image
-from itk_regopt.io.tfm import read_tfm
-from itk_regopt.io.transforms import read_itk_transform
+from itk_regopt.io.transform_files import read_itk_transform
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.transforms.base import Parametric, Transform, chained
 from itk_regopt.transforms.fields import Dense
@@ -197,7 +196,7 @@ def read_start(path: PathLike) -> Start:
     path = Path(path)
     text = read_bytes(path, 8) == b"#Insight"
     if text or path.suffix.lower() in (".tfm", ".h5", ".hdf5", ".mat"):
-        return Start.of((read_tfm(path) if text else None) or read_itk_transform(path), [path])
+        return Start.of(read_itk_transform(path), [path])
     found = _chain_of_files(path.resolve())
     named = [Path(keys[name][0]) for keys in found.values() for name in _FILES if name in keys]
     try:

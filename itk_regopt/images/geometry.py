@@ -112,7 +112,7 @@ class Grid:
     def contains(self, points: ArrayLike) -> np.ndarray:
         """Which physical points lie in a voxel."""
         index = self.index(points)
-        return ((index >= -0.5) & (index < np.array(self.size) - 0.5)).all(axis=-1)
+        return np.asarray(((index >= -0.5) & (index < np.array(self.size) - 0.5)).all(axis=-1))
 
     def corners(self) -> np.ndarray:
         """The physical points of the outer voxel corners, (2**dim, dim)."""

@@ -31,6 +31,17 @@ def eroded(mask: Image, radii: Sequence[float]) -> Image:
     return Image(apply_filters(~mask.array, boxes) == 0, mask.grid)
 
 
+def without_spikes(image: Image, mask: Image | None) -> Image:
+    """The image with its few extreme voxels cut back, before smoothing spreads them."""
+    stride = 1 + 2 * (image.grid.count // 200_000)
+    values = image.array.ravel()[::stride] if mask is None else image.array[mask.array]
+    low, high = np.quantile(values.astype(np.float32), [0.002, 0.998]).tolist()
+    least, most = low - (high - low), high + (high - low)
+    if low == high or (least <= image.array.min() and image.array.max() <= most):
+        return image
+    return Image(np.clip(image.array.astype(np.float32), least, most), image.grid)
+
+
 def _unusable(array: np.ndarray, name: str, padding: bool) -> np.ndarray | None:
     """The voxels that hold no measurement, if there are any."""
     low, bad = array.min(), None

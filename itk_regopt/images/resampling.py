@@ -47,8 +47,7 @@ def resample(
         raise InputError(f"The image is {image.grid.dim}D, but the map is {grid.dim}D.")
     if degree == 0:
         return _nearest(image, grid, move, fill)
-    finite = np.isfinite(image.array) if image.array.dtype.kind == "f" else np.True_
-    if not finite.all():
+    if image.array.dtype.kind == "f" and not (finite := np.isfinite(image.array)).all():
         filler = np.median(image.array[finite]) if finite.any() else 0
         out = resample(
             Image(np.where(finite, image.array, filler), image.grid), grid, move, degree, fill

@@ -35,12 +35,22 @@ def natural_order(paths: Iterable[_Path]) -> list[_Path]:
     return sorted(paths, key=key)
 
 
+def series_source(paths: Sequence[_Path]) -> _Path | Sequence[_Path]:
+    """The series that a list of names means: a single one holds all the frames."""
+    return paths[0] if len(paths) == 1 else paths
+
+
 def as_series(source: Any) -> Series:
     """Frames from a list (kept in its order), a folder, or one image whose last axis is time."""
     if isinstance(source, Series):
         series = source
     elif isinstance(source, list | tuple):
-        series = as_series(source[0]) if len(source) == 1 else _from_list(source)
+        if len(source) == 1:  # one volume must not pass for a series of slices
+            raise InputError(
+                "The list holds a single frame. Give at least two, or give an image with a time "
+                "axis by itself, not in a list."
+            )
+        series = _from_list(source)
     elif isinstance(source, str | os.PathLike) and os.path.isdir(source):
         series = _from_folder(Path(source))
     else:
@@ -75,7 +85,7 @@ def _from_folder(folder: Path) -> Series:
     if others := [p.name for p in files if p not in images and p.suffix not in (".raw", ".zraw")]:
         message = f"Left out {len(others)} file(s) of '{folder}' that are no images: {others[:5]}."
         warnings.warn(message, RegistrationWarning, 2)
-    return as_series(natural_order(images))
+    return as_series(series_source(natural_order(images)))
 
 
 def _nrrd_header(source: Any) -> str:

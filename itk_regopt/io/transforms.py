@@ -1,7 +1,5 @@
 """Our transforms as ITK's, and back."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,8 +7,7 @@ import numpy as np
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.resampling import displacement_field
-from itk_regopt.io.files import atomic_path
-from itk_regopt.io.images import grid_of, to_itk
+from itk_regopt.io.images import ITK_LOCK, grid_of, import_itk, to_itk
 from itk_regopt.transforms.base import Chain, Parametric, Transform
 from itk_regopt.transforms.fields import BSpline, Dense
 from itk_regopt.transforms.linear import Kind, Linear
@@ -28,15 +25,13 @@ _KINDS: dict[str, Kind] = {
 
 def to_numpy(parameters: Any) -> np.ndarray:
     """A copy of an `itk.Array` or `itk.OptimizerParameters`."""
-    import itk
-
+    itk = import_itk()
     return np.array(itk.array_from_vnl_vector(parameters) if parameters.GetSize() else [], float)
 
 
 def to_parameters(values: np.ndarray) -> Any:
     """Numbers as `itk.OptimizerParameters`."""
-    import itk
-
+    itk = import_itk()
     vector = itk.vnl_vector_from_array(np.ascontiguousarray(values, float))
     return itk.OptimizerParameters[itk.D](itk.Array[itk.D](vector))
 
@@ -54,8 +49,7 @@ def from_itk_order(grid: Grid, values: np.ndarray) -> BSpline:
 
 
 def _single(transform: Parametric) -> Any:
-    import itk
-
+    itk = import_itk()
     if isinstance(transform, Dense):
         made = itk.DisplacementFieldTransform[itk.D, transform.grid.dim].New()
         made.SetDisplacementField(to_itk(Image(transform.vectors[0].astype(float), transform.grid)))
@@ -70,9 +64,8 @@ def _single(transform: Parametric) -> Any:
         assert isinstance(transform, Linear)
         dim, kind = len(transform.center), transform.kind
         if kind in ("rigid", "similarity"):
-            made = getattr(itk, f"{'Euler' if kind == 'rigid' else 'Similarity'}{dim}DTransform")[
-                itk.D
-            ].New()
+            name = "Euler" if kind == "rigid" else "Similarity"
+            made = getattr(itk, f"{name}{dim}DTransform")[itk.D].New()
         else:
             made = getattr(itk, f"{kind.title()}Transform")[itk.D, dim].New()
         if kind != "translation":
@@ -83,13 +76,13 @@ def _single(transform: Parametric) -> Any:
     return made
 
 
-def _sequence(transform: Transform, grid: Grid) -> list[Parametric]:
+def singles_of(transform: Transform, grid: Grid) -> list[Parametric]:
     """Single transforms that give this one when applied in turn."""
     if not isinstance(transform, Chain):
         assert isinstance(transform, Parametric)
         return [transform]
     if not transform.added:
-        return [*_sequence(transform.initial, grid), transform.current]
+        return [*singles_of(transform.initial, grid), transform.current]
     matrix, first, current = transform.matrix, transform.initial.matrix, transform.current
     if matrix is not None:
         return [Linear.of_matrix(matrix)]
@@ -102,12 +95,12 @@ def _sequence(transform: Transform, grid: Grid) -> list[Parametric]:
 
 def to_itk_transform(transform: Transform, grid: Grid) -> Any:
     """A real ITK transform. ITK cannot add transforms: such a sum becomes a field on `grid`."""
-    import itk
-
-    singles = [_single(single) for single in _sequence(transform, grid)]
-    if len(singles) == 1:
-        return singles[0]
-    composite = itk.CompositeTransform[itk.D, grid.dim].New()
+    itk = import_itk()
+    with ITK_LOCK:
+        singles = [_single(single) for single in singles_of(transform, grid)]
+        if len(singles) == 1:
+            return singles[0]
+        composite = itk.CompositeTransform[itk.D, grid.dim].New()
     for single in reversed(singles):  # ITK applies the last one first
         composite.AddTransform(single)
     return composite
@@ -115,8 +108,7 @@ def to_itk_transform(transform: Transform, grid: Grid) -> Any:
 
 def single_from_itk(transform: Any) -> Parametric | None:
     """Our transform with the same parameters as an ITK transform, if we have its kind."""
-    import itk
-
+    itk = import_itk()
     transform = itk.down_cast(transform)
     name, dim = transform.GetNameOfClass(), transform.GetInputSpaceDimension()
     if dim not in (2, 3) or (name not in _KINDS and name != "BSplineTransform"):
@@ -134,8 +126,7 @@ def single_from_itk(transform: Any) -> Parametric | None:
 
 
 def _singles_from_itk(transform: Any) -> list[Parametric]:
-    import itk
-
+    itk = import_itk()
     transform = itk.down_cast(transform)
     dim = transform.GetInputSpaceDimension()
     if dim not in (2, 3):
@@ -167,29 +158,3 @@ def from_itk_transform(transform: Any) -> Transform:
     for single in others:
         result = Chain(result, single)
     return result
-
-
-def read_itk_transform(path: str | os.PathLike[str]) -> Transform:
-    """From a .tfm, .h5 or .mat file."""
-    import itk
-
-    if not Path(path).is_file():
-        raise InputError(f"There is no transform file '{path}'. Check the path.")
-    try:
-        transforms = itk.transformread(os.fspath(path))
-    except RuntimeError as error:
-        cause = str(error).strip().splitlines()[-1].strip()
-        raise InputError(f"ITK cannot read '{path}' as a transform: {cause}") from None
-    if not transforms:
-        raise InputError(f"'{path}' holds no transform. Check the file.")
-    return from_itk_transform(transforms[0])
-
-
-def write_itk_transform(transform: Transform, grid: Grid, path: str | os.PathLike[str]) -> None:
-    """To a .tfm or .h5 file, from fixed to moving points in LPS, as ITK and 3D Slicer read it."""
-    import itk
-
-    if Path(path).suffix not in (".tfm", ".h5"):
-        raise InputError(f"'{path}' is no name for an ITK transform. End it in .tfm or .h5.")
-    with atomic_path(path) as temporary:
-        itk.transformwrite([to_itk_transform(transform, grid)], os.fspath(temporary))

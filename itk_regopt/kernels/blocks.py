@@ -127,7 +127,7 @@ def tabulate(table: np.ndarray, to: int, basis: Four, axis: int) -> None:
 @inline
 def first_knot(table: np.ndarray, i: int, columns: int) -> int:
     """The flat index of the first knot of a point's support."""
-    return np.int64(item(table, ROW + i)) * columns + np.int64(item(table, COLUMN + i))
+    return int(item(table, ROW + i)) * columns + int(item(table, COLUMN + i))
 
 
 @inline

@@ -5,6 +5,8 @@ An intensity beyond the range counts at its end. A table has three cells more th
 axis, and partial tables have a leading axis of chunks.
 """
 
+from typing import Any
+
 import numpy as np
 
 from itk_regopt.kernels.algebra import derivative, polynomial, weights
@@ -13,7 +15,7 @@ from itk_regopt.kernels.compiling import inline, share, threaded
 from itk_regopt.kernels.linear import outer
 from itk_regopt.kernels.vectors import accumulate, lane, load4
 
-_Axis = tuple[float, float, float, float]
+_Axis = tuple[Any, Any, Any, Any]
 
 
 @inline
@@ -24,7 +26,7 @@ def _axis(axes: np.ndarray, which: int) -> _Axis:
 
 
 @inline
-def _bin(axis: _Axis, value: float) -> tuple[int, float, float]:
+def _bin(axis: _Axis, value: float) -> tuple[int, Any, Any]:
     """The first cell of a value's window, its place in the bin, and d place / d value."""
     low, scale, top, shift = axis
     free = (value - low) * scale

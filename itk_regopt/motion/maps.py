@@ -15,7 +15,7 @@ from itk_regopt.transforms.spacetime import SpaceTimeSpline, TimeAxis
 
 @dataclass(frozen=True, eq=False)
 class MotionMaps:
-    """T (`forward`) from the common domain to any time, and H (`inverse`) back, for frames on `grid`."""
+    """T (`forward`) from the common domain to any time, and H (`inverse`) back."""
 
     forward: SpaceTimeSpline
     inverse: SpaceTimeSpline
@@ -45,7 +45,7 @@ def extended(spline: BSpline, cells: int) -> BSpline:
 
 
 def inverted(spline: BSpline) -> BSpline:
-    """For each frame, the spline nearest to its inverse, which comes from a fixed-point iteration."""
+    """For each frame, the spline nearest to the inverse that a fixed-point iteration gives."""
     grid = spline.grid
     counts = [n + n // 3 for n in grid.size]
     positions = [np.linspace(1, n - 2, count) for n, count in zip(grid.size, counts, strict=True)]

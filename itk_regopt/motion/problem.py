@@ -36,12 +36,12 @@ def time_axis(series: Series, motion: Motion, period: float | None) -> TimeAxis:
     )
     if stamps.shape != (frames,) or not (np.isfinite(stamps).all() and (np.diff(stamps) > 0).all()):
         raise InputError(
-            f"The times {stamps.tolist()} must rise, with one for each of the {frames} frames."
+            f"The times {stamps.tolist()} must rise, one for each of the {frames} frames."
         )
     if period is not None and not (motion.cyclic and np.ptp(stamps) < period < np.inf):
         raise InputError(
-            f"A period needs a cyclic series, and must exceed the {np.ptp(stamps):g} from the first "
-            "frame to the last. Do not repeat the first frame at the end."
+            f"A period needs a cyclic series, and must exceed the {np.ptp(stamps):g} from the "
+            "first frame to the last. Do not repeat the first frame at the end."
         )
     if motion.cyclic and period is None:
         period = float(np.ptp(stamps) + np.median(np.diff(stamps)))

@@ -77,7 +77,7 @@ def _safeguarded(problem: Problem, point: Point, options: Options) -> Steps:
         beta = min(_MAX_BETA, max(polak_ribiere(point, before), fletcher_reeves(point, before)))
         slope, square = dot(point.gradient, direction), point.gradient_norm**2
         # Fresh gradients that keep opposing the last step show that noise, not signal, drives it.
-        calm = min(1.0, max(calm * _CALMING ** (1 if slope > 0 else -1), _LEAST_CALM))
+        calm = min(1.0, max(calm * _CALMING ** (1 if slope > 0 else -2), _LEAST_CALM))
         if step < wanted:
             beta, radius = 0.0, 2 * step * length
         elif beta * slope >= square:

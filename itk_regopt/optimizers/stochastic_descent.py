@@ -37,7 +37,7 @@ class Gain:
             # Near a minimum the gradient is small, and alone would call for a huge gain.
             beyond = problem.at(moved(start.x, -step, mean))
             if beyond.finite and dot(beyond.gradient, mean) < 0:
-                step = min(step, problem.first_step(beyond.gradient))
+                step = min(step, problem.first_step(beyond.gradient) / 2)
             self._gain = step * decay * signal
         self._low = options.sigmoid_min or -0.99 + 0.98 * signal
         self._scale = options.sigmoid_scale or 0.1 * spread

@@ -19,7 +19,7 @@ class Rules:
         self._value, self._gradient_norm = start.value, start.gradient_norm
         self._period = _STOCHASTIC_PERIOD if stochastic else 1
         self._resampled = stochastic and problem.objective.stochastic
-        self._short_steps = 0
+        self._short_steps, self._length = 0, math.inf
 
     def stationary(self, point: Point) -> bool:
         """Whether the gradient is zero to rounding. One sample's gradient proves nothing."""
@@ -39,7 +39,9 @@ class Rules:
             return Stop.CONVERGED
         if self._options.min_step_length and len(history) % self._period == 0:
             length = self._problem.objective.step_length(after.x - before.x)
-            short = length < self._options.min_step_length
+            # Steps that still grow belong to a method that is gathering speed.
+            short = length < self._options.min_step_length and length <= 1.2 * self._length
+            self._length = length
             self._short_steps = self._short_steps + 1 if short else 0
             if self._short_steps >= _SHORT_STEPS:
                 return Stop.SMALL_STEP

@@ -1,12 +1,13 @@
 """The coarse-to-fine driver for two images."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image, Series
-from itk_regopt.images.masks import usable
+from itk_regopt.images.masks import usable, without_spikes
 from itk_regopt.metrics.pair import PairCost
 from itk_regopt.optimizers import Stop, check_method
 from itk_regopt.pairwise import start
@@ -69,7 +70,7 @@ def _uses_points(stage: Stage) -> bool:
 def check_stage(pair: Pair, stage: Stage) -> None:
     """Refuse, before any work, what cannot run on this pair."""
     grid, last = pair.fixed.grid, stage.levels[-1]
-    if stage.transform in ("bspline", "dense"):
+    if stage.transform == "bspline" or stage.transform == "dense":
         size = _lattices(pair.fixed, stage, None)[-1].count * grid.dim
     else:
         size = len(Linear.start(stage.transform, grid.center).parameters)
@@ -108,6 +109,12 @@ def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Moni
     If the user halts the run, the result is the best transform so far.
     """
     rng, starts, grids = np.random.default_rng(stage.seed), [], []
+    if all("information" in term.kind for level in stage.levels for term in level.similarities):
+        fixed, moving = (
+            without_spikes(pair.fixed, pair.fixed_mask),
+            without_spikes(pair.moving, pair.moving_mask),
+        )
+        pair = replace(pair, fixed=fixed, moving=moving)
     transform: Parametric
     if stage.transform in ("bspline", "dense"):
         grids = _lattices(pair.fixed, stage, initial)
@@ -134,7 +141,7 @@ def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Moni
             if not monitor.halted:
                 transform = run_level(number, level, transform)
         if stage.unfold and isinstance(transform, Lattice) and not monitor.halted:
-            transform = unfolded(transform)
+            transform = unfolded(transform, initial.matrix if initial and stage.added else None)
     except KeyboardInterrupt:
         monitor.stops.append(Stop.INTERRUPTED)
     return chained(initial, transform, stage.added)

@@ -44,7 +44,7 @@ def require_memory(stage: Stage, images: Sequence[Grid], parameters: int) -> Non
     needed, free = needed_bytes(stage, images, parameters), available_bytes()
     if needed > free:
         raise InputError(
-            f"This registration needs about {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB "
-            "are free. Lower MaximumNumberOfVoxels or NumberOfSpatialSamples, choose a larger grid "
-            "spacing, or crop the images."
+            f"This registration needs about {needed / 1e9:.1f} GB of memory, and "
+            f"{free / 1e9:.1f} GB are free. Lower MaximumNumberOfVoxels or NumberOfSpatialSamples, "
+            "choose a larger grid spacing, or crop the images."
         )

@@ -96,7 +96,7 @@ class Stage:
     center: tuple[float, ...] | None = None
     zyx: bool = False
     scaling: Literal["none", "diagonal", "automatic"] | tuple[float, ...] = "automatic"
-    """How parameters are scaled: by the diagonal of JᵀJ, as well as we can, or by elastix's scales."""
+    """Parameters are scaled by the diagonal of JᵀJ, as well as we can, or by elastix's scales."""
     added: bool = False
     normalized: bool = False
     """Whether penalties count lengths in final grid spacings, and not in physical units."""

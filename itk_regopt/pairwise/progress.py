@@ -66,7 +66,7 @@ class Monitor:
         options: Mapping[str, Any],
         where: tuple[str, int, int] | None,
     ) -> np.ndarray:
-        """The best parameters. `where` is (name, level, levels), or None for a run off the record."""
+        """The best parameters. `where` is (name, level, levels), or None to keep no record."""
         scaled = Preconditioned(objective, start, preconditioner) if preconditioner else None
         before = self.evaluations
 

@@ -12,6 +12,7 @@ from itk_regopt.pairwise.plan import Stage
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.linear import Linear
 
+_SCALES = (1.0, 0.85, 1 / 0.85)
 _REFINED = 3  # how many of the best starts are optimized before one is chosen
 
 
@@ -68,10 +69,12 @@ def candidates(pair: Pair, stage: Stage, initial: Transform | None) -> list[Line
     center = carried(grid.center if stage.start in ("identity", "origins") else fixed)
     if stage.center is not None:
         center = np.array(stage.center)
-    assert stage.transform not in ("bspline", "dense")
+    assert stage.transform != "bspline" and stage.transform != "dense"
     limit = 0 if stage.transform == "translation" else stage.rotation_range
+    scales = _SCALES if limit and stage.transform != "rigid" and min(grid.size) > 1 else (1.0,)
     starts = [
-        Linear.start(stage.transform, center, shift, angles, stage.zyx)
+        Linear.start(stage.transform, center, shift, angles, stage.zyx, scale)
+        for scale in scales
         for angles in _angles(limit, grid.dim)
         for shift in shifts
     ]

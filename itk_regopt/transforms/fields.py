@@ -120,8 +120,8 @@ class BSpline(Lattice):
             filters.append(AxisFilter.of(np.linalg.lstsq(knots.basis(positions, new), values)[0]))
         return BSpline.of(grid, apply_filters(self.vectors, [None, *filters]))
 
-    def evaluated(self, frame: int, density: int, along: int | None = None) -> np.ndarray:
-        """u, or its derivative along an axis of the grid, on `knots.spread` positions, separably."""
+    def _slopes(self, frame: int, density: int, along: int) -> np.ndarray:
+        """The derivative of u along an axis of the grid, at `knots.spread` positions."""
         array, dim = self.vectors[frame], self.grid.dim
         for axis in range(dim):  # x first, while the array is small: its filter is the slowest
             array = _spread_filter(self.grid.size[axis], density, int(axis == along)).apply(
@@ -131,7 +131,7 @@ class BSpline(Lattice):
 
     def least_determinants(self, frame: int) -> np.ndarray:
         dim, density = self.grid.dim, 3
-        steps = [self.evaluated(frame, density, axis) for axis in range(dim)]
+        steps = [self._slopes(frame, density, axis) for axis in range(dim)]
         least = _determinants(steps, self.grid)
         for axis, count in enumerate(self.grid.shape):
             nearest = np.searchsorted(knots.spread(count, density), np.arange(count) - 0.5)

@@ -61,8 +61,12 @@ class Linear(Parametric):
         shift: np.ndarray | None = None,
         angles: np.ndarray | None = None,
         zyx: bool = False,
+        scale: float = 1.0,
     ) -> Linear:
-        """The transform of a kind that rotates by Euler angles about the centre, then shifts."""
+        """The transform of a kind that rotates by Euler angles about the centre, then shifts.
+
+        A similarity or affine one also scales.
+        """
         dim = len(center)
         shift = np.zeros(dim) if shift is None else shift
         angles = np.zeros(2 * dim - 3) if angles is None else angles
@@ -72,10 +76,10 @@ class Linear(Parametric):
         turn = rigid.matrix[:-1, :-1]
         if kind == "similarity" and dim == 3:
             skew = np.tensordot(_GENERATORS, turn)
-            values = np.r_[skew / (2 * np.sqrt(max(1 + np.trace(turn), 1e-6))), shift, 1]
+            values = np.r_[skew / (2 * np.sqrt(max(1 + np.trace(turn), 1e-6))), shift, scale]
         else:
-            heads = {"translation": [], "similarity": [1, *angles]}
-            values = np.r_[heads.get(kind, turn.ravel()), shift]
+            heads = {"translation": [], "similarity": [scale, *angles]}
+            values = np.r_[heads.get(kind, scale * turn.ravel()), shift]
         return cls(kind, values, center, zyx)
 
     @classmethod

@@ -19,8 +19,15 @@ def _strain_bound(vectors: np.ndarray, grid: Grid) -> float:
     return float(np.sqrt(sum(np.einsum("...k,...k", s, s).max(initial=0) for s in steps)))
 
 
-def unfolded(transform: _Field) -> _Field:
-    """A field with the same vectors away from folds, whose Jacobian determinant is positive."""
+def unfolded(transform: _Field, added_to: np.ndarray | None = None) -> _Field:
+    """A field with the same vectors away from folds, whose Jacobian determinant is positive.
+
+    `added_to` is the homogeneous matrix of an affine map that the field is added to.
+    """
+    if added_to is not None:  # A x + u = A (x + A⁻¹ u)
+        linear = added_to[:-1, :-1].T
+        inner = unfolded(transform.with_parameters(transform.field @ np.linalg.inv(linear)))
+        return transform.with_parameters(inner.field @ linear)
     smooth = [gaussian(n, 1.0) for n in transform.grid.shape]
     result = transform.with_parameters(transform.parameters.copy())
     for frame, vectors in enumerate(result.vectors):

@@ -8,9 +8,8 @@ import itk
 import numpy as np
 
 from itk_regopt.api.model import MotionModel
-from itk_regopt.api.running import placed, threads_of
-from itk_regopt.api.sequence import frame_points, register_sequence
-from itk_regopt.elastix.planning import plan
+from itk_regopt.api.running import threads_of
+from itk_regopt.api.sequence import register_sequence, series_problem
 from itk_regopt.errors import InputError
 from itk_regopt.io.series import as_series
 from itk_regopt.io.transforms import to_itk_transform, to_parameters
@@ -58,23 +57,19 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
 
     def Initialize(self) -> None:
         """Read the series, and start from no motion at the finest level."""
-        series, changes = as_series(self._frames()), dict(self.GetOverrides() or {})
-        if self.GetTimes() is not None:
-            series = replace(series, times=as_numbers(self.GetTimes()))
-        if self.GetCyclic():
-            changes["UseCyclicTransform"] = True
-        features = self.GetFeatures()
-        if isinstance(features, str) and features == "sift":
-            changes["FindFeatures"], features = True, None
-        (_, stage), *others = plan(self.GetPreset(), changes, series.grid.dim, None)
-        if others or stage.motion is None:
-            raise InputError('This preset is for two images. A series needs one such as "ascg-4d".')
-        mask = None if self.GetMask() is None else placed(self.GetMask(), series.grid, "mask")
-        known = None if features is None else frame_points(features, series)
         with threads_of():
-            problem = SeriesProblem(series, stage, mask, known, self.GetPeriod())
+            _, problem = series_problem(
+                as_series(self._frames()),
+                self.GetPreset(),
+                self.GetOverrides() or {},
+                cyclic=self.GetCyclic(),
+                mask=self.GetMask(),
+                times=None if self.GetTimes() is None else as_numbers(self.GetTimes()),
+                period=self.GetPeriod(),
+                features=self.GetFeatures(),
+            )
         state = self._state
-        state.problem, state.level = problem, len(stage.levels) - 1
+        state.problem, state.level = problem, len(problem.grids) - 1
         state.maps = [problem.identity(state.level)] * 2
 
     def GetNumberOfLevels(self) -> int:

@@ -22,5 +22,9 @@ def test_linear_cases(data, optimizer, name, transform, bound):
 def test_elastic_cases(data, optimizer, name, alpha, bound):
     ratio, determinant, image = fair_case(name, optimizer, alpha=alpha)
     assert ratio <= bound and determinant > 0
-    if name == "hands":  # a row through the thumb's tip crosses the thumb and four fingers
-        assert max(ndimage.label(row > 40)[1] for row in np.asarray(image)[60:95]) == 5
+    if name == "hands":  # fingers are the large parts that a wide disk cannot reach
+        hand, disk = image > 40, np.hypot(*np.mgrid[-7:8, -7:8]) <= 7
+        parts, _ = ndimage.label(
+            hand & ~ndimage.binary_dilation(ndimage.binary_opening(hand, disk))
+        )
+        assert (np.bincount(parts.ravel())[1:] > 60).sum() == 5

@@ -93,7 +93,8 @@ def test_a_cancelled_run_gives_a_usable_model():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"frames": FRAMES[:1]}, "at least (two|2)"),
+        ({"frames": FRAMES[:1]}, "single frame"),
+        ({"frames": [np.arange(120.0).reshape(4, 5, 6)]}, "single frame"),
         (
             {"frames": [FRAMES[0], Image(FRAMES[1].array, Grid.of(GRID.size, GRID.spacing, 3))]},
             "grid",

@@ -20,7 +20,7 @@ from itk_regopt.elastix.transform_maps import (
     write_motion_maps,
 )
 from itk_regopt.errors import InputError
-from itk_regopt.io.tfm import read_tfm, write_tfm
+from itk_regopt.io.transform_files import read_tfm, write_itk_transform
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.transforms.base import Chain
 from itk_regopt.transforms.fields import Dense
@@ -85,7 +85,7 @@ def test_itk_reads_our_text_files_and_so_do_we(dim, tmp_path):
     points = grid.center + (points_in(grid) - grid.center) / 2
     sparse = reduce(Chain, singles[1:])
     for chain in (singles[2], sparse, reduce(Chain, singles)):
-        write_tfm(chain, grid, path)
+        write_itk_transform(chain, grid, path)
         expected = chain.map_points(points)
         assert np.allclose(itk_map(itk.transformread(str(path))[0], points), expected, atol=1e-3)
         assert np.allclose(read_transform(path).map_points(points), expected, atol=1e-3)

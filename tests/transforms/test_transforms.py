@@ -107,5 +107,5 @@ def test_a_cyclic_time_axis_wraps_and_an_open_one_ends():
     cyclic = TimeAxis(np.array([0.0, 1, 4, 5]), 8.0, 4)
     np.testing.assert_allclose(cyclic.stamp([1.5, 3.5, 4, -1]), [2.5, 6.5, 0, 5])
     np.testing.assert_allclose(cyclic.basis(4 - 1e-9), cyclic.basis(0), atol=1e-8)
-    with pytest.raises(InputError, match="no frame 3.5"):
+    with pytest.raises(InputError, match=r"no frame 3\.5"):
         TimeAxis(np.arange(4.0), None, 6).basis(3.5)

@@ -1,12 +1,25 @@
-"""ITK's text format for transforms, without ITK: its reader and writer take seconds to load."""
+"""ITK's transform files.
 
+The text format is handled here, since ITK's reader and writer take many seconds to load.
+"""
+
+import os
 import re
+from pathlib import Path
 
 import numpy as np
 
+from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
-from itk_regopt.io.files import PathLike, read_bytes, write_text
-from itk_regopt.io.transforms import _sequence, from_itk_order, itk_order
+from itk_regopt.io.files import PathLike, atomic_path, read_bytes, write_text
+from itk_regopt.io.images import ITK_LOCK, import_itk
+from itk_regopt.io.transforms import (
+    from_itk_order,
+    from_itk_transform,
+    itk_order,
+    singles_of,
+    to_itk_transform,
+)
 from itk_regopt.transforms.base import Parametric, Transform, chained
 from itk_regopt.transforms.fields import BSpline, Lattice
 from itk_regopt.transforms.linear import Kind, Linear
@@ -33,10 +46,9 @@ def _entry(single: Parametric, dim: int) -> str:
     return f"{name}_double_{dim}_{dim}\nParameters: {values}\nFixedParameters: {held}"
 
 
-def write_tfm(transform: Transform, grid: Grid, path: PathLike) -> None:
-    """Write the map of a fixed image on `grid`."""
+def _write_tfm(transform: Transform, grid: Grid, path: PathLike) -> None:
     dim = grid.dim
-    entries = [_entry(single, dim) for single in reversed(_sequence(transform, grid))]
+    entries = [_entry(single, dim) for single in reversed(singles_of(transform, grid))]
     if len(entries) > 1:
         entries.insert(0, f"CompositeTransform_double_{dim}_{dim}")
     body = "".join(f"#Transform {i}\nTransform: {entry}\n" for i, entry in enumerate(entries))
@@ -76,3 +88,30 @@ def read_tfm(path: PathLike) -> Transform | None:
             return None
         transform = chained(transform, single)
     return transform
+
+
+def read_itk_transform(path: PathLike) -> Transform:
+    """From a .tfm, .h5 or .mat file."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no transform file '{path}'. Check the path.")
+    if read_bytes(path, 8) == b"#Insight" and (transform := read_tfm(path)):
+        return transform
+    try:
+        with ITK_LOCK:
+            transforms = import_itk().transformread(os.fspath(path))
+    except RuntimeError as error:
+        cause = str(error).strip().splitlines()[-1].strip()
+        raise InputError(f"ITK cannot read '{path}' as a transform: {cause}") from None
+    if not transforms:
+        raise InputError(f"'{path}' holds no transform. Check the file.")
+    return from_itk_transform(transforms[0])
+
+
+def write_itk_transform(transform: Transform, grid: Grid, path: PathLike) -> None:
+    """To a .tfm or .h5 file, from fixed to moving points in LPS, as ITK and 3D Slicer read it."""
+    if Path(path).suffix == ".tfm":
+        return _write_tfm(transform, grid, path)
+    if Path(path).suffix != ".h5":
+        raise InputError(f"'{path}' is no name for an ITK transform. End it in .tfm or .h5.")
+    with atomic_path(path) as temporary, ITK_LOCK:
+        import_itk().transformwrite([to_itk_transform(transform, grid)], os.fspath(temporary))
