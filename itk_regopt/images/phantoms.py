@@ -16,11 +16,18 @@ from scipy import ndimage
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image, Series
+from itk_regopt.images.thorax import (
+    Axes,
+    anatomical,
+    heart_depth,
+    lung_depth,
+    paint_thorax,
+    soft_step,
+    tumour_depth,
+)
 
-# Coordinates x, y (, z) in mm, as arrays that broadcast: either open grids or lists of points.
-_Axes = Sequence[np.ndarray]
-_Motion = Callable[[_Axes, float], _Axes]
-_Scalar = Callable[[_Axes], np.ndarray]
+_Motion = Callable[[Axes, float], Axes]
+_Scalar = Callable[[Axes], np.ndarray]
 _SLAB_VOXELS = 2**19
 
 
@@ -61,8 +68,8 @@ def breathing_phantom(
     vessels = [(scale, _texture(grid, scale, rng), _texture(grid, scale, rng)) for scale in scales]
     mottle = _texture(grid, max(voxel, 2.5), rng)
 
-    def motion(axes: _Axes, time: float) -> _Axes:
-        x, y, z = _anatomical(axes)
+    def motion(axes: Axes, time: float) -> Axes:
+        x, y, z = anatomical(axes)
         phase = 2 * np.pi * time / frames
         depth, lag = float(1 - np.cos(phase)) / 2, float(np.sin(phase))
         inner = np.exp(-(((x / 165) ** 4 + (y / 125) ** 4) ** 1.5))
@@ -73,7 +80,7 @@ def breathing_phantom(
             return across, -up
         return across, 0.25 * (depth + 0.6 * lag) * (1 - np.tanh(y / 70)) / 2 * height, up
 
-    def thorax(axes: _Axes) -> np.ndarray:
+    def thorax(axes: Axes) -> np.ndarray:
         grain = mottle(axes)
         lung = -840 + 35 * grain
         for scale, first, second in vessels:
@@ -81,14 +88,14 @@ def breathing_phantom(
             width = float(np.hypot(0.13, 0.45 * voxel / scale))
             tubes = np.exp(-(first(axes) ** 2 + second(axes) ** 2) / (2 * width**2))
             lung += (20 - lung) * tubes * (scale / 18) ** 0.5
-        return _thorax(axes, lung, grain, 0.3 * voxel)
+        return paint_thorax(axes, lung, grain, 0.3 * voxel)
 
     candidates = rng.uniform(-150, 150, (4000, grid.dim))
     at = list(candidates.T)
-    rest = candidates[np.minimum(_lung_depth(at), -_heart_depth(at)) > 8][:100]
+    rest = candidates[np.minimum(lung_depth(at), -heart_depth(at)) > 8][:100]
     label = np.empty(grid.shape, np.uint8)
     for rows, axes in _slabs(grid):
-        label[rows] = _tumour_depth(axes) > 0
+        label[rows] = tumour_depth(axes) > 0
     series = _render(grid, frames, thorax, motion, amplitude, noise, rng)
     return Phantom(series, _landmarks(rest, series, motion), motion, Image(label, grid))
 
@@ -114,19 +121,19 @@ def sliding_phantom(
     coarse, fine = _texture(grid, 9, rng), _texture(grid, max(3, grid.mean_spacing), rng)
     gains = [_texture(grid, 50, rng) for _ in range(2)]
 
-    def radius(axes: _Axes) -> np.ndarray:
+    def radius(axes: Axes) -> np.ndarray:
         return np.sqrt(sum(axis**2 for axis in axes[:-1]))
 
-    def motion(axes: _Axes, time: float) -> _Axes:
+    def motion(axes: Axes, time: float) -> Axes:
         profile = 0.7 + 0.3 * np.exp(-(((axes[0] - 40) / 80) ** 2) - (axes[-1] / 90) ** 2)
         slide = amplitude * time * profile * (radius(axes) < 60)
         return [*(0 * axis for axis in axes[:-1]), slide]
 
-    def tissue(axes: _Axes) -> np.ndarray:
+    def tissue(axes: Axes) -> np.ndarray:
         pattern = np.tanh(0.6 * coarse(axes) + 0.6 * fine(axes))
-        return 400 + 200 * _step(60 - radius(axes), 0.5) + 250 * pattern
+        return 400 + 200 * soft_step(60 - radius(axes), 0.5) + 250 * pattern
 
-    def scanner(values: np.ndarray, axes: _Axes, frame: int) -> np.ndarray:
+    def scanner(values: np.ndarray, axes: Axes, frame: int) -> np.ndarray:
         contrast = 500 * (values / 500) ** (1 - 0.3 * frame)
         return contrast * np.exp(shading * np.tanh(gains[frame](axes)))
 
@@ -156,14 +163,14 @@ def jumping_phantom(
     blobs = np.repeat(sites, 4, axis=0) + rng.normal(0, 2.5, (4 * len(sites), dim))
     heights = rng.choice([-1, 1], len(blobs)) * rng.uniform(400, 800, len(blobs))
 
-    def motion(axes: _Axes, time: float) -> _Axes:
+    def motion(axes: Axes, time: float) -> Axes:
         angle = np.pi / 2 * time
         cos, sin = float(np.cos(angle)), float(np.sin(angle))
         a, b = period * (1 - cos + sin) / 2, period * (1 - cos - sin) / 2
         shifts = (a * (1 + 0.12 * np.sin(axes[1] / 35)), b * (1 + 0.12 * np.sin(axes[0] / 35)))
         return (*shifts, 0.1 * (a + b) * np.sin(axes[0] / 45))[:dim]
 
-    def specks(axes: _Axes) -> np.ndarray:
+    def specks(axes: Axes) -> np.ndarray:
         values = sum(60 * np.cos(2 * np.pi * axis / period) for axis in axes)
         for width, weight in ((2.2, 1), (3.3, -(1.5**-dim))):
             x, *others = (_bell(axis, blobs[:, k], width) for k, axis in enumerate(axes))
@@ -173,71 +180,6 @@ def jumping_phantom(
 
     series = _render(grid, frames, specks, motion, 1.2 * period, noise, rng)
     return Phantom(series, _landmarks(sites, series, motion), motion)
-
-
-def _anatomical(axes: _Axes) -> _Axes:
-    """Left, posterior and superior coordinates; the 2D section runs through spine and tumour."""
-    return axes if len(axes) == 3 else (axes[0], np.full((), 45, np.float32), -axes[1])
-
-
-def _ellipsoid(axes: _Axes, centre: Sequence[float], radii: Sequence[float]) -> np.ndarray:
-    """Roughly the depth in mm below an ellipsoid's surface; negative outside."""
-    terms = (((a - c) / r) ** 2 for a, c, r in zip(_anatomical(axes), centre, radii, strict=True))
-    return (1 - np.sqrt(sum(terms))) * min(radii)
-
-
-def _tumour_depth(axes: _Axes) -> np.ndarray:
-    return _ellipsoid(axes, (-75, 42, -5), (16, 15, 14))
-
-
-def _heart_depth(axes: _Axes) -> np.ndarray:
-    return _ellipsoid(axes, (22, -32, -25), (60, 50, 55))
-
-
-def _chest_depth(axes: _Axes) -> np.ndarray:
-    """The depth inside the rib cage, which narrows towards the neck."""
-    x, y, z = _anatomical(axes)
-    return (1 - np.sqrt((x / 142) ** 2 + (y / 100) ** 2 + (np.maximum(z + 20, 0) / 165) ** 4)) * 110
-
-
-def _lung_depth(axes: _Axes) -> np.ndarray:
-    x, y, z = _anatomical(axes)
-    side = np.abs(x)
-    dome = -50 - 6 * np.tanh(x / 30) - ((side - 62) ** 2 / 110 + y**2 / 190)
-    mediastinum = side - 20 - 8 * np.exp(-(((y - 60) / 30) ** 2)) - np.maximum(z - 60, 0) ** 2 / 300
-    return np.minimum(np.minimum(_chest_depth(axes), 0.8 * (z - dome)), mediastinum)
-
-
-def _thorax(axes: _Axes, lung: np.ndarray, grain: np.ndarray, blur: float) -> np.ndarray:
-    """Paint the organs in Hounsfield units, each over those before it."""
-    x, y, z = _anatomical(axes)
-    chest = _chest_depth(axes)
-    skin = (1 - ((x / 172) ** 4 + (y / 128) ** 4 + (x * y / 21000) ** 2) ** 0.25) * 140
-    skin = skin - 5 * np.sin(z / 55 - 1) ** 2 - np.maximum(z - 115, 0) ** 2 / 40
-    rib = 6 - np.hypot(chest + 8, 9 * np.sin((z - 0.25 * y) * np.pi / 28))
-    spine = 19 - np.hypot(x, y - 58)
-    organs = (
-        (skin, -100 + 8 * grain),
-        (skin - 10, 40 + 12 * grain),
-        (np.minimum(chest, -30 - z), -60 + 25 * grain),
-        (np.minimum(chest, _ellipsoid(axes, (-50, 0, -85), (100, 100, 70))), 75 + 22 * grain),
-        (np.minimum(chest, _ellipsoid(axes, (85, 25, -100), (48, 60, 48))), 55 + 22 * grain),
-        (_lung_depth(axes), lung),
-        (_heart_depth(axes), 45 + 12 * grain),
-        (_ellipsoid(axes, (0, 0, 120), (9, 9, 90)), -980),
-        (_tumour_depth(axes), 50 + 10 * grain),
-        (np.minimum(rib, np.minimum(z + 110, 135 - z)), 650),
-        (spine, 100 + (380 + 40 * grain) * _step(np.cos(z * np.pi / 14) + 0.7, 0.15 + blur / 8)),
-        (4 - np.abs(np.hypot(x, y - 86) - 11), 550),
-    )
-    values = np.full(grain.shape, -1000, np.float32)
-    for depth, value in organs:
-        values += (value - values) * _step(depth, blur)
-    return values
-
-
-def _step(depth: np.ndarray, blur: float) -> np.ndarray:
-    return 0.5 + 0.5 * np.tanh(depth / (1.25 * blur))
 
 
 def _bell(axis: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray:
@@ -254,7 +196,7 @@ def _texture(grid: Grid, scale: float, rng: np.random.Generator) -> _Scalar:
     weights = rng.standard_normal([len(k) for k in knots[::-1]], np.float32)
     weights *= (1.3 / np.pi**0.5) ** (grid.dim / 2)
 
-    def texture(axes: _Axes) -> np.ndarray:
+    def texture(axes: Axes) -> np.ndarray:
         values = weights
         for axis, centres in zip(axes[::-1], knots[::-1], strict=True):
             values = np.tensordot(values, _bell(axis, centres, scale), (0, 1))
@@ -278,7 +220,7 @@ def _checked_grid(
     return Grid.of(size, box / size, (box / size - box) / 2)
 
 
-def _slabs(grid: Grid) -> Iterator[tuple[slice, _Axes]]:
+def _slabs(grid: Grid) -> Iterator[tuple[slice, Axes]]:
     """Cut an upright grid along its last axis; give each piece's rows and open coordinates."""
     lines = [
         (origin + spacing * np.arange(n)).astype(np.float32)
@@ -298,7 +240,7 @@ def _render(
     reach: float,
     noise: float,
     rng: np.random.Generator,
-    scanner: Callable[[np.ndarray, _Axes, int], np.ndarray] = lambda values, axes, frame: values,
+    scanner: Callable[[np.ndarray, Axes, int], np.ndarray] = lambda values, axes, frame: values,
 ) -> Series:
     """Tabulate the tissue at rest, `reach` mm beyond the grid, and read it through the motion."""
     # A finer table keeps the blur of interpolation alike in all frames, where memory allows.

@@ -10,6 +10,7 @@ from itk_regopt.images.filters import apply_filters, gaussian, least_squares, th
 from itk_regopt.images.geometry import Grid
 
 _FEWEST = 8  # an axis is not thinned below this many voxels
+_NOISE = 0.3  # contrast under this share of the typical one is not amplified
 
 
 @dataclass(frozen=True)
@@ -72,19 +73,16 @@ class Scale:
         return array
 
 
-NOISE = 0.3
-
-
 def normalized(array: np.ndarray, grid: Grid, sigma: float) -> np.ndarray:
     """Remove the local mean and divide by the local deviation.
 
     The mean squared difference of two such images is 2 − 2 × their local correlation, for
-    windows that move rigidly. Contrast well under the image's typical one is not amplified.
+    windows that move rigidly.
     """
     sigmas = np.maximum(sigma * grid.mean_spacing / grid.spacing, 0.5)
     window = [gaussian(n, s) for n, s in zip(grid.shape, sigmas[::-1], strict=True)]
     detail = array - apply_filters(array, window)
     variance = apply_filters(np.square(detail), window)
     typical = np.sqrt(variance.ravel()[::7]).mean()
-    variance += np.float32(max((NOISE * typical) ** 2, 1e-30))
+    variance += np.float32(max((_NOISE * typical) ** 2, 1e-30))
     return np.divide(detail, np.sqrt(variance, out=variance), out=detail)

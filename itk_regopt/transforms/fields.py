@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from itk_regopt.errors import InputError
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.filters import AxisFilter, apply_filters
 from itk_regopt.images.geometry import Grid
@@ -70,8 +71,16 @@ def _knot_shift(dim: int) -> np.ndarray:
     return shift
 
 
+@dataclass(frozen=True, eq=False)
 class BSpline(Lattice):
     """x + u(x), with u a cubic B-spline; u is zero where its support leaves the grid, as in ITK."""
+
+    def __post_init__(self) -> None:
+        if min(self.grid.size) < 4:  # the kernels would read beyond the field
+            raise InputError(
+                f"A cubic B-spline needs 4 control points on each axis, and has {self.grid.size}. "
+                "Check the transform's grid size."
+            )
 
     def _to_knots(self, cloud: Cloud) -> np.ndarray:
         return self.grid.to_index @ cloud.frame - _knot_shift(self.grid.dim)

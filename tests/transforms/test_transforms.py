@@ -101,6 +101,8 @@ def test_unfolding_mends_a_fold_and_leaves_the_rest(dim, kind):
 def test_an_absurd_grid_is_refused():
     with pytest.raises(InputError, match="larger spacing"):
         control_grids(Grid.of((100, 100, 100)), [np.full(3, 0.01)])
+    with pytest.raises(InputError, match="4 control points"):
+        BSpline.of(Grid.of((5, 3)))
 
 
 def test_a_cyclic_time_axis_wraps_and_an_open_one_ends():
