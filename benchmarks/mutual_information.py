@@ -37,8 +37,8 @@ if __name__ == "__main__":
     study("the preset", slices)
     study("the preset, cryosection red → blue", rigid_trials(cryosection(), 50))
     study("the preset, up to 30° and 20 px", rigid_trials(brain_slices(), 50, 30, 20, halves=False))
-    for levels in (1, 2, 3, 4):  # with the paper's iterations at each level
-        iterations = [64, 32, 8, 4][-levels:]
+    for levels in (1, 2, 3, 4):  # the paper's iterations, from the coarsest level on
+        iterations = [64, 32, 8, 4][:levels]
         study(
             f"levels: {levels}",
             slices,

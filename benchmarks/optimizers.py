@@ -6,6 +6,7 @@ The POPI studies solve the forward map of `ascg-4d` on a smaller budget. They gi
 from phase 10 to the nine others (3.35 mm before), as mean ± deviation over the seeds.
 """
 
+import warnings
 from dataclasses import replace
 from functools import cache, partial
 
@@ -109,4 +110,5 @@ def thesis():
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "NumberOf.*Samples: no effect")  # each method reads one
     run_sections(schemes, alpha, noise, equal_time, thesis)
