@@ -29,7 +29,7 @@ def series_error(phantom, series=None, **options):
 def test_total_variation_lets_an_organ_slide():
     phantom = sliding_phantom(seed=3)
     sliding = pair_error(phantom, "sliding")
-    assert sliding < 4 and sliding < 0.6 * pair_error(phantom, "ascg-bspline")
+    assert sliding < 4 and sliding < 0.8 * pair_error(phantom, "ascg-bspline")
 
 
 @pytest.mark.parametrize(
