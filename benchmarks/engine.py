@@ -15,7 +15,7 @@ import peers
 from common import popi_pair, popi_series, row, run_sections, table, timed
 
 import itk_regopt
-from itk_regopt.api.pair import load_pair
+from itk_regopt.api.arguments import load_pair
 from itk_regopt.api.running import threads_of
 from itk_regopt.elastix.planning import plan
 from itk_regopt.images.cloud import Cloud

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itk_regopt.api.pair import load_pair
-from itk_regopt.api.running import all_overrides, placed, threads_of
-from itk_regopt.api.sequence import frame_points, plan_series
+from itk_regopt.api.arguments import all_overrides, frame_points, load_pair, placed
+from itk_regopt.api.running import threads_of
+from itk_regopt.api.sequence import plan_series
 from itk_regopt.elastix.planning import plan
-from itk_regopt.elastix.presets import Preset
+from itk_regopt.elastix.presets import FOR_PAIRS, FOR_SERIES, Preset
 from itk_regopt.errors import InputError, RegistrationError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.samplers import Sampling
@@ -25,7 +25,7 @@ from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.solver import solve_series
 from itk_regopt.optimizers.objective import Curvature, Objective
-from itk_regopt.pairwise.driver import check_stage, checked_pair, run_stage, run_stages
+from itk_regopt.pairwise.driver import check_stage, checked_pair, run_stage
 from itk_regopt.pairwise.levels import level_cost
 from itk_regopt.pairwise.plan import Stage
 from itk_regopt.pairwise.progress import Monitor
@@ -169,7 +169,7 @@ def compare_on_pair(
     fixed: Any,
     moving: Any,
     optimizers: Sequence[str],
-    preset: Preset | Sequence[Preset] = "ascg-bspline",
+    preset: Preset | Sequence[Preset] = FOR_PAIRS,
     *,
     masks: tuple[Any, Any] = (None, None),
     landmarks: tuple[Any, Any] = (None, None),
@@ -203,17 +203,19 @@ def compare_on_pair(
         return level_cost(pair, stage, stage.levels[-1], transform, initial, rng)
 
     with threads_of(threads):
-        start = Monitor()
-        initial = run_stages(replace(given, points=None), earlier, None, start) if earlier else None
-        if start.halted:
-            raise KeyboardInterrupt
+        start, initial = Monitor(), None
+        for stage in earlier:
+            check_stage(pair, stage)
+            initial = run_stage(pair, stage, initial, start)
+            if start.halted:
+                raise KeyboardInterrupt
         yield from _trials(optimizers, lambda name: stages(name)[-1], solve, judge_of)
 
 
 def compare_on_series(
     frames: Any,
     optimizers: Sequence[str],
-    preset: Preset | Sequence[Preset] = "ascg-4d",
+    preset: Preset | Sequence[Preset] = FOR_SERIES,
     *,
     cyclic: bool = False,
     mask: Any = None,

@@ -1,144 +1,29 @@
-"""Registration as elastix's users call it, with its files and its log."""
+"""Registration as the users of itk-elastix call it."""
 
 import os
 import tempfile
 import weakref
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from itk_regopt import __version__
-from itk_regopt.api.pair import load_pair, start_from
-from itk_regopt.api.running import running
+from itk_regopt.api.arguments import load_inputs
+from itk_regopt.api.folder_run import Run
+from itk_regopt.api.pair import start_from
 from itk_regopt.elastix import presets
-from itk_regopt.elastix.chain import Step, run_chain
-from itk_regopt.elastix.folder import LOG_LEVELS, Folder, Log, iteration_tables
+from itk_regopt.elastix.folder import LOG_LEVELS, Log
 from itk_regopt.elastix.parameter_file import ParameterMap
-from itk_regopt.elastix.planning import routes, warn_of
-from itk_regopt.elastix.routing import Setup
 from itk_regopt.elastix.stock import parameter_object as as_parameter_object
-from itk_regopt.elastix.transform_maps import Start, link_map, numbered
-from itk_regopt.errors import InputError, RegistrationError
-from itk_regopt.images.geometry import Image
+from itk_regopt.elastix.transform_maps import link_map, numbered
+from itk_regopt.errors import InputError
 from itk_regopt.io.files import PathLike
-from itk_regopt.io.images import as_image, grey_values, load_voxels, to_itk
-from itk_regopt.optimizers import Stop
-from itk_regopt.pairwise.levels import Pair
-from itk_regopt.pairwise.progress import Monitor
+from itk_regopt.io.images import to_itk
 
 
 def parameter_map(name: str | os.PathLike[str]) -> dict[str, list[str]]:
     """A preset, or a text or TOML file, as `ParameterObject.AddParameterMap` takes it."""
     return {key: list(words) for key, words in presets.load(name).items()}
-
-
-def _whole(source: Any, name: str) -> Any:
-    """A 3D+t image as one image of four axes, as elastix takes it; any other as it is."""
-    if source is None or (isinstance(source, str | os.PathLike) and os.path.isdir(source)):
-        return source
-    voxels = load_voxels(source, name)
-    if voxels.dim < 4 or len(voxels.array) == 1:
-        in_file = isinstance(source, str | os.PathLike) and voxels.dim < 4
-        return Image(grey_values(voxels, name), voxels.grid(voxels.dim)) if in_file else source
-    return Image(grey_values(voxels, name), voxels.grid(4))
-
-
-def load_inputs(images: Sequence[Any], masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
-    """As `load_pair`, but the images may be 3D+t."""
-    names = "fixed image", "moving image", "fixed mask", "moving mask"
-    fixed, moving, *regions = map(_whole, (*images, *masks), names)
-    return load_pair(as_image(fixed, names[0]), moving, (regions[0], regions[1]), points)
-
-
-class Run:
-    """One run of a list of maps. After `execute`, `step` and `image` are its last stage's."""
-
-    step: Step
-    monitor: Monitor
-    image: Image | None = None
-
-    def __init__(
-        self,
-        pair: Pair,
-        maps: Any,
-        start: Start,
-        overrides: Mapping[str, Any] | None = None,
-        seed: int | None = None,
-    ) -> None:
-        grid = pair.fixed.grid
-        setup = Setup(grid.dim, True, float(grid.spacing[-1]), bool(start.links))
-        self.pair, self.start = pair, start
-        self.routes = routes(maps, overrides or {}, setup, seed)
-        self.outputs = [one.output.typed(pair.moving.array.dtype) for one in self.routes]
-        warn_of(self.routes)
-
-    def folder(
-        self, path: PathLike, inputs: Iterable[Any], others: Iterable[Path | None]
-    ) -> Folder:
-        """The output folder, checked. `others` are the files that the caller will write there."""
-        folder = Folder(path, self.outputs, self.start, self.pair.fixed.grid)
-        folder.check([one for one in inputs if isinstance(one, str | os.PathLike)], others)
-        return folder
-
-    def _announce(self, log: Log) -> None:
-        log.add(f"itk-regopt {__version__}")
-        log.add(f"Fixed image: {self.pair.fixed.grid}", console=False)
-        log.add(f"Moving image: {self.pair.moving.grid}", console=False)
-        for number, one in enumerate(self.routes):
-            log.add(f"Stage {number}: {one}")
-            for name, words in one.parameters.items():
-                log.add(f"  ({name} {' '.join(words)})", console=False)
-            for note in one.notes:
-                log.add(f"  {note}")
-            for doubt in one.doubts:
-                log.add(doubt, "warning")
-
-    def _keep(self, number: int, folder: Folder | None, log: Log, rows: int) -> None:
-        step, output, history = self.step, self.outputs[number], self.monitor.history[rows:]
-        if step.from_stock:
-            log.add(step.from_stock.log, console=False)
-        if history:
-            log.add(f"Stage {number} took {len(history)} iterations.")
-            log.add(f"Final metric value  = {history[-1].value:.6f}")
-        if folder:
-            stage = self.routes[number].stage
-            tables = iteration_tables(history, len(stage.levels) if stage else 0)
-            folder.add_stage(
-                number, step, step.from_stock.iterations if step.from_stock else tables
-            )
-        log.save()
-        if output.image and (folder or number == len(self.routes) - 1) and not self.monitor.halted:
-            image = step.image(self.pair, output.degree, output.fill)
-            self.image = Image(output.cast(image.array), image.grid)
-            if folder:
-                folder.add_image(number, self.image)
-
-    def execute(self, folder: Folder | None, log: Log, threads: int | None, progress: bool) -> None:
-        """Run the stages, and write the files of each as it ends."""
-        self._announce(log)
-        rows = 0
-        with running(threads, None, progress) as self.monitor, ExitStack() as stack:
-            stack.callback(log.save)
-            try:
-                steps = run_chain(self.pair, self.routes, self.start, self.monitor, threads)
-                for number, self.step in enumerate(steps):
-                    self.image = None
-                    self._keep(number, folder, log, rows)
-                    rows = len(self.monitor.history)
-            except (InputError, RegistrationError) as error:
-                log.add(str(error), "error")
-                raise
-            except KeyboardInterrupt:
-                if not hasattr(self, "step"):
-                    raise
-                self.monitor.stops.append(Stop.INTERRUPTED)
-            if self.monitor.halted:
-                log.add("Unfinished: the run was interrupted. The best result is kept.", "error")
-            log.add(f"Total time elapsed: {perf_counter() - self.monitor.began:.1f}s.")
 
 
 def _transform_object(run: Run) -> Any:
@@ -232,7 +117,9 @@ def elastix_registration_method(
     folder, log_path = None, None
     if output_directory:
         log_path = Path(output_directory, log_file_name or "elastix.log") if log_to_file else None
-        folder = run.folder(output_directory, (*images, *masks, *points), [log_path])
+        folder = run.folder(
+            output_directory, (*images, *masks, *points, parameter_object), [log_path]
+        )
     run.execute(folder, Log(level, log_to_console, log_path), number_of_threads or None, False)
     if run.monitor.halted:
         raise KeyboardInterrupt

@@ -7,12 +7,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.api.running import checked_points, placed, threads_of, warped
+from itk_regopt.api.arguments import checked_points, placed
+from itk_regopt.api.running import threads_of, warped
 from itk_regopt.elastix.parameter_file import ParameterMap
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images import resampling
 from itk_regopt.images.geometry import Image, Series
-from itk_regopt.io.files import PathLike
+from itk_regopt.io.files import PathLike, protect_inputs
 from itk_regopt.io.images import to_itk
 from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
 from itk_regopt.io.model import StoredModel, read_model, write_model
@@ -233,6 +234,7 @@ class MotionModel:
 
     def save_mesh(self, path: PathLike, mesh: PathLike, source: Time, target: Time) -> None:
         """Write the surface file `mesh` of time `source` as it lies at time `target`."""
+        protect_inputs([mesh], [path])
         surface = self._mesh(mesh)
         write_mesh(Mesh(self.map_points(surface.points, source, target), surface.triangles), path)
 

@@ -4,23 +4,19 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from itk_regopt.api.arguments import all_overrides, load_pair
 from itk_regopt.api.result import RegistrationResult
-from itk_regopt.api.running import all_overrides, checked_points, placed, running
+from itk_regopt.api.running import running
 from itk_regopt.elastix.chain import run_chain
 from itk_regopt.elastix.planning import routes, warn_of
-from itk_regopt.elastix.presets import Preset, listed, load
+from itk_regopt.elastix.presets import FOR_PAIRS, Preset, listed, load
 from itk_regopt.elastix.routing import Setup
 from itk_regopt.elastix.settings import Settings
 from itk_regopt.elastix.transform_maps import Start, read_start, start_of
 from itk_regopt.elastix.translate import is_for_series
 from itk_regopt.errors import InputError
-from itk_regopt.io.images import as_image
-from itk_regopt.io.points import as_points
 from itk_regopt.io.transforms import from_itk_transform
-from itk_regopt.pairwise.levels import Pair
 from itk_regopt.pairwise.progress import Callback
-
-DEFAULT_PRESET = "ascg-bspline"
 
 
 def start_from(source: Any) -> Start:
@@ -41,33 +37,10 @@ def start_from(source: Any) -> Start:
     return start_of([load(one) for one in listed(source)])
 
 
-def load_pair(
-    fixed: Any,
-    moving: Any,
-    masks: tuple[Any, Any] = (None, None),
-    points: tuple[Any, Any] = (None, None),
-) -> Pair:
-    """Images, masks and points from whatever form users give them in."""
-    images = as_image(fixed, "fixed image"), as_image(moving, "moving image")
-    fixed_mask, moving_mask = (
-        None if mask is None else placed(mask, image.grid, f"{name} mask")
-        for mask, image, name in zip(masks, images, ("fixed", "moving"), strict=True)
-    )
-    if (points[0] is None) != (points[1] is None):
-        raise InputError("Points are given for one image only. Give them for both, matched by row.")
-    if points[0] is None:
-        return Pair(*images, fixed_mask, moving_mask)
-    a, b = (
-        checked_points(as_points(p, image), image.grid.dim)
-        for p, image in zip(points, images, strict=True)
-    )
-    return Pair(*images, fixed_mask, moving_mask, (a, b))
-
-
 def register(
     fixed: Any,
     moving: Any,
-    preset: Preset | Sequence[Preset] = DEFAULT_PRESET,
+    preset: Preset | Sequence[Preset] = FOR_PAIRS,
     *,
     fixed_mask: Any = None,
     moving_mask: Any = None,

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.api.running import checked_points, placed, threads_of, warped
+from itk_regopt.api import names
+from itk_regopt.api.arguments import checked_points, placed
+from itk_regopt.api.running import threads_of, warped
 from itk_regopt.elastix.links import Link, links_of
 from itk_regopt.elastix.output import Output
 from itk_regopt.elastix.parameter_file import ParameterMap
@@ -24,6 +26,7 @@ from itk_regopt.io.transform_files import write_itk_transform
 from itk_regopt.io.transforms import to_itk_transform
 from itk_regopt.pairwise.progress import Monitor, Progress
 from itk_regopt.transforms.base import Transform
+from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.fitting import Residual, inverse_of
 
 
@@ -113,3 +116,12 @@ class RegistrationResult:
         earlier = numbered(path.parent, f"{path.stem}.initial", len(self._links) - 1)
         output = Output.of(Settings(self.parameter_maps[-1] if self.parameter_maps else {}))
         write_chain(self._links, self._fixed_grid, [*earlier, path], output)
+
+
+def save_in(folder: Path, result: RegistrationResult) -> str:
+    """Write a result under its usual name, and return that. A dense field is too large for text."""
+    dense = any(isinstance(link.source, Dense) for link in links_of(result._map))
+    name, stale = (names.H5, names.TFM) if dense else (names.TFM, names.H5)
+    result.save(folder / name)
+    (folder / stale).unlink(missing_ok=True)
+    return name

@@ -7,31 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from itk_regopt.api.arguments import all_overrides, frame_points, placed
 from itk_regopt.api.model import MotionModel
-from itk_regopt.api.running import all_overrides, checked_points, placed, running
+from itk_regopt.api.running import running
 from itk_regopt.elastix.parameter_file import ParameterMap
 from itk_regopt.elastix.planning import Planned, plan
-from itk_regopt.elastix.presets import Preset
+from itk_regopt.elastix.presets import FOR_SERIES, Preset
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
 from itk_regopt.io.model import StoredModel
-from itk_regopt.io.points import as_points
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.solver import solve_series
 from itk_regopt.pairwise.progress import Callback
-
-
-def frame_points(sources: Any, series: Series) -> np.ndarray:
-    """(frames, N, dim) points from one array or file for each frame."""
-    sets = [checked_points(as_points(one, series.grid), series.grid.dim) for one in sources]
-    counts = [len(points) for points in sets]
-    if len(sets) != len(series) or len(set(counts)) != 1 or not counts[0]:
-        raise InputError(
-            f"The {len(series)} frames have point sets of the sizes {counts}. Give one set for "
-            "each frame, matched by row."
-        )
-    return np.array(sets)
 
 
 def plan_series(
@@ -76,7 +64,7 @@ def series_problem(
 
 def register_sequence(
     frames: Any,
-    preset: Preset = "ascg-4d",
+    preset: Preset = FOR_SERIES,
     *,
     cyclic: bool = False,
     mask: Any = None,

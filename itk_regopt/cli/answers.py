@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from itk_regopt.api.model import MotionModel
+from itk_regopt.api.names import MODEL
 from itk_regopt.errors import InputError
 from itk_regopt.io.points import as_points
 from itk_regopt.io.series import natural_order
@@ -28,7 +29,7 @@ def time_name(when: Time) -> str:
 
 def model_file(path: str) -> Path:
     """A model's file, from its name or its folder."""
-    return Path(path, "motion.npz") if Path(path).is_dir() else Path(path)
+    return Path(path, MODEL) if Path(path).is_dir() else Path(path)
 
 
 def add_model_options(parser: argparse.ArgumentParser, source: str) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itk_regopt.api.compare import Trial, compare_on_pair, compare_on_series
 from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.errors import InputError
-from itk_regopt.io.files import atomic_path, prepare_output_folder, protect_inputs
+from itk_regopt.io.files import prepare_output_folder, protect_inputs, write_bytes
 from itk_regopt.io.series import series_source
 from itk_regopt.io.text import write_csv
 from itk_regopt.optimizers import METHODS
@@ -97,8 +97,7 @@ def run(arguments: argparse.Namespace) -> int:
             print(_line(_cells(trial), bool(arguments.landmarks)), flush=True)
     finally:  # Ctrl-C keeps the optimizers that have run
         if curves := {one.optimizer: one.curve for one in done if one.curve is not None}:
-            with atomic_path(plot) as temporary:
-                temporary.write_bytes(encoded(cost_against_time(curves)))
+            write_bytes(plot, encoded(cost_against_time(curves)))
             print(f"Table: {table}\nPlot:  {plot}")
     if not curves:
         raise InputError("No optimizer gave a result. The table says why.")

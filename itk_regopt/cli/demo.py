@@ -2,6 +2,7 @@
 
 import argparse
 
+from itk_regopt.api.names import REPORT
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.report.demo import run_demo
 
@@ -14,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     folder = prepare_output_folder(arguments.out)
-    picture, report = folder / "demo.png", folder / "report.html"
+    picture, report = folder / "demo.png", folder / REPORT
     print("Finding the 4D motion of a breathing phantom ...", flush=True)
     before, after, seconds = run_demo(picture, report)
     print(f"Mean landmark error before: {before:.2f} mm")

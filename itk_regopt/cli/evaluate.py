@@ -5,16 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from itk_regopt.api.arguments import checked_points
 from itk_regopt.api.model import MotionModel
-from itk_regopt.api.running import checked_points
+from itk_regopt.api.names import H5, MODEL, TFM
 from itk_regopt.cli import answers
 from itk_regopt.elastix.transform_maps import read_transform
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.series import natural_order
 from itk_regopt.io.text import write_csv
-from itk_regopt.transforms.base import Chain, Transform
-from itk_regopt.transforms.fields import Lattice
 
 # The columns of the CSV file, and its rows.
 _Table = tuple[list[str], list[list[object]]]
@@ -40,8 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _result_file(path: Path) -> Path:
     if not path.is_dir():
         return path
-    names = ("motion.npz", "transform.h5", "transform.tfm")
-    found = [path / name for name in names if (path / name).exists()]
+    found = [path / name for name in (MODEL, H5, TFM) if (path / name).exists()]
     if not found:
         found = natural_order(path.glob("TransformParameters.[0-9].txt"))[-1:]
     if len(found) != 1:
@@ -69,20 +67,11 @@ def _of_pair(path: Path, arguments: argparse.Namespace) -> _Table:
         raise InputError(
             f"The landmarks have the shapes {fixed.shape} and {moving.shape}. Match them by row."
         )
-    moved = transform.map_points(checked_points(fixed, _dim(transform)))
+    moved = transform.map_points(checked_points(fixed, transform.dim))
     before, after = np.linalg.norm([fixed - moving, moved - moving], axis=-1)
     print(f"{len(fixed)} landmarks, from the fixed image to the moving one (mean ± deviation)")
     _summary(before, after)
     return ["landmark"], [[i, before[i], after[i]] for i in range(len(fixed))]
-
-
-def _dim(transform: Transform) -> int:
-    if isinstance(transform, Chain):
-        return _dim(transform.current)
-    if isinstance(transform, Lattice):
-        return transform.grid.dim
-    assert transform.matrix is not None
-    return len(transform.matrix) - 1
 
 
 def _of_model(path: Path, arguments: argparse.Namespace) -> _Table:

@@ -4,9 +4,12 @@ import argparse
 import sys
 from typing import Any
 
-from itk_regopt.api.sequence import frame_points, register_sequence
+from itk_regopt.api.arguments import frame_points
+from itk_regopt.api.names import MODEL, REPORT
+from itk_regopt.api.sequence import register_sequence
 from itk_regopt.cli import INTERRUPTED, answers
 from itk_regopt.cli.options import add_run_options, run_options
+from itk_regopt.elastix.presets import FOR_SERIES
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.series import as_series, series_source
@@ -30,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    preset, *others = arguments.p or ["ascg-4d"]
+    preset, *others = arguments.p or [FOR_SERIES]
     if others:
         raise InputError("A series takes one preset. Give -p once, and change keys with --set.")
     if arguments.landmarks and not arguments.report:
@@ -38,7 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
             "--landmarks serve the report. Add --report, or use `itk-regopt evaluate`."
         )
     options, folder = run_options(arguments), prepare_output_folder(arguments.out)
-    path, report = folder / "motion.npz", folder / "report.html"
+    path, report = folder / MODEL, folder / REPORT
     point_files = [*(arguments.features or ()), *(arguments.landmarks or ())]
     if point_files in ([], ["sift"]):
         answers.refuse_point_options(arguments)

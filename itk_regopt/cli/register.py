@@ -4,44 +4,56 @@ import argparse
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from itk_regopt.api.elastix import Run, load_inputs
-from itk_regopt.api.pair import DEFAULT_PRESET, start_from
-from itk_regopt.api.result import RegistrationResult
-from itk_regopt.api.running import all_overrides
+from itk_regopt.api.arguments import all_overrides, load_inputs
+from itk_regopt.api.folder_run import Run
+from itk_regopt.api.names import H5, MODEL, REPORT, TFM
+from itk_regopt.api.pair import start_from
+from itk_regopt.api.result import RegistrationResult, save_in
 from itk_regopt.cli import INTERRUPTED
 from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.elastix.chain import uses_points
 from itk_regopt.elastix.folder import LOG_LEVELS, UNFINISHED, Log
-from itk_regopt.elastix.links import links_of
+from itk_regopt.elastix.presets import FOR_PAIRS
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.io.model import StoredModel, write_model
-from itk_regopt.transforms.fields import Dense
 
-_TFM, _H5, _MODEL, _REPORT, _LOG = _FILES = (
-    "transform.tfm",
-    "transform.h5",
-    "model.npz",
-    "report.html",
-    "elastix.log",
-)
+_LOG = "elastix.log"
+
+
+_STOCK_FLAGS = [
+    *(f"-{flag}{n}" for flag in ("f", "m", "fMask", "mMask") for n in range(1, 10)),
+    *(f"-fmesh{letter}{n}" for letter in "ABCD" for n in range(4)),
+    *("-labels", "-ipp", "-mean", "-covariance", "-evectors", "-evalues", "-priority"),
+]
+
+
+class _Refusal(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        raise InputError(
+            f"elastix's {flag} is not taken: a run has one image, mask and point set for each "
+            "side. Leave it out, or run this stage in elastix and give its result as -t0."
+        )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-f", "--fixed", required=True, metavar="IMAGE", help="a file or a DICOM folder")
-    add("-m", "--moving", required=True, metavar="IMAGE", help="for a series, the same image")
+    add("-f", "-f0", "--fixed", required=True, metavar="IMAGE", help="a file or a DICOM folder")
+    add(
+        "-m", "-m0", "--moving", required=True, metavar="IMAGE", help="for a series, the same image"
+    )
     add(
         "-p",
         "--preset",
         action="extend",
         nargs="+",
         metavar="MAP",
-        help=f"presets or parameter files, run in turn (default: {DEFAULT_PRESET})",
+        help=f"presets or parameter files, run in turn (default: {FOR_PAIRS})",
     )
-    add("-fMask", "--fixed-mask", metavar="IMAGE", help="only its non-zero voxels count")
-    add("-mMask", "--moving-mask", metavar="IMAGE")
+    add("-fMask", "-fMask0", "--fixed-mask", metavar="IMAGE", help="only its non-zero voxels count")
+    add("-mMask", "-mMask0", "--moving-mask", metavar="IMAGE")
     add("-t0", "--initial", metavar="FILE", help="a TransformParameters, .tfm or .h5 file")
     add(
         "-fp",
@@ -52,8 +64,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-mp", "--moving-points", metavar="FILE", help="their partners, matched by row")
     add("--optimizer", metavar="NAME", help="replaces each map's Optimizer")
     add("-loglevel", "--loglevel", choices=LOG_LEVELS, default="info")
-    add("--report", action="store_true", help=f"also write {_REPORT}")
+    add("--report", action="store_true", help=f"also write {REPORT}")
     add_run_options(parser)
+    add(*_STOCK_FLAGS, dest="stock_flag", action=_Refusal, help=argparse.SUPPRESS)
 
 
 def _save(job: Run, out: Path) -> RegistrationResult | None:
@@ -61,21 +74,18 @@ def _save(job: Run, out: Path) -> RegistrationResult | None:
     step, monitor, maps = job.step, job.monitor, [one.parameters for one in job.routes]
     if step.motion is not None:
         ending = monitor.history, monitor.stop_reason, not monitor.halted
-        write_model(StoredModel(step.motion, *ending, maps[0]), out / _MODEL)
+        write_model(StoredModel(step.motion, *ending, maps[0]), out / MODEL)
     if step.transform is None:
         return None
     grids = job.pair.fixed.grid, job.pair.moving.grid
     result = RegistrationResult(step.transform, grids, monitor, maps, step.links)
-    dense = any(isinstance(link.source, Dense) for link in links_of(step.transform))
-    name, stale = (_H5, _TFM) if dense else (_TFM, _H5)
-    result.save(out / name)
-    (out / stale).unlink(missing_ok=True)
+    save_in(out, result)
     return result
 
 
 def run(arguments: argparse.Namespace) -> int:
     a, options = arguments, run_options(arguments)
-    out, maps = prepare_output_folder(a.out), a.preset or [DEFAULT_PRESET]
+    out, maps = prepare_output_folder(a.out), a.preset or [FOR_PAIRS]
     images, masks = (a.fixed, a.moving), (a.fixed_mask, a.moving_mask)
     pair = load_inputs(images, masks, (a.fixed_points, a.moving_points))
     overrides = all_overrides(options["overrides"], a.optimizer, None, pair.fixed.grid.dim)
@@ -88,7 +98,7 @@ def run(arguments: argparse.Namespace) -> int:
     if landmarks:
         job.pair = replace(pair, points=None)
     inputs = *images, *masks, *maps, a.fixed_points, a.moving_points
-    folder = job.folder(out, inputs, [out / name for name in _FILES])
+    folder = job.folder(out, inputs, [out / name for name in (TFM, H5, MODEL, REPORT, _LOG)])
     log = Log(a.loglevel, not a.quiet, out / _LOG)
     job.execute(folder, log, a.threads, options["progress"] and a.loglevel == "info")
     result = _save(job, out)
@@ -101,7 +111,7 @@ def run(arguments: argparse.Namespace) -> int:
 
         fixed_points, moving_points = landmarks or (None, None)
         doubts = write_pair_report(
-            out / _REPORT,
+            out / REPORT,
             result,
             *images,
             fixed_points=fixed_points,

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from itk_regopt.cohort.jobs import OUTPUTS, REPORT, Job, failure, run_job
+from itk_regopt.api.names import REPORT
+from itk_regopt.cohort.jobs import OUTPUTS, Job, failure, run_job
 from itk_regopt.cohort.manifest import Case, read_manifest
 from itk_regopt.cohort.pools import WorkerLost, on_cluster, on_processes
 from itk_regopt.cohort.records import RECORD, Record, read_record
+from itk_regopt.elastix.presets import FOR_PAIRS, FOR_SERIES
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import PathLike, prepare_output_folder, protect_inputs
 from itk_regopt.io.text import write_csv
@@ -45,15 +47,12 @@ class Batch:
         shared = [str(Path(one).absolute()) if Path(one).is_file() else one for one in presets]
         self.summary, self.jobs = folder / "summary.csv", []
         for case in cases:
-            chosen = case.presets() or shared or ["ascg-4d" if case.is_series else "ascg-bspline"]
+            chosen = case.presets() or shared or [FOR_SERIES if case.is_series else FOR_PAIRS]
             home = folder / "cases" / case.folder_name
             self.jobs.append(Job(case, home, chosen, overrides_of(case), seed, report))
         outputs = [job.folder / name for job in self.jobs for name in (*OUTPUTS, RECORD)]
         inputs = [path for case in cases for path in case.existing_files()]
-        protect_inputs([manifest], [self.summary])
-        protect_inputs(
-            [one for one in inputs if one.resolve().is_relative_to(folder.resolve())], outputs
-        )
+        protect_inputs([manifest, *inputs], [self.summary, *outputs])
         self.records = {
             job.case.name: _current_record(job) or Record(job.case.name, "waiting")
             for job in self.jobs

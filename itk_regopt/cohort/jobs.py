@@ -12,39 +12,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itk_regopt.api.pair import load_pair, register
+from itk_regopt.api.arguments import frame_points, load_pair
+from itk_regopt.api.names import H5, MODEL, REPORT, TFM
+from itk_regopt.api.pair import register
+from itk_regopt.api.result import save_in
 from itk_regopt.api.running import threads_of
-from itk_regopt.api.sequence import frame_points, register_sequence
+from itk_regopt.api.sequence import register_sequence
 from itk_regopt.cohort.manifest import Case
 from itk_regopt.cohort.records import RECORD, Record, write_record
 from itk_regopt.elastix import presets
-from itk_regopt.elastix.links import links_of
 from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
-from itk_regopt.io.files import prepare_output_folder
+from itk_regopt.io.files import files_of, prepare_output_folder
 from itk_regopt.io.images import as_image, write_image
 from itk_regopt.io.series import as_series, series_source
 from itk_regopt.report import write_motion_report, write_pair_report
-from itk_regopt.transforms.fields import Dense
 
-OUTPUTS = _TFM, _H5, _IMAGE, _MODEL, REPORT = (
-    "transform.tfm",
-    "transform.h5",
-    "result.nii.gz",
-    "motion.npz",
-    "report.html",
-)
-_DATA_SUFFIXES = (".raw", ".zraw", ".raw.gz", ".img", ".img.gz")  # beside a header file
+_IMAGE = "result.nii.gz"
+OUTPUTS = TFM, H5, _IMAGE, MODEL, REPORT
 
 
 def _stamps(path: Path) -> list[tuple[str, int, int]]:
     """The name, size and time of every file that an input stands for."""
-    if path.is_dir():
-        files = sorted(path.rglob("*"))
-    else:
-        files = [path, *(path.with_suffix(suffix) for suffix in _DATA_SUFFIXES)]
-    return [
-        (one.name, one.stat().st_size, one.stat().st_mtime_ns) for one in files if one.is_file()
-    ]
+    return [(one.name, one.stat().st_size, one.stat().st_mtime_ns) for one in files_of(path)]
 
 
 @dataclass(frozen=True)
@@ -86,14 +75,10 @@ def _run_pair(job: Job, options: dict[str, Any]) -> _Found:
     images, masks = (file("fixed"), file("moving")), (file("fixed_mask"), file("moving_mask"))
     landmarks = file("fixed_landmarks"), file("moving_landmarks")
     pair = load_pair(*images, masks, landmarks)
-    if pair.points and not len(pair.points[0]) == len(pair.points[1]) > 0:
-        raise InputError("The landmark files differ in length, or are empty. Match them by row.")
     options |= {"fixed_mask": pair.fixed_mask, "moving_mask": pair.moving_mask}
     result = register(pair.fixed, pair.moving, job.presets, **options)
     _require_finished(result)
-    dense = any(isinstance(link.source, Dense) for link in links_of(result._map))
-    outputs, doubts, errors = [_H5 if dense else _TFM, _IMAGE], [], []
-    result.save(job.folder / outputs[0])
+    outputs, doubts, errors = [save_in(job.folder, result), _IMAGE], [], []
     write_image(as_image(result.resample(pair.moving)), job.folder / _IMAGE, compress=True)
     if job.report:
         judged = {"fixed_points": landmarks[0], "moving_points": landmarks[1]}
@@ -118,7 +103,7 @@ def _run_series(job: Job, options: dict[str, Any]) -> _Found:
     points = frame_points(files, series) if files else None
     model = register_sequence(series, preset, cyclic=case.cyclic, mask=mask, **options)
     _require_finished(model)
-    model.save(job.folder / _MODEL)
+    model.save(job.folder / MODEL)
     if job.report:
         doubts = write_motion_report(
             job.folder / REPORT, model, frames, points=files or None, mask=mask
@@ -126,7 +111,7 @@ def _run_series(job: Job, options: dict[str, Any]) -> _Found:
     if points is not None:
         carried = [model.map_points(points[0], 0, frame) for frame in range(1, len(series))]
         errors = _errors(points[0], np.array(carried), points[1:])
-    return _Found([_MODEL], doubts, errors)
+    return _Found([MODEL], doubts, errors)
 
 
 def failure(job: Job, error: Exception, seconds: float | None = None) -> Record:

@@ -6,13 +6,14 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
 
 from itk_regopt.elastix.presets import preset_names
 from itk_regopt.errors import InputError, RegistrationWarning, suggestion
 from itk_regopt.io.files import PathLike
 from itk_regopt.io.series import natural_order
-from itk_regopt.io.text import read_table
+from itk_regopt.io.text import Row, readings, split_rows, warn_of_code_page
 
 PAIR_FILES = ("fixed", "moving", "fixed_mask", "moving_mask", "fixed_landmarks", "moving_landmarks")
 SERIES_FILES = ("frames", "mask", "landmarks")
@@ -125,23 +126,47 @@ def _column(heading: str, path: PathLike) -> str:
     return "note"
 
 
+def _rows(path: PathLike, base: Path) -> list[Row]:
+    """The rows from the header on. In a code page, the files that exist show which one it is."""
+
+    def from_header(text: str) -> list[Row]:
+        heads = {"fixed", "moving", "frames"}
+        rows = split_rows(text, path, heads)
+        return list(dropwhile(lambda row: not heads & {c.lower() for c in row.cells}, rows))
+
+    def names(rows: list[Row]) -> list[str]:
+        return [cell for row in rows for cell in row.cells if not cell.isascii()]
+
+    def evidence(rows: list[Row]) -> int:
+        return sum(bool(Case("", {"fixed": name}, base).existing_files()) for name in names(rows))
+
+    first, *others = map(from_header, readings(path))
+    if not others:
+        return first
+    best = max((first, *others), key=evidence)
+    if not evidence(best):
+        warn_of_code_page(path, names(best))
+    return best
+
+
 def read_manifest(path: PathLike) -> list[Case]:
     """The cases, in the table's order."""
-    table = read_table(path, ("fixed", "moving", "frames"))
-    if not table.header or not table.rows:
+    base = Path(path).absolute().parent
+    rows = _rows(path, base)
+    if len(rows) < 2:
         raise InputError(
             f"'{path}' lists no cases. It needs a header with the columns fixed and moving, or "
             "frames, and a row for each case."
         )
-    columns = [_column(heading, path) for heading in table.header]
+    columns = [_column(heading, path) for heading in rows[0].cells]
     if twice := [name for name in _COLUMNS if columns.count(name) > 1]:
         raise InputError(f"'{path}' has two columns for {twice[0]}. Keep one.")
     cases = []
     lines: dict[str, int] = {}
-    for number, row in enumerate(table.rows, 1):
+    for number, row in enumerate(rows[1:], 1):
         headed = zip([*columns, *[""] * len(row.cells)], row.cells, strict=False)
         cells = {column: cell for column, cell in headed if cell and column != "note"}
-        cases.append(Case(cells.pop("case", f"case-{number}"), cells, Path(path).absolute().parent))
+        cases.append(Case(cells.pop("case", f"case-{number}"), cells, base))
         if (first := lines.setdefault(cases[-1].folder_name.casefold(), row.line)) != row.line:
             raise InputError(
                 f"'{path}': the cases of lines {first} and {row.line} would share the folder "

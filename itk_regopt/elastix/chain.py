@@ -13,6 +13,7 @@ import numpy as np
 from itk_regopt.elastix import stock
 from itk_regopt.elastix.links import (
     Link,
+    dimension_of,
     is_native,
     links_of,
     native_transform,
@@ -33,9 +34,7 @@ from itk_regopt.pairwise.levels import Pair
 from itk_regopt.pairwise.plan import Stage
 from itk_regopt.pairwise.progress import Monitor, Progress
 from itk_regopt.transforms.base import Transform, chained
-from itk_regopt.transforms.fields import Lattice
 from itk_regopt.transforms.fitting import of_field
-from itk_regopt.transforms.linear import Linear
 
 
 class Step(NamedTuple):
@@ -77,13 +76,12 @@ def uses_points(routes: Sequence[Route]) -> bool:
 def _check(pair: Pair, routes: Sequence[Route], start: Start) -> None:
     grids, maps = (pair.fixed.grid, pair.moving.grid), [one.parameters for one in routes]
     for source, _ in start.links:
-        if isinstance(source, Linear | Lattice):
-            dim = len(source.center) if isinstance(source, Linear) else source.grid.dim
-            if dim != grids[0].dim:
-                raise InputError(
-                    f"The initial transform is {dim}D, but the images are {grids[0].dim}D. "
-                    "Give one that was made for them."
-                )
+        dim = source.dim if isinstance(source, Transform) else dimension_of(source)
+        if dim != grids[0].dim:
+            raise InputError(
+                f"The initial transform is {dim}D, but the images are {grids[0].dim}D. "
+                "Give one that was made for them."
+            )
     turned = any(not np.allclose(grid.direction, np.eye(grid.dim)) for grid in grids)
     if turned and any(word_of(one, "UseDirectionCosines") == "false" for one in maps):
         _warn('(UseDirectionCosines "false") is not followed: the directions of the images count.')

@@ -80,7 +80,7 @@ class Folder:
     def _image_path(self, number: int) -> Path:
         return self.path / f"result.{number}.{self._outputs[number].suffix}"
 
-    def check(self, inputs: Iterable[PathLike | None], others: Iterable[Path | None]) -> None:
+    def check(self, inputs: Iterable[object], others: Iterable[Path | None]) -> None:
         """Refuse, before the work, a format that cannot be written or overwriting an input."""
         transforms = [*self._initial, *self._transforms]
         files = [*others, *transforms, *map(field_path, transforms), self.path / UNFINISHED]

@@ -126,8 +126,8 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
     },
     "Optimizers": {
         "MaximumNumberOfIterations": _stock("500", "The most iterations.", 0, 1e9, each=True),
-        "MaximumStepLength": _stock(None, "The longest physical move of a point in the first step; one voxel by default. For a pair's B-spline with `AdaptiveStochasticGradientDescent` it is a typical move, as in elastix, and the longest may be 8 times that.", TINY, each=True),
-        "MaximumStepLengthRatio": _stock("1", "The same in voxels of the fixed image.", TINY, each=True),
+        "MaximumStepLength": _stock(None, "The longest physical move of a point in the first step; one voxel by default. For a pair's B-spline with `AdaptiveStochasticGradientDescent` it bounds the mean move plus two deviations, as in elastix.", TINY, each=True),
+        "MaximumStepLengthRatio": _stock("1", "The same in voxels of the fixed image, by their mean size in a slice.", TINY, each=True),
         "FirstStepInVoxels": _new(None, "The same in the level's voxels.", TINY, each=True),
         "NesterovScheme": _new("constant-1", "For `Nesterov`: `1983`, `general`, `constant-1` or `constant-2`. They differ little."),
         "AutomaticScalesEstimation": _stock("false", "Scale a linear transform's parameters by how far they move points."),

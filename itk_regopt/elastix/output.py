@@ -7,6 +7,7 @@ import numpy as np
 from itk_regopt.elastix.components import FINAL_INTERPOLATORS
 from itk_regopt.elastix.parameter_file import ParameterMap, as_parameter_map
 from itk_regopt.elastix.settings import Settings
+from itk_regopt.images.resampling import as_pixels
 
 _C_TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i8"}
 _PIXEL_TYPES = {
@@ -75,9 +76,5 @@ class Output(NamedTuple):
         return np.dtype("f4") if self.pixel_type is None else self.pixel_type
 
     def cast(self, array: np.ndarray) -> np.ndarray:
-        """The values in the pixel type, rounded and clipped."""
-        if self._kind.kind in "iu" and array.dtype != self._kind:
-            limits = np.iinfo(self._kind)
-            array = np.rint(np.nan_to_num(array), dtype="f4" if limits.bits <= 16 else "f8")
-            array = np.clip(array, limits.min, min(limits.max, 2**62), out=array)
-        return array.astype(self._kind, copy=False)
+        """The values in the pixel type."""
+        return as_pixels(array, self._kind)

@@ -13,6 +13,9 @@ from itk_regopt.errors import InputError, suggestion
 Preset = str | os.PathLike[str] | Mapping[str, Any]
 """A preset's name, a parameter file's path, or a parameter map."""
 
+FOR_PAIRS, FOR_SERIES = "ascg-bspline", "ascg-4d"
+"""The default presets."""
+
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has the presets inside the package, and a checkout beside it.
 FOLDER = (

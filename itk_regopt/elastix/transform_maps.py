@@ -32,6 +32,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.files import PathLike, read_bytes
 from itk_regopt.io.images import load_voxels, write_image
+from itk_regopt.io.text import readings
 from itk_regopt.io.transform_files import read_itk_transform
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.transforms.base import Parametric, Transform, chained
@@ -108,10 +109,7 @@ def write_motion_maps(maps: MotionMaps, folder: PathLike) -> list[Path]:
     grid, time = maps.grid, maps.time
     steps = np.diff(time.stamps)
     start, step = (time.stamps[0], steps.mean()) if np.allclose(steps, steps[0], 1e-3) else (0, 1)
-    axes = np.eye(grid.dim + 1)
-    axes[:-1, :-1] = grid.direction
-    size = *grid.size, len(time.stamps)
-    stacked = Grid.of(size, (*grid.spacing, step), (*grid.origin, start), axes)
+    stacked = grid.stacked(len(time.stamps), start, step)
     paths = [Path(folder, f"TransformParameters.{name}.txt") for name in ("forward", "inverse")]
     for spline, path in zip((maps.forward, maps.inverse), paths, strict=True):
         write_chain([Link(stack_keys(spline.at(time.frames), stacked))], stacked, [path])
@@ -124,7 +122,11 @@ def _located(name: str, beside: Path) -> Path:
     for path in (Path(name), beside.parent / name, beside.parent / bare):
         if path.is_file():
             return path.resolve()
-    raise InputError(f"'{beside}' refers to '{name}', which is missing. Put it beside that file.")
+    unsure = not name.isascii() and len(readings(beside)) > 1
+    remedy = ", and save that as UTF-8: its code page is unknown" if unsure else ""
+    raise InputError(
+        f"'{beside}' refers to '{name}', which is missing. Put it beside that file{remedy}."
+    )
 
 
 def _chain_of_files(path: Path) -> dict[Path, ParameterMap]:

@@ -23,10 +23,6 @@ SPACING_UNITS: dict[str, Any] = {
     "FinalGridSpacingInPhysicalUnits": "physical",
 }
 
-# elastix's ASGD bounds a typical point's move, and the engine the longest, which for a B-spline is
-# far longer. This ratio was chosen against elastix on two published maps.
-_LONGEST_OVER_TYPICAL = 8
-
 
 def is_for_series(settings: Settings) -> bool:
     """Whether a map registers the frames of one series, and not two images."""
@@ -217,8 +213,8 @@ class _Translation:
         step: Any = s.number("MaximumStepLengthRatio", level), "voxels"
         if "MaximumStepLength" in s:
             local = self.transform == "bspline" and not self.series
-            factor = _LONGEST_OVER_TYPICAL if local and bounds_typical_move(s) else 1
-            step = factor * s.number("MaximumStepLength", level), "physical"
+            unit = "typical" if local and bounds_typical_move(s) else "physical"
+            step = s.number("MaximumStepLength", level), unit
         elif "FirstStepInVoxels" in s and "MaximumStepLengthRatio" not in s:
             step = s.number("FirstStepInVoxels", level), "level voxels"
         fixed_scale, moving_scale = self._scale("Fixed", level), self._scale("Moving", level)

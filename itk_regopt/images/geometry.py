@@ -127,6 +127,17 @@ class Grid:
         ratio = np.array(self.size) / np.asarray(size)
         return Grid.of(size, self.spacing * ratio, self.physical((ratio - 1) / 2), self.direction)
 
+    def padded(self, border: int) -> Grid:
+        """The grid with this many more voxels on each side."""
+        size, origin = np.add(self.size, 2 * border), self.physical([-border] * self.dim)
+        return Grid.of(size, self.spacing, origin, self.direction)
+
+    def stacked(self, count: int, first: float, step: float) -> Grid:
+        """The grid with one more, last axis, for time."""
+        axes = np.eye(self.dim + 1)
+        axes[:-1, :-1] = self.direction
+        return Grid.of((*self.size, count), (*self.spacing, step), (*self.origin, first), axes)
+
     def meets(self, other: Grid) -> bool:
         """Whether the other grid's bounding box, along this grid's axes, overlaps this grid."""
         index = self.index(other.corners())

@@ -80,6 +80,19 @@ def _nearest(image: Image, grid: Grid, move: Mover | None, fill: float) -> Image
     return Image(array, grid)
 
 
+def as_pixels(values: np.ndarray, kind: np.dtype) -> np.ndarray:
+    """Interpolated values in a pixel type, rounded and clipped. NaN becomes 0 where it must."""
+    if kind.kind == "f" or values.dtype == kind:
+        return values.astype(kind, copy=False)
+    if kind.kind == "b":
+        return values >= 0.5
+    limits = np.iinfo(kind)
+    whole = np.rint(values, dtype="f4" if limits.bits <= 16 else "f8")
+    np.clip(whole, limits.min, min(limits.max, 2**62), out=whole)
+    whole[np.isnan(whole)] = 0
+    return whole.astype(kind)
+
+
 def displacement_field(move: Mover, grid: Grid) -> Image:
     """The physical displacement of every voxel centre, as a float32 vector image."""
     array = np.empty((*grid.shape, grid.dim), np.float32)

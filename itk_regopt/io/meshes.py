@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from itk_regopt.errors import InputError
-from itk_regopt.io.files import PathLike, atomic_path, read_bytes, write_text
-from itk_regopt.io.points import as_points, format_rows, vtk_array, vtk_points, vtk_text
-from itk_regopt.io.text import read_text
+from itk_regopt.io.files import PathLike, read_bytes, write_bytes, write_text
+from itk_regopt.io.points import as_points
+from itk_regopt.io.text import format_rows, read_text
+from itk_regopt.io.vtk import vtk_cells, vtk_points, vtk_text
 
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("flags", "<u2")])
 _PLY_TYPES = {"char": "i1", "uchar": "u1", "int": "i4", "uint": "u4", "float": "f4"}
@@ -27,28 +28,10 @@ class Mesh:
     triangles: np.ndarray
 
 
-def _vtk_cells(data: bytes, name: bytes) -> Iterator[list[int]]:
-    found = re.search(name + rb" +(\d+) +(\d+)[ \r]*\n", data)
-    if not found:
-        return
-    if data.startswith(b"OFFSETS", found.end()):  # the layout of format 5
-        parts = re.compile(rb"(?:OFFSETS|CONNECTIVITY) +(\w+)[ \r]*\n").finditer(data, found.end())
-        offsets, flat = (
-            vtk_array(data, part.end(), int(count), part[1]).astype(int).tolist()
-            for count, part in zip(found.groups(), parts, strict=False)
-        )
-        yield from (flat[offsets[i] : offsets[i + 1]] for i in range(len(offsets) - 1))
-        return
-    flat, at = vtk_array(data, found.end(), int(found[2]), b"int").astype(int).tolist(), 0
-    for _ in range(int(found[1])):
-        yield flat[at + 1 : at + 1 + flat[at]]
-        at += 1 + max(flat[at], 0)
-
-
 def _read_vtk(path: PathLike) -> _Surface:
     points, data = vtk_points(path)
-    faces = list(_vtk_cells(data, b"POLYGONS"))
-    for strip in _vtk_cells(data, b"TRIANGLE_STRIPS"):
+    faces = list(vtk_cells(data, b"POLYGONS"))
+    for strip in vtk_cells(data, b"TRIANGLE_STRIPS"):
         faces += [strip[i : i + 3][:: -1 if i % 2 else 1] for i in range(len(strip) - 2)]
     return points, faces
 
@@ -152,9 +135,8 @@ def _write_stl(points: np.ndarray, triangles: np.ndarray, path: PathLike) -> Non
     facets["corners"] = corners = points[triangles]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     facets["normal"] = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-    with atomic_path(path) as temporary:
-        head = b"SPACE=LPS".ljust(80) + len(facets).to_bytes(4, "little")
-        temporary.write_bytes(head + facets.tobytes())
+    head = b"SPACE=LPS".ljust(80) + len(facets).to_bytes(4, "little")
+    write_bytes(path, head + facets.tobytes())
 
 
 def write_mesh(mesh: Mesh, path: PathLike) -> None:

@@ -17,19 +17,21 @@ from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
-from itk_regopt.io.files import PathLike, read_bytes, write_text
+from itk_regopt.io.files import PathLike, write_text
 from itk_regopt.io.images import as_image
-from itk_regopt.io.text import Row, as_number, read_text, split_rows, write_csv
+from itk_regopt.io.text import (
+    Row,
+    as_number,
+    format_rows,
+    read_text,
+    readings,
+    split_rows,
+    warn_of_code_page,
+    write_csv,
+)
+from itk_regopt.io.vtk import vtk_points, vtk_text
 
 _AXES = {"xyz": None, "lps": "lps", "ras": "ras", "ijk": "index"}
-_VTK_BINARY = re.compile(rb"^BINARY\s", re.M)
-_VTK_TYPES = {
-    b"float": ">f4",
-    b"double": ">f8",
-    b"int": ">i4",
-    b"vtktypeint32": ">i4",
-    b"vtktypeint64": ">i8",
-}
 _SCHEMA = (
     "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/"
     "Resources/Schema/markups-schema-v1.0.3.json#"
@@ -69,7 +71,7 @@ def _read_table(text: str, path: PathLike) -> _Listed:
         below = "\n" * text.count("\n", 0, word.end()) + text[word.end() :]
         system = "lps" if word[1].lower() == "point" else "index"
         return _read_elastix(split_rows(below, path), system, path)
-    rows = split_rows(text, path)
+    rows = split_rows(text, path, {"x"})
     if rows and re.fullmatch(r"(grand )?total|sum|mean|average", rows[-1].cells[0], re.I):
         raise InputError(f"'{path}', line {rows[-1].line}: a summary is no point. Remove the row.")
     for at, row in enumerate(rows):
@@ -120,34 +122,6 @@ def _read_markups(text: str) -> _Listed:
             values.append(np.array(point["position"], float) * (flip, flip, 1) * scale)
             labels.append(str(point.get("label", "")))
     return _Listed(values, "lps", labels)
-
-
-def format_rows(rows: ArrayLike, prefix: str = "") -> str:
-    """A line of numbers at full precision for each row."""
-    return "".join(prefix + " ".join(map(repr, row)) + "\n" for row in np.asarray(rows).tolist())
-
-
-def vtk_text(points: ArrayLike) -> str:
-    """A legacy VTK file up to the end of its 3D points."""
-    head = "# vtk DataFile Version 3.0\nSPACE=LPS\nASCII\nDATASET POLYDATA\n"
-    return f"{head}POINTS {np.shape(points)[0]} double\n{format_rows(points)}"
-
-
-def vtk_array(data: bytes, start: int, count: int, kind: bytes) -> np.ndarray:
-    """The numbers of a legacy VTK file from an offset on."""
-    if _VTK_BINARY.search(data[:1024]):
-        return np.frombuffer(data, _VTK_TYPES[kind], count, start)
-    return np.array(data[start:].split(maxsplit=count)[:count], float).reshape(count)
-
-
-def vtk_points(path: PathLike) -> tuple[np.ndarray, bytes]:
-    """The points of a legacy VTK file as it lists them, and its content."""
-    data = read_bytes(path)
-    data = data if _VTK_BINARY.search(data[:1024]) else read_text(path).encode()
-    found = re.search(rb"^\s*POINTS\s+(\d+)\s+(\w+)[ \t\r]*\n", data, re.M)
-    if not found:
-        raise ValueError("it has no POINTS section")
-    return vtk_array(data, found.end(), 3 * int(found[1]), found[2]).reshape(-1, 3), data
 
 
 def _read_vtk(path: PathLike) -> _Listed:
@@ -230,7 +204,10 @@ def read_points(
 
 def read_point_labels(path: PathLike) -> list[str] | None:
     """The name of each point, or None if the file gives none."""
-    return _read(path).labels
+    labels = _read(path).labels
+    if labels and len(readings(path)) > 1:
+        warn_of_code_page(path, labels)
+    return labels
 
 
 def write_points(points: ArrayLike, path: PathLike, labels: Sequence[str] | None = None) -> None:

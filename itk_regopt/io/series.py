@@ -174,10 +174,7 @@ def write_series(series: Series, path: PathLike) -> None:
     if not np.allclose(steps, steps[0], rtol=1e-3):
         message = f"'{path}' cannot hold uneven times. A .seq.nrrd file keeps them."
         warnings.warn(message, RegistrationWarning, 2)
-    axes = np.eye(grid.dim + 1)
-    axes[:-1, :-1] = grid.direction
-    size = (*grid.size, len(series))
-    stacked = Grid.of(size, (*grid.spacing, steps.mean()), (*grid.origin, times[0]), axes)
+    stacked = grid.stacked(len(series), times[0], steps.mean())
     write_image(Image(np.stack(series.frames), stacked), path)
 
 

@@ -5,17 +5,28 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import itertools
+import locale
 import os
 import re
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass
 
-from itk_regopt.errors import InputError
+import numpy as np
+from numpy.typing import ArrayLike
+
+from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.files import PathLike, read_bytes, write_text
 
 MAX_TEXT_BYTES = 2**30
 NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _COMMENT = re.compile(r"\s*#(?![0-9,;\t])")  # "#1" is a label, and "#" may name a column
+_CODE_PAGES = [
+    *(f"cp{number}" for number in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)),
+    "mac_roman",
+    "cp850",
+]
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -24,21 +35,44 @@ _MARKS = (
 )
 
 
-def read_text(path: PathLike) -> str:
-    """Decode Unicode or, failing that, Windows-1252. Every line ending becomes a line feed."""
+def readings(path: PathLike) -> list[str]:
+    """The text of a file, with line feeds as its line endings.
+
+    A file that is not Unicode does not say its code page. It then has several readings, of which
+    the likeliest comes first. They agree in numbers, and differ in names.
+    """
     data = read_bytes(path, MAX_TEXT_BYTES + 1)
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"'{path}' exceeds the 1 GiB limit for text files. Check the path.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data.count(0) > len(data) // 4:
         encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
-    if "\0" in text:
+    if "\0" in data[: 2**16].decode(encoding, "replace"):
         raise InputError(f"'{path}' is not a text file. Save it as plain text or CSV.")
-    return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    try:
+        texts = [data.decode(encoding)]
+    except UnicodeDecodeError:
+        pages = sorted(_CODE_PAGES, key=lambda page: page != locale.getencoding())
+        texts = [data.decode(page, "replace") for page in pages[: 1 + 2**26 // len(data)]]
+    return [
+        re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+        for text in dict.fromkeys(texts)
+    ]
+
+
+def read_text(path: PathLike) -> str:
+    """The likeliest of a file's `readings`."""
+    return readings(path)[0]
+
+
+def warn_of_code_page(path: PathLike, names: Iterable[str]) -> None:
+    """Say that these names, from a file with several readings, may be wrong."""
+    if doubtful := next((name for name in names if not name.isascii()), None):
+        message = (
+            f"'{path}' is not Unicode and does not name its code page, so '{doubtful}' may be "
+            "misread. If it is, save the file as UTF-8."
+        )
+        warnings.warn(message, RegistrationWarning, stacklevel=3)
 
 
 def as_number(cell: str) -> float | None:
@@ -53,17 +87,14 @@ class Row:
     cells: tuple[str, ...]
 
 
-@dataclass(frozen=True)
-class Table:
-    """The header (empty if there is none), the rows below it and the title rows above it."""
+def _delimiter(lines: list[str], headings: Set[str]) -> str:
+    """The separator of the header, or else of most of the last lines.
 
-    header: tuple[str, ...]
-    rows: tuple[Row, ...]
-    titles: tuple[Row, ...]
-
-
-def _delimiter(lines: list[str]) -> str:
-    """The separator of most of the last lines. Commas between spaced numbers are decimal."""
+    Commas between spaced numbers are decimal.
+    """
+    for line, mark in itertools.product(lines[:50], ";\t,"):
+        if mark in line.strip() and headings & {c.strip(' "') for c in line.lower().split(mark)}:
+            return mark
     sample = [re.sub(r'"[^"]*"', "q", line).strip(" ") for line in lines if line.strip()][-50:]
     spaced = [line.split() for line in sample]
     spaced = [words for words in spaced if len(words) > 1 and not words[0].endswith(",")]
@@ -74,12 +105,15 @@ def _delimiter(lines: list[str]) -> str:
     return " "
 
 
-def split_rows(text: str, path: PathLike) -> list[Row]:
-    """The rows that are neither blank nor `#` comments, without empty cells at their ends."""
+def split_rows(text: str, path: PathLike, headings: Set[str] = frozenset()) -> list[Row]:
+    """The rows that are neither blank nor `#` comments, without empty cells at their ends.
+
+    A header row, if there is one, holds one of the lower-case `headings`.
+    """
     lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
     if stated := re.fullmatch(r"sep=(.)", lines[0]):
         lines[0] = ""
-    mark = stated[1] if stated else _delimiter(lines)
+    mark = stated[1] if stated else _delimiter(lines, headings)
     if mark == " ":
         lines = [re.sub(r"\s", " ", line).strip() for line in lines]
     reader = csv.reader((line + "\n" for line in lines), delimiter=mark, skipinitialspace=True)
@@ -96,25 +130,6 @@ def split_rows(text: str, path: PathLike) -> list[Row]:
     return rows
 
 
-def read_table(path: PathLike, columns: Iterable[str] = ()) -> Table:
-    """Read a table with commas, semicolons, tabs or spaces.
-
-    The header is the first row that holds one of `columns`, in any case. Without `columns`, it is
-    the last row above the first row with a number, or the first of the widest rows if all is text.
-    """
-    rows = split_rows(read_text(path), path)
-    if names := {name.lower() for name in columns}:
-        found = (i for i, row in enumerate(rows) if names & {c.lower() for c in row.cells})
-        at = next(found, -1)
-    else:
-        numeric = (i for i, r in enumerate(rows) if any(as_number(c) is not None for c in r.cells))
-        widest = max(range(len(rows)), key=lambda i: len(rows[i].cells), default=-1)
-        at = next(numeric, widest + 1) - 1
-    if at < 0:
-        return Table((), tuple(rows), ())
-    return Table(rows[at].cells, tuple(rows[at + 1 :]), tuple(rows[:at]))
-
-
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Write a table. Text that would pass for a formula or a comment gets a leading apostrophe."""
 
@@ -128,3 +143,8 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[obj
     out = io.StringIO()
     csv.writer(out).writerows([inert(cell) for cell in row] for row in (header, *rows))
     write_text(path, out.getvalue())
+
+
+def format_rows(rows: ArrayLike, prefix: str = "") -> str:
+    """A line of numbers at full precision for each row."""
+    return "".join(prefix + " ".join(map(repr, row)) + "\n" for row in np.asarray(rows).tolist())

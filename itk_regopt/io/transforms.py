@@ -62,7 +62,7 @@ def _single(transform: Parametric) -> Any:
         )
     else:
         assert isinstance(transform, Linear)
-        dim, kind = len(transform.center), transform.kind
+        dim, kind = transform.dim, transform.kind
         if kind in ("rigid", "similarity"):
             name = "Euler" if kind == "rigid" else "Similarity"
             made = getattr(itk, f"{name}{dim}DTransform")[itk.D].New()

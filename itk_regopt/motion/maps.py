@@ -32,16 +32,8 @@ class MotionMaps:
 
 def extended(spline: BSpline, cells: int) -> BSpline:
     """The same spline on a grid that is wider on each side, where its edge's vectors go on."""
-    grid = spline.grid
-    wider = Grid.of(
-        np.add(grid.size, 2 * cells),
-        grid.spacing,
-        grid.physical([-cells] * grid.dim),
-        grid.direction,
-    )
-    return BSpline.of(
-        wider, np.pad(spline.vectors, [(0, 0), *[(cells, cells)] * grid.dim, (0, 0)], "edge")
-    )
+    widths = [(0, 0), *[(cells, cells)] * spline.grid.dim, (0, 0)]
+    return BSpline.of(spline.grid.padded(cells), np.pad(spline.vectors, widths, "edge"))
 
 
 def inverted(spline: BSpline) -> BSpline:

@@ -1,6 +1,5 @@
 """The coarse-to-fine driver for two images."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from itk_regopt.images.masks import usable, without_spikes
 from itk_regopt.metrics.pair import PairCost
 from itk_regopt.optimizers import Stop, check_method
 from itk_regopt.pairwise import start
-from itk_regopt.pairwise.levels import Pair, level_cost, preconditioner
+from itk_regopt.pairwise.levels import Pair, level_cost, longest_over_typical, preconditioner
 from itk_regopt.pairwise.memory import require_memory
 from itk_regopt.pairwise.plan import Level, Stage
 from itk_regopt.pairwise.progress import Monitor
@@ -30,9 +29,6 @@ def checked_pair(pair: Pair, padding: bool) -> Pair:
             f"The fixed image is {dims[0]}D and the moving image {dims[1]}D. Give two 2D or two 3D "
             "images; for a series over time, use register_sequence."
         )
-    if pair.points is not None and pair.points[0].shape != pair.points[1].shape:
-        counts = " and ".join(str(len(points)) for points in pair.points)
-        raise InputError(f"The point sets hold {counts} points. Give them matched by row.")
     (fixed, fixed_mask), (moving, moving_mask) = (
         usable(Series((image.array,), image.grid), mask, f"{name} image", padding)
         for name, image, mask in (
@@ -128,7 +124,10 @@ def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Moni
             transform = transform.on(grids[number])
         cost = level_cost(pair, stage, level, transform, initial, rng)
         x = transform.parameters
-        how = preconditioner(cost, stage, level), stage.optimizer, level.options_on(pair.fixed.grid)
+        options = level.options_on(pair.fixed.grid)
+        if level.step[1] == "typical":
+            options["first_step"] *= longest_over_typical(cost, x)
+        how = preconditioner(cost, stage, level), stage.optimizer, options
         if number == 0 and len(starts) > 1:
             x = start.best_start(cost, starts, lambda x: monitor.minimize(cost, x, *how, None))
         _require_overlap(cost, x, pair)
@@ -145,19 +144,3 @@ def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Moni
     except KeyboardInterrupt:
         monitor.stops.append(Stop.INTERRUPTED)
     return chained(initial, transform, stage.added)
-
-
-def run_stages(
-    pair: Pair, stages: Sequence[Stage], initial: Transform | None, monitor: Monitor
-) -> Transform:
-    """Run stages one after another, each from the result of the one before."""
-    pair = checked_pair(pair, any(stage.padding for stage in stages))
-    for stage in stages:
-        check_stage(pair, stage)
-    for stage in stages:
-        initial = run_stage(pair, stage, initial, monitor)
-        if monitor.halted:
-            break
-        monitor.stage += 1
-    assert initial is not None
-    return initial

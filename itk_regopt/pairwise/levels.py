@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from itk_regopt.errors import InputError
-from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.geometry import Image
 from itk_regopt.images.masks import eroded
 from itk_regopt.images.model import ImageModel
 from itk_regopt.images.samplers import Sampler, Sampling
@@ -21,6 +21,7 @@ from itk_regopt.transforms.linear import Linear
 
 TYPICAL_SAMPLES = 20_000
 """The sample on which ranges, noise and scales are measured."""
+_FRAME = 4  # voxels of the outside value around the moving image
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,18 +53,6 @@ def typical_values(model: ImageModel, sampler: Sampler) -> np.ndarray:
     return windows[counted] if counted.any() else windows
 
 
-def _framed(image: Image, value: float) -> Image:
-    """The image inside a border of one value."""
-    grid, border = image.grid, 4
-    wider = Grid.of(
-        np.add(grid.size, 2 * border),
-        grid.spacing,
-        grid.physical([-border] * grid.dim),
-        grid.direction,
-    )
-    return Image(np.pad(image.array, border, constant_values=value), wider)
-
-
 def level_cost(
     pair: Pair,
     stage: Stage,
@@ -86,7 +75,8 @@ def level_cost(
         [fixed.array], fixed.grid, level.degrees[0], mask=fixed_mask if strays else None
     )
     if stage.outside is not None:
-        moving = _framed(moving, stage.outside)
+        framed = np.pad(moving.array, _FRAME, constant_values=stage.outside)
+        moving = Image(framed, moving.grid.padded(_FRAME))
     moving_model = ImageModel(
         [moving.array],
         moving.grid,
@@ -149,3 +139,16 @@ def preconditioner(cost: PairCost, stage: Stage, level: Level) -> Preconditioner
     assert isinstance(curvature, CurvatureOperator)
     data = float(curvature.product(np.ones_like(transform.parameters)).mean())
     return preconditioning.by_smoothing(transform, data, stiffness) if data > 0 else None
+
+
+def longest_over_typical(cost: PairCost, x: np.ndarray) -> float:
+    """Along the gradient, the longest move over the mean one plus two deviations.
+
+    elastix's ASGD holds the latter to its step length (Qiao et al. 2016).
+    """
+    gradient = np.zeros_like(x)
+    for _ in range(5):
+        cost.resample()
+        gradient += cost.value_and_gradient(x)[1]
+    moves = np.linalg.norm(cost.transform.velocities(cost.inputs.thinned(2000), gradient), axis=1)
+    return float(moves.max() / (moves.mean() + 2 * moves.std())) if moves.any() else 1.0

@@ -13,6 +13,9 @@ from itk_regopt.images.samplers import Sampling
 from itk_regopt.metrics.terms import PenaltyTerm, SimilarityTerm
 from itk_regopt.transforms.linear import Kind
 
+StepUnit = Literal["physical", "voxels", "level voxels", "typical"]
+"""A "typical" length is physical, and bounds all moves but the rare long ones."""
+
 
 @dataclass(frozen=True)
 class Level:
@@ -33,14 +36,14 @@ class Level:
     """The control grid's spacing, as a multiple of the final one."""
     least_overlap: float = 0.05
     contrast_floor: float = 0.1
-    step: tuple[float, Literal["physical", "voxels", "level voxels"]] = (1.0, "level voxels")
+    step: tuple[float, StepUnit] = (1.0, "level voxels")
     """The longest move of a point in the optimizer's first step."""
 
     def options_on(self, grid: Grid) -> dict[str, Any]:
         """The optimizer's options for a fixed image on this grid."""
         voxel, (length, unit) = self.fixed_scale.grid(grid).mean_spacing, self.step
-        units = {"physical": 1.0, "voxels": grid.spacing.mean(), "level voxels": voxel}
-        return {"first_step": float(length * units[unit] / voxel), **self.options}
+        size = {"voxels": grid.spacing[:2].mean(), "level voxels": voxel}.get(unit, 1.0)
+        return {"first_step": float(length * size / voxel), **self.options}
 
     def stencil(self, grid: Grid) -> np.ndarray | None:
         """The offsets of one window of samples, if a similarity has windows."""

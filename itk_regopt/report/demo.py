@@ -8,7 +8,7 @@ import numpy as np
 from itk_regopt.api.running import threads_of
 from itk_regopt.api.sequence import register_sequence
 from itk_regopt.images.phantoms import breathing_phantom
-from itk_regopt.io.files import atomic_path
+from itk_regopt.io.files import write_bytes
 from itk_regopt.report import figures
 from itk_regopt.report.motion import farthest_frame, frame_alignments, write_motion_report
 from itk_regopt.report.sections import planes_of
@@ -27,7 +27,6 @@ def run_demo(picture: Path, report: Path) -> tuple[float, float, float]:
         before, after = np.hstack([a.landmark_errors for a in alignments[1:]]).mean(axis=1)
         far = alignments[farthest_frame(alignments)]
         figure = figures.overlays(far, planes_of(far))
-    with atomic_path(picture) as temporary:
-        temporary.write_bytes(figures.encoded(figure))
+    write_bytes(picture, figures.encoded(figure))
     write_motion_report(report, model, phantom.series, points=phantom.landmarks)
     return before, after, seconds

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from itk_regopt.api.arguments import frame_points, placed
 from itk_regopt.api.model import MotionModel
-from itk_regopt.api.running import placed, threads_of
-from itk_regopt.api.sequence import frame_points
+from itk_regopt.api.running import threads_of
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
+from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.report import figures, page, sections
@@ -62,6 +63,7 @@ def write_motion_report(
         points: Landmarks to judge the model by: one set for each frame, matched by row.
         mask: The measures and warnings then cover only its non-zero voxels.
     """
+    protect_inputs([frames, points, mask], [path])
     series = _series_of(model, frames)
     landmarks = None if points is None else frame_points(points, series)
     kind = "cyclic" if model.cyclic else "open"

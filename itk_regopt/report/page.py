@@ -7,7 +7,7 @@ from html import escape
 from importlib.resources import files
 
 from itk_regopt import __version__
-from itk_regopt.io.files import atomic_path
+from itk_regopt.io.files import write_bytes
 
 
 def _asset(name: str) -> str:
@@ -83,5 +83,4 @@ def write_page(
 {body}</main>
 <footer>itk-regopt {__version__} · Research software, not a medical device.</footer></body></html>
 """
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(page.encode(errors="backslashreplace"))
+    write_bytes(path, page.encode(errors="backslashreplace"))

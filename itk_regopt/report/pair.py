@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from itk_regopt.api.pair import load_pair
+from itk_regopt.api.arguments import load_pair, placed
 from itk_regopt.api.result import RegistrationResult
-from itk_regopt.api.running import placed, threads_of
-from itk_regopt.errors import InputError
+from itk_regopt.api.running import threads_of
+from itk_regopt.io.files import protect_inputs
 from itk_regopt.report import page, sections
 from itk_regopt.report.quality import Alignment, sample_points
 from itk_regopt.report.sections import number, source_name
@@ -33,6 +33,7 @@ def write_pair_report(
         fixed_points, moving_points: Landmarks to judge the result by, matched by row.
         fixed_mask: The measures and warnings then cover only its non-zero voxels.
     """
+    protect_inputs([fixed, moving, fixed_points, moving_points, fixed_mask], [path])
     images = (
         placed(fixed, result._fixed_grid, "fixed image"),
         placed(moving, result._moving_grid, "moving image"),
@@ -40,9 +41,6 @@ def write_pair_report(
     sections.require_grid(images[0].grid, result._fixed_grid, "fixed image")
     sections.require_grid(images[1].grid, result._moving_grid, "moving image")
     pair = load_pair(*images, (fixed_mask, None), (fixed_points, moving_points))
-    if pair.points and not len(pair.points[0]) == len(pair.points[1]) > 0:
-        counts = " and ".join(str(len(points)) for points in pair.points)
-        raise InputError(f"The point sets hold {counts} points. Give them matched by row.")
     sample = sample_points(pair.fixed.grid, pair.fixed_mask, _SAMPLES)
     alignment = Alignment(*images, result._map, sample, landmarks=pair.points)
     inputs = {

@@ -17,6 +17,11 @@ from itk_regopt.images.cloud import Cloud
 class Transform(ABC):
     """A map of physical points. It never changes."""
 
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """The number of spatial axes."""
+
     @abstractmethod
     def move(self, cloud: Cloud) -> Cloud:
         """The mapped points, in single precision."""
@@ -68,6 +73,10 @@ class Chain(Transform):
     initial: Transform
     current: Parametric
     added: bool = False
+
+    @property
+    def dim(self) -> int:
+        return self.current.dim
 
     def move(self, cloud: Cloud) -> Cloud:
         moved = self.initial.move(cloud)

@@ -37,6 +37,10 @@ class Lattice(Parametric):
         return cls(grid, np.ascontiguousarray(vectors, np.float32).reshape(-1, *shape))
 
     @property
+    def dim(self) -> int:
+        return self.grid.dim
+
+    @property
     def vectors(self) -> np.ndarray:
         """The field as (frames, *grid.shape, dim)."""
         return self.field.reshape(-1, *self.grid.shape, self.grid.dim)

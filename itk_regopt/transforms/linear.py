@@ -90,6 +90,10 @@ class Linear(Parametric):
         )
 
     @property
+    def dim(self) -> int:
+        return len(self.center)
+
+    @property
     def parameters(self) -> np.ndarray:
         return self.values
 
@@ -100,12 +104,12 @@ class Linear(Parametric):
     def _expanded(self) -> np.ndarray:
         """(A | t) with an imaginary step in each parameter: the value and its derivatives."""
         steps = self.values + 1e-30j * np.eye(len(self.values))
-        linear, shift = _parts(self.kind, len(self.center), self.zyx, steps)
+        linear, shift = _parts(self.kind, self.dim, self.zyx, steps)
         return np.concatenate([linear, shift[..., None]], axis=2)
 
     @cached_property
     def matrix(self) -> np.ndarray:
-        matrix = np.eye(len(self.center) + 1)
+        matrix = np.eye(self.dim + 1)
         matrix[:-1] = self._expanded[0].real
         matrix[:-1, -1] += self.center - matrix[:-1, :-1] @ self.center
         return matrix

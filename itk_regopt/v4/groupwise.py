@@ -10,6 +10,7 @@ import numpy as np
 from itk_regopt.api.model import MotionModel
 from itk_regopt.api.running import threads_of
 from itk_regopt.api.sequence import register_sequence, series_problem
+from itk_regopt.elastix.presets import FOR_SERIES
 from itk_regopt.errors import InputError
 from itk_regopt.io.series import as_series
 from itk_regopt.io.transforms import to_itk_transform, to_parameters
@@ -29,7 +30,7 @@ class _OfSeries(Rider, _Object):
     _carrier = _Object
     _defaults: ClassVar = {
         "Input": None,
-        "Preset": "ascg-4d",
+        "Preset": FOR_SERIES,
         "Cyclic": False,
         "Mask": None,
         "Times": None,

@@ -5,6 +5,8 @@ import os
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from itk_regopt import InputError, MotionModel
 from itk_regopt.cli import main
@@ -149,6 +151,7 @@ def test_a_cluster_runs_the_cases(manifest, cluster):
         ("name\tfixed\tmoving\tfixed-mask\t\rJosé \t a b.mha\tb\tm\t\r", "utf-16"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*code page")
 def test_manifests_as_people_save_them(tmp_path, text, encoding):
     (tmp_path / "m.csv").write_bytes(text.encode(encoding))
     (case,) = read_manifest(tmp_path / "m.csv")
@@ -182,3 +185,34 @@ def test_a_column_of_the_users_own_gets_a_warning(tmp_path):
     (tmp_path / "m.csv").write_text("frames,Age\nscan.nii,63")
     with pytest.warns(UserWarning, match="'Age'. It has no effect"):
         assert read_manifest(tmp_path / "m.csv")[0].cells == {"frames": "scan.nii"}
+
+
+@pytest.mark.parametrize(
+    ("name", "page"),
+    [("Müller", "cp1252"), ("Łódź", "cp1250"), ("Пациент", "cp1251"), ("表ポ肺", "cp932")],
+)
+def test_the_files_that_exist_show_a_manifests_code_page(tmp_path, name, page, recwarn):
+    (tmp_path / "m.csv").write_bytes(f"case;frames\n{name};{name}.nii\n".encode(page))
+    with pytest.warns(UserWarning, match="save the file as UTF-8"):
+        read_manifest(tmp_path / "m.csv")
+    (tmp_path / f"{name}.nii").touch()
+    (case,) = read_manifest(tmp_path / "m.csv")
+    assert (case.name, case.file("frames")) == (name, tmp_path / f"{name}.nii")
+    assert not recwarn
+
+
+@given(
+    st.lists(st.tuples(*[st.text("aé肺 ,;'\"1.-", min_size=1).map("x{}x".format)] * 2), min_size=1),
+    st.sampled_from(",;\t"),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_any_table_that_a_spreadsheet_writes_reads_back(
+    tmp_path_factory, rows, mark, encoding, ending
+):
+    path = tmp_path_factory.mktemp("manifest") / "m.csv"
+    with open(path, "w", encoding=encoding, newline="") as file:
+        csv.writer(file, delimiter=mark, lineterminator=ending).writerows(
+            [("fixed", "moving"), *rows]
+        )
+    assert [tuple(case.cells.values()) for case in read_manifest(path)] == rows

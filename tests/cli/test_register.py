@@ -83,6 +83,7 @@ def test_an_initial_transform_is_kept_and_never_overwritten(out, capsys):
         (["-p", "p.txt", "--set", "ResultImageFormat=png"], "cannot hold a 2D float32"),
         (["-p", "ascg-4d"], "2D+t or 3D+t"),
         (["-t0", "gone.txt"], "gone.txt"),
+        (["-f1", "fixed.mha"], "-f1 is not taken"),
     ],
 )
 def test_mistakes_are_found_before_the_work(words, message, capsys, monkeypatch):
@@ -136,7 +137,7 @@ def test_a_series_in_one_image_gives_a_model_and_a_stack_transform(last, out):
     grid = Grid.of((*GRID.size, 4), direction=np.diag([1, 1, last]))
     write_image(Image(frames, grid), "series.mha")
     assert main(["-f", "series.mha", "-m", "series.mha", "-p", "ascg-4d", "-out", "out"]) == 0
-    moved = MotionModel.load(out / "model.npz").map_points([[24, 20]], 0, 3)
+    moved = MotionModel.load(out / "motion.npz").map_points([[24, 20]], 0, 3)
     assert np.allclose(moved, [[27, 20]], atol=0.3)
     aligned = as_image(out / "result.0.mhd").array[:, 8:-8, 8:-8]
     assert aligned.std(axis=0).mean() < 0.2 * frames.std(axis=0).mean()

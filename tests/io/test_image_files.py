@@ -8,10 +8,11 @@ import itk
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from hypothesis import given
+from hypothesis import strategies as st
 
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid, Image, Series
-from itk_regopt.io.files import atomic_path, protect_inputs
 from itk_regopt.io.images import as_image, to_itk, write_image
 from itk_regopt.io.series import as_series, write_series, write_transform_sequence
 
@@ -91,18 +92,6 @@ def test_missing_slice_is_named(data, tmp_path):
         as_image(tmp_path)
 
 
-def test_earlier_files_stay_whole(tmp_path):
-    path = tmp_path / "a.txt"
-    path.write_text("old")
-    with pytest.raises(InputError, match="No space"), atomic_path(path) as temporary:
-        temporary.write_text("ne")
-        raise OSError(28, "No space left on device")
-    assert [one.read_text() for one in tmp_path.iterdir()] == ["old"]
-    (tmp_path / "link").hardlink_to(path)
-    with pytest.raises(InputError, match="overwrite"):
-        protect_inputs([path], [tmp_path / "link"])
-
-
 def test_voxels_outlive_their_itk_image():
     image = as_image(to_itk(Image(np.full((64, 64, 64), 7.0), Grid.of((64, 64, 64)))))
     gc.collect()
@@ -143,3 +132,20 @@ def test_two_threads_may_be_the_first_to_read(tmp_path):
         "list(f.ThreadPoolExecutor(2).map(as_image, sys.argv[1:] * 2))"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path / "a.mha"], check=True)
+
+
+@given(
+    st.lists(st.integers(1, 5), min_size=2, max_size=3),
+    st.floats(1e-4, 1e3),
+    st.floats(-1e6, 1e6),
+    st.integers(0, 99),
+    st.sampled_from([".mha", ".mhd", ".nrrd"]),
+)
+def test_any_geometry_reads_back(tmp_path_factory, size, spacing, origin, seed, suffix):
+    rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("image") / f"a{suffix}"
+    grid = Grid.of(size, spacing, origin, np.linalg.qr(rng.normal(size=(len(size),) * 2))[0])
+    image = Image(rng.normal(size=grid.shape), grid)
+    write_image(image, path, compress=seed % 2 == 1)
+    read = as_image(path)
+    assert read.grid.matches(grid)
+    np.testing.assert_array_equal(read.array, image.array, strict=True)

@@ -1,6 +1,8 @@
 import itk
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from itk_regopt.errors import InputError
 from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
@@ -38,3 +40,43 @@ def test_meshes_pass_through_itk(tmp_path, suffix):
     write_mesh(MESH, ours)
     itk.meshwrite(itk.meshread(str(ours), itk.F), str(theirs))
     assert corners(read_mesh(theirs)) == corners(MESH)
+
+
+@given(
+    st.lists(st.tuples(*[st.floats(-1e6, 1e6, width=32)] * 3), min_size=4, max_size=4),
+    st.sampled_from([".vtk", ".stl", ".obj", ".ply", ".off"]),
+)
+def test_any_points_read_back_exactly(tmp_path_factory, points, suffix):
+    mesh, path = Mesh(np.array(points), MESH.triangles), tmp_path_factory.mktemp("m") / f"m{suffix}"
+    write_mesh(mesh, path)
+    assert corners(read_mesh(path)) == corners(mesh)
+
+
+def test_itks_binary_vtk(tmp_path):
+    write_mesh(MESH, tmp_path / "a.vtk")
+    surface = itk.meshread(str(tmp_path / "a.vtk"), itk.F)
+    writer = itk.MeshFileWriter[type(surface)].New(Input=surface, FileName=str(tmp_path / "b.vtk"))
+    writer.SetFileTypeAsBINARY()
+    writer.Update()
+    assert b"BINARY" in (tmp_path / "b.vtk").read_bytes()
+    assert corners(read_mesh(tmp_path / "b.vtk")) == corners(MESH)
+
+
+def test_the_cells_of_vtk_5_and_binary_ply(tmp_path):
+    (tmp_path / "m.vtk").write_bytes(
+        b"# vtk DataFile Version 5.1\nvtk output\nBINARY\nDATASET POLYDATA\nPOINTS 4 float\n"
+        + POINTS.astype(">f4").tobytes()
+        + b"\nPOLYGONS 5 12\nOFFSETS vtktypeint64\n"
+        + np.arange(0, 13, 3).astype(">i8").tobytes()
+        + b"\nCONNECTIVITY vtktypeint64\n"
+        + MESH.triangles.astype(">i8").tobytes()
+    )
+    (tmp_path / "m.ply").write_bytes(
+        b"ply\nformat binary_little_endian 1.0\nelement vertex 4\n"
+        b"property float x\nproperty float y\nproperty float z\n"
+        b"element face 4\nproperty list uchar int vertex_indices\nend_header\n"
+        + POINTS.astype("<f4").tobytes()
+        + b"".join(b"\3" + face.astype("<i4").tobytes() for face in MESH.triangles)
+    )
+    for name in ("m.vtk", "m.ply"):
+        assert corners(read_mesh(tmp_path / name)) == corners(MESH)

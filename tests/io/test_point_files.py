@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
-from itk_regopt.io.points import read_points, write_points
+from itk_regopt.io.points import read_point_labels, read_points, write_points
 
 
 @given(
@@ -46,3 +46,10 @@ def test_a_total_is_no_point(tmp_path):
     (tmp_path / "p.csv").write_text("label,x,y\na,1,2\nb,3,4\nTotal,4,6\n")
     with pytest.raises(InputError, match="line 4"):
         read_points(tmp_path / "p.csv")
+
+
+def test_labels_in_a_code_page_come_with_a_warning(tmp_path):
+    (tmp_path / "p.csv").write_bytes("label;x;y\nОпухоль;1,5;2\n".encode("cp1251"))
+    assert read_points(tmp_path / "p.csv").tolist() == [[1.5, 2]]
+    with pytest.warns(UserWarning, match="code page"):
+        read_point_labels(tmp_path / "p.csv")

@@ -1,0 +1,117 @@
+"""From the forms in which users give images, points and settings to those of the engine."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid, Image, Series
+from itk_regopt.io.images import as_image, grey_values, load_voxels
+from itk_regopt.io.points import as_points
+from itk_regopt.pairwise.levels import Pair
+
+_ITK_PYRAMIDS = {
+    "MultiResolutionPyramidImageFilter": "Generic",
+    "RecursiveMultiResolutionPyramidImageFilter": "Recursive",
+}
+
+
+def _pyramid_keys(pyramid: Any, dim: int) -> dict[str, Any]:
+    kind = _ITK_PYRAMIDS.get(getattr(pyramid, "GetNameOfClass", str)())
+    if kind is None or pyramid.GetSchedule().cols() != dim:
+        raise InputError(f"pyramid must be a {dim}D itk.{' or itk.'.join(_ITK_PYRAMIDS)}.")
+    schedule, levels = pyramid.GetSchedule(), pyramid.GetNumberOfLevels()
+    return {
+        "NumberOfResolutions": levels,
+        "FixedImagePyramid": f"Fixed{kind}ImagePyramid",
+        "MovingImagePyramid": f"Moving{kind}ImagePyramid",
+        "ImagePyramidSchedule": [schedule.get(i, j) for i in range(levels) for j in range(dim)],
+    }
+
+
+def all_overrides(
+    overrides: Mapping[str, Any] | None, optimizer: str | None, pyramid: Any, dim: int
+) -> dict[str, Any]:
+    """The overrides, with those that the `optimizer` and `pyramid` arguments stand for."""
+    implied = {} if pyramid is None else _pyramid_keys(pyramid, dim)
+    if optimizer is not None:
+        implied["Optimizer"] = optimizer
+    if twice := sorted(implied.keys() & (overrides or {}).keys()):
+        raise InputError(f"An argument and an override both set {', '.join(twice)}. Keep one.")
+    return {**(overrides or {}), **implied}
+
+
+def placed(source: Any, grid: Grid, name: str) -> Image:
+    """An image. A bare array has no geometry, so one of the grid's shape is taken to lie on it."""
+    image = as_image(source, name)
+    on_grid = isinstance(source, np.ndarray) and source.shape == grid.shape
+    return Image(image.array, grid) if on_grid else image
+
+
+def checked_points(points: ArrayLike, dim: int) -> np.ndarray:
+    array = np.asarray(points, float)
+    if array.ndim != 2 or array.shape[1] != dim or not np.isfinite(array).all():
+        raise InputError(
+            f"Points must be a finite (N, {dim}) array; these have the shape {array.shape}."
+        )
+    return array
+
+
+def load_pair(
+    fixed: Any,
+    moving: Any,
+    masks: tuple[Any, Any] = (None, None),
+    points: tuple[Any, Any] = (None, None),
+) -> Pair:
+    """Images, masks and points from whatever form users give them in."""
+    images = as_image(fixed, "fixed image"), as_image(moving, "moving image")
+    fixed_mask, moving_mask = (
+        None if mask is None else placed(mask, image.grid, f"{name} mask")
+        for mask, image, name in zip(masks, images, ("fixed", "moving"), strict=True)
+    )
+    if (points[0] is None) != (points[1] is None):
+        raise InputError("Points are given for one image only. Give them for both, matched by row.")
+    if points[0] is None:
+        return Pair(*images, fixed_mask, moving_mask)
+    a, b = (
+        checked_points(as_points(p, image), image.grid.dim)
+        for p, image in zip(points, images, strict=True)
+    )
+    if not len(a) == len(b) > 0:
+        raise InputError(
+            f"The point sets hold {len(a)} and {len(b)} points. Give them matched by row."
+        )
+    return Pair(*images, fixed_mask, moving_mask, (a, b))
+
+
+def _whole(source: Any, name: str) -> Any:
+    """A 3D+t image as one image of four axes, as elastix takes it; any other as it is."""
+    if source is None or (isinstance(source, str | os.PathLike) and os.path.isdir(source)):
+        return source
+    voxels = load_voxels(source, name)
+    if voxels.dim < 4 or len(voxels.array) == 1:
+        in_file = isinstance(source, str | os.PathLike) and voxels.dim < 4
+        return Image(grey_values(voxels, name), voxels.grid(voxels.dim)) if in_file else source
+    return Image(grey_values(voxels, name), voxels.grid(4))
+
+
+def load_inputs(images: Sequence[Any], masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
+    """As `load_pair`, but the images may be 3D+t."""
+    names = "fixed image", "moving image", "fixed mask", "moving mask"
+    fixed, moving, *regions = map(_whole, (*images, *masks), names)
+    return load_pair(as_image(fixed, names[0]), moving, (regions[0], regions[1]), points)
+
+
+def frame_points(sources: Any, series: Series) -> np.ndarray:
+    """(frames, N, dim) points from one array or file for each frame."""
+    sets = [checked_points(as_points(one, series.grid), series.grid.dim) for one in sources]
+    counts = [len(points) for points in sets]
+    if len(sets) != len(series) or len(set(counts)) != 1 or not counts[0]:
+        raise InputError(
+            f"The {len(series)} frames have point sets of the sizes {counts}. Give one set for "
+            "each frame, matched by row."
+        )
+    return np.array(sets)
