@@ -11,7 +11,7 @@ import itk_regopt
 KERNEL = """
 import numpy as np
 from itk_regopt.kernels import similarity
-print(similarity.__file__, similarity.squared_differences(*np.float32([[1], [4], [2]])))
+print(similarity.__file__, similarity.moments(*np.float32([[1], [4], [2]]))[:3])
 """
 
 
@@ -25,7 +25,7 @@ def test_kernels_say_that_they_compile_only_once(tmp_path):
         subprocess.run([sys.executable, "-c", KERNEL], check=True, **how) for _ in range(2)
     )
     assert "compiling" in first.stderr and "compiling" not in second.stderr
-    assert second.stdout.strip().endswith("(2.0, 18.0)")
+    assert second.stdout.strip().endswith("(2.0, 2.0, 8.0)")
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
@@ -45,7 +45,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     said = subprocess.check_output(
         [sys.executable, "-c", KERNEL], env=environment, cwd=tmp_path, text=True
     )
-    assert said.startswith(str(copy)) and said.strip().endswith("(2.0, 18.0)")
+    assert said.startswith(str(copy)) and said.strip().endswith("(2.0, 2.0, 8.0)")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on the size of files")

@@ -54,6 +54,7 @@ class _Tap(Objective):
     def __init__(self, inner: Objective, x: np.ndarray) -> None:
         self.inner, self.x = inner, x
         self.has_curvature, self.stochastic = inner.has_curvature, inner.stochastic
+        self._algebra = inner._algebra
 
     def value(self, x: np.ndarray) -> float:
         self.x = x

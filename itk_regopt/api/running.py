@@ -10,7 +10,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.resampling import Mover, as_pixels, degree_of, resample
 from itk_regopt.io.images import to_itk
-from itk_regopt.kernels.compiling import thread_count, use_threads
+from itk_regopt.kernels.threads import thread_count, use_threads
 from itk_regopt.pairwise.progress import Callback, Monitor, Progress
 
 

@@ -14,7 +14,7 @@ from itk_regopt.elastix.presets import FOR_PAIRS, FOR_SERIES
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import PathLike, prepare_output_folder, protect_inputs
 from itk_regopt.io.text import write_csv
-from itk_regopt.kernels.compiling import thread_count
+from itk_regopt.kernels.threads import thread_count
 
 _COLUMNS = ("case", "state", "seconds", "landmark_error_before_mm", "landmark_error_mm", "error")
 

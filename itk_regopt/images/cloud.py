@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from itk_regopt.images.geometry import Grid, apply_affine
-from itk_regopt.kernels.lattice import shift_points
+from itk_regopt.kernels.dense import shift_points
 
 
 @dataclass(frozen=True, eq=False)

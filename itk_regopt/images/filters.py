@@ -9,8 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from itk_regopt.kernels.compiling import thread_count
 from itk_regopt.kernels.filtering import filter_axis
+from itk_regopt.kernels.threads import thread_count
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.filters import apply_filters, spline_coefficients
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.kernels import interpolation
+from itk_regopt.kernels.compiling import pieces_for
 
 _NO_GRADIENTS = np.empty((0, 0, 4), np.float32)
 
@@ -62,10 +63,13 @@ class ImageModel:
         slopes = np.empty((*shape, 4), np.float32) if gradients else _NO_GRADIENTS
         out = Samples(np.empty(shape, np.float32), np.empty(shape, np.float32), slopes)
         where = cloud.array, self.grid.to_index @ cloud.frame, self._from_slopes, self._outside
+        pieces = pieces_for(out.values.size)
         if self._direct:
-            interpolation.sample_linear(self._coefficients, *where, *out)
+            interpolation.sample_linear(self._coefficients, *where, *out, pieces=pieces)
         else:
-            interpolation.sample_spline(self._coefficients, self.degree, *where, *out)
+            interpolation.sample_spline(
+                self._coefficients, self.degree, *where, *out, pieces=pieces
+            )
         if self.mask is not None:
             mask, to_mask = as_volume(self.mask.array), self.mask.grid.to_index @ cloud.frame
             for frame, weights in enumerate(out.weights):

@@ -3,7 +3,9 @@
 import numpy as np
 
 from itk_regopt.kernels.compiling import inline, serial, share, threaded
-from itk_regopt.kernels.vectors import Vec, load4, pack, store
+from itk_regopt.kernels.vectors import Vec, item, load4, pack, prefetch, stack_array, store
+
+_AHEAD, _QUEUE = 16, 32  # a pool outgrows the cache, so its entries are asked for this far ahead
 
 
 @inline
@@ -53,11 +55,17 @@ def draw(
     out: np.ndarray,
 ) -> None:
     """Fill (n, k, 4) `out` with k stencil points around one of each n-th of the pool."""
-    count, size, _ = out.shape
+    (count, size, _), queue = out.shape, stack_array(_QUEUE)
     reach, step = load4(jitter, 0), len(pool) / count
     start, stop = share(part, parts, count)
-    for n in range(start, stop):
-        place, offset = _uniform(seed, n), _jitter(seed, n)
-        p = load4(pool, min(int((n + place) * step), len(pool) - 1) * 4) + offset * reach
-        for k in range(size):
-            store(out, (n * size + k) * 4, p + load4(stencil, k * 4))
+    for n in range(start, stop + _AHEAD):
+        if n < stop:
+            chosen = min(int((n + _uniform(seed, n)) * step), len(pool) - 1)
+            prefetch(pool, chosen * 4)
+            store(queue, n & (_QUEUE - 1), np.float32(chosen - int(n * step)))
+        due = n - _AHEAD
+        if due >= start:
+            chosen = int(due * step) + int(item(queue, due & (_QUEUE - 1)))
+            p = load4(pool, chosen * 4) + _jitter(seed, due) * reach
+            for k in range(size):
+                store(out, (due * size + k) * 4, p + load4(stencil, k * 4))

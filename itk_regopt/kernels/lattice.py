@@ -1,4 +1,4 @@
-"""Penalties on the forward differences of a lattice of displacements, and dense fields.
+"""Penalties on the forward differences of a lattice of displacements.
 
 With J the Jacobian of the displacement at a node, the penalty's density is
 
@@ -11,29 +11,12 @@ import numpy as np
 
 from itk_regopt.kernels.algebra import columns, turn
 from itk_regopt.kernels.compiling import inline, share, threaded
-from itk_regopt.kernels.vectors import Vec, item, lane, load4, pack, shuffler, store
+from itk_regopt.kernels.dense import node, push
+from itk_regopt.kernels.vectors import Vec, lane, pack, shuffler
 
 ELASTIC, TOTAL_VARIATION, FOLDING = range(3)
 
 _yzx, _zxy = shuffler(1, 2, 0, 3), shuffler(2, 0, 1, 3)
-
-
-@inline
-def _node(field: np.ndarray, at: int, dim: int) -> Vec:
-    return pack(item(field, at), item(field, at + 1), item(field, at + 2) if dim == 3 else 0, 0)
-
-
-@inline
-def _put(field: np.ndarray, at: int, dim: int, v: Vec) -> None:
-    store(field, at, lane(v, 0))
-    store(field, at + 1, lane(v, 1))
-    if dim == 3:
-        store(field, at + 2, lane(v, 2))
-
-
-@inline
-def _push(field: np.ndarray, at: int, dim: int, v: Vec) -> None:
-    _put(field, at, dim, _node(field, at, dim) + v)
 
 
 @inline
@@ -92,9 +75,9 @@ def penalize(
             ahead = dy if y < ny - 1 else 0
             for x in range(nx):
                 at, right = plane * dz + y * dy + x * dim, dim if x < nx - 1 else 0
-                u = _node(field, at, dim)
-                du = _node(field, at + right, dim) - u, _node(field, at + ahead, dim) - u
-                steps = du[0], du[1], _node(field, at + up, dim) - u, u
+                u = node(field, at, dim)
+                du = node(field, at + right, dim) - u, node(field, at + ahead, dim) - u
+                steps = du[0], du[1], node(field, at + up, dim) - u, u
                 density, sx, sy, sz = _stress(
                     kind, a, b, turn(steps, gx), turn(steps, gy), turn(steps, gz)
                 )
@@ -105,38 +88,10 @@ def penalize(
                 fy = (sx * lane(gx, 1) + sy * lane(gy, 1) + sz * lane(gz, 1)) * (gain * (ahead > 0))
                 fz = (sx * lane(gx, 2) + sy * lane(gy, 2) + sz * lane(gz, 2)) * (gain * (up > 0))
                 if plane >= start:
-                    _push(out, at, dim, (fx + fy + fz) * -1)
-                    _push(out, at + right, dim, fx)
-                    _push(out, at + ahead, dim, fy)
+                    push(out, at, dim, (fx + fy + fz) * -1)
+                    push(out, at + right, dim, fx)
+                    push(out, at + ahead, dim, fy)
                 if plane + 1 < stop and up:
-                    _push(out, at + up, dim, fz)
+                    push(out, at + up, dim, fz)
         if plane >= start:
             values[plane] = total
-
-
-@threaded
-def shift_points(
-    part: int,
-    parts: int,
-    points: np.ndarray,
-    vectors: np.ndarray,
-    to_frame: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """out = point + to_frame · vector, for (n, 4) points and (n, 2, 3 or 4) vectors."""
-    back, width = columns(to_frame), vectors.shape[1]
-    start, stop = share(part, parts, len(points))
-    for n in range(start, stop):
-        vector = _node(vectors, n * width, min(width, 3))
-        store(out, n * 4, load4(points, n * 4) + turn(back, vector))
-
-
-@threaded
-def add_forces(
-    part: int, parts: int, vectors: np.ndarray, scales: np.ndarray, out: np.ndarray
-) -> None:
-    """Add scale · vector to each row of an (n, dim) field."""
-    dim = out.shape[1]
-    start, stop = share(part, parts, len(out))
-    for n in range(start, stop):
-        _push(out, n * dim, dim, load4(vectors, n * 4) * scales[n])

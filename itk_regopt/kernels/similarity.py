@@ -2,20 +2,31 @@
 
 import numpy as np
 
-from itk_regopt.kernels.compiling import serial, share, threaded
+from itk_regopt.kernels.compiling import serial, share, share_of_blocks, threaded
+from itk_regopt.kernels.vectors import accumulate, load16
 
 
-@serial
+@threaded
 def squared_differences(
-    fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray
-) -> tuple[float, float]:
-    """The weighted sums of 1 and (m − f)²."""
-    total = squares = 0.0
-    for n in range(len(weights)):
-        difference = np.float64(moving[n] - fixed[n])
-        total += weights[n]
-        squares += weights[n] * difference * difference
-    return total, squares
+    part: int,
+    parts: int,
+    fixed: np.ndarray,
+    moving: np.ndarray,
+    weights: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add the weighted sums of 1 and (m − f)² to (chunks, 2, 16) partial sums."""
+    first, last = share(part, parts, len(sums))
+    for chunk in range(first, last):
+        start, stop = share_of_blocks(chunk, len(sums), len(weights))
+        whole = max(start, stop & -16)
+        for n in range(start, whole, 16):
+            w, difference = load16(weights, n), load16(moving, n) - load16(fixed, n)
+            accumulate(sums, chunk * 32, w)
+            accumulate(sums, chunk * 32 + 16, w * difference * difference)
+        for n in range(whole, stop):
+            sums[chunk, 0, 0] += weights[n]
+            sums[chunk, 1, 0] += weights[n] * (moving[n] - fixed[n]) ** 2
 
 
 @serial
@@ -35,8 +46,10 @@ def moments(
     return sw, sf, sm, sff, sfm, smm
 
 
-@serial
+@threaded
 def blend(
+    part: int,
+    parts: int,
     fixed: np.ndarray,
     moving: np.ndarray,
     weights: np.ndarray,
@@ -46,7 +59,8 @@ def blend(
     out: np.ndarray,
 ) -> None:
     """out = w · (a f + b m + c)."""
-    for n in range(len(weights)):
+    start, stop = share_of_blocks(part, parts, len(weights))
+    for n in range(np.uint64(start), np.uint64(stop)):  # unsigned, so that the loop is vectorized
         out[n] = weights[n] * (a * fixed[n] + b * moving[n] + c)
 
 

@@ -105,6 +105,19 @@ def accumulate(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line of an entry, without waiting for it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0i8")
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
+
+    return types.void(array, offset), emit
+
+
+@intrinsic
 def pack(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Four numbers as a vector."""
 
@@ -197,12 +210,15 @@ def all_zero(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def stack_array(typing: Any, count: Any) -> Any:
-    """An uninitialized float32 array of constant length on the stack."""
+    """A float32 array of zeros, of constant length, on the stack."""
     kind = types.Array(types.float32, 1, "C")
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        memory = cgutils.alloca_once(builder, ir.ArrayType(_FLOAT, count.literal_value))
+        # Not Numba's alloca_once: LLVM takes seconds to digest its constant of so many zeros.
+        with builder.goto_entry_block():
+            memory = builder.alloca(ir.ArrayType(_FLOAT, count.literal_value))
         memory.align = 64
+        cgutils.memset(builder, memory, cgutils.intp_t(4 * count.literal_value), 0)
         array, width = context.make_array(kind)(context, builder), cgutils.intp_t(4)
         data = builder.bitcast(memory, _FLOAT.as_pointer())
         context.populate_array(

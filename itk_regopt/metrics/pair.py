@@ -12,6 +12,8 @@ import numpy as np
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.model import ImageModel, Samples
+from itk_regopt.kernels.arithmetic import zeros_like
+from itk_regopt.metrics.algebra import THREADED
 from itk_regopt.metrics.mutual_information import MutualInformation
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.similarity import Match, Similarity
@@ -49,7 +51,7 @@ class PairCost(Objective):
     """The share of the sample that met the moving image in the last evaluation."""
 
     def __post_init__(self) -> None:
-        self.stochastic = self.sampler.stochastic
+        self.stochastic, self._algebra = self.sampler.stochastic, THREADED
         self.has_curvature = all(term.has_curvature for _, term in self.similarities)
         self.use(self.sampler.draw())
 
@@ -96,7 +98,7 @@ class PairCost(Objective):
     def _differentiate(
         self, x: np.ndarray, moving: Samples, matches: list[tuple[float, Match]]
     ) -> tuple[float, np.ndarray]:
-        gradient = np.zeros_like(x)
+        gradient = zeros_like(x)
         forces = weighted_sum([(weight, match.forces()) for weight, match in matches])
         self.transform.scatter(self.inputs, moving.gradients, forces[None], gradient)
         value = sum(weight * match.value for weight, match in matches)

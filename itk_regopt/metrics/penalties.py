@@ -9,7 +9,7 @@ from itk_regopt.images.cloud import Cloud, padded
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Grid
 from itk_regopt.kernels import bending, lattice
-from itk_regopt.kernels.compiling import thread_count
+from itk_regopt.kernels.threads import thread_count
 from itk_regopt.transforms import knots
 from itk_regopt.transforms.base import Parametric, Transform, chained
 from itk_regopt.transforms.fields import Lattice

@@ -7,7 +7,9 @@ import numpy as np
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.model import Samples
-from itk_regopt.kernels.compiling import thread_count
+from itk_regopt.kernels.arithmetic import combine
+from itk_regopt.kernels.threads import thread_count
+from itk_regopt.metrics.algebra import is_long
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
 from itk_regopt.transforms.fields import BSpline, Lattice
 from itk_regopt.transforms.linear import Linear
@@ -18,6 +20,8 @@ class Preconditioner(NamedTuple):
 
     forward: Callable[[np.ndarray], np.ndarray]
     transpose: Callable[[np.ndarray], np.ndarray]
+    scales: np.ndarray | None = None
+    """The diagonal of S, if it has nothing else."""
 
 
 class Preconditioned(Objective):
@@ -26,8 +30,11 @@ class Preconditioned(Objective):
     def __init__(self, objective: Objective, origin: np.ndarray, by: Preconditioner) -> None:
         self._objective, self._origin, self._by = objective, origin, by
         self.has_curvature, self.stochastic = objective.has_curvature, objective.stochastic
+        self._algebra = objective._algebra
 
     def parameters(self, z: np.ndarray) -> np.ndarray:
+        if self._by.scales is not None and is_long(z):
+            return combine(1, z, 1, self._origin, scales=self._by.scales)
         x = self._by.forward(z)
         x += self._origin
         return x
@@ -41,7 +48,7 @@ class Preconditioned(Objective):
 
     def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
         value, gradient, curvature = self._objective.value_gradient_curvature(self.parameters(x))
-        forward, transpose = self._by
+        forward, transpose, _ = self._by
         if isinstance(curvature, CurvatureOperator):
             product = curvature.product
             return (
@@ -63,9 +70,11 @@ def diagonal(scales: np.ndarray) -> Preconditioner:
     """S = diag(scales), repeated if the vector is a multiple of their length."""
 
     def scaled(vector: np.ndarray) -> np.ndarray:
+        if is_long(vector):
+            return combine(1, vector, scales=scales)
         return (vector.reshape(-1, len(scales)) * scales).ravel()
 
-    return Preconditioner(scaled, scaled)
+    return Preconditioner(scaled, scaled, scales)
 
 
 def motion_gram(transform: Linear, cloud: Cloud) -> np.ndarray:
@@ -94,9 +103,10 @@ def by_contrast(
     `floor` is added to the squared gradient, as a share of its mean, and bounds that gain.
     """
     energy = BSpline.of(spline.grid)
-    squares = np.square(image.gradients * np.float32(unit)).mean(axis=0, keepdims=True)
-    squares[...] = squares.sum(axis=2, keepdims=True)
-    energy.scatter(cloud, squares, image.weights.min(axis=0, keepdims=True), energy.parameters)
+    slopes = image.gradients * np.float32(unit)
+    squares = (np.square(slopes, out=slopes) @ np.ones(4, np.float32)).mean(axis=0, keepdims=True)
+    masses = squares * image.weights.min(axis=0)
+    energy.scatter(cloud, np.ones_like(slopes[:1]), masses, energy.parameters)
     e = energy.parameters
     typical = float(np.vdot(e, e)) / (float(e.sum()) or 1) or 1
     return diagonal(unit / np.sqrt(e / typical + floor))

@@ -19,6 +19,7 @@ import numpy as np
 
 from itk_regopt.images.geometry import Grid
 from itk_regopt.kernels import similarity as kernels
+from itk_regopt.kernels.compiling import chunk_count
 
 
 class Match(NamedTuple):
@@ -49,7 +50,9 @@ class MeanSquares(Similarity):
     scale: float = 1.0
 
     def __call__(self, fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray) -> Match:
-        total, squares = kernels.squared_differences(fixed, moving, weights)
+        sums = np.zeros((chunk_count(len(weights)), 2, 16))
+        kernels.squared_differences(fixed, moving, weights, sums)
+        total, squares = sums.sum(axis=(0, 2)).tolist()
         gain = 2 * self.scale / total
         return Match(
             gain * squares / 2,

@@ -21,6 +21,9 @@ from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.model import ImageModel
 from itk_regopt.images.samplers import Sampler
+from itk_regopt.kernels.arithmetic import combine, zeros_like
+from itk_regopt.kernels.series import frame_mean, pull
+from itk_regopt.metrics.algebra import THREADED
 from itk_regopt.metrics.pair import weighted_sum
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.similarity import MeanSquares, Similarity
@@ -53,7 +56,7 @@ class _Map:
 
     def __init__(self, spline: BSpline, free: bool) -> None:
         self.spline, self.free = spline, free
-        self.gradient = np.zeros_like(spline.field) if free else spline.field[:0]
+        self.gradient = zeros_like(spline.field) if free else spline.field[:0]
 
     def move(self, cloud: Cloud) -> Cloud:
         return self.spline.move(cloud, drop_outside=True)
@@ -65,12 +68,12 @@ class _Map:
 
 def _pull(moved: Cloud, goal: np.ndarray, weight: float) -> tuple[float, np.ndarray, np.ndarray]:
     """weight · the mean squared distance to a goal in the cloud's frame, and its forces."""
-    to_physical = np.zeros((4, 4), np.float32)
-    to_physical[: moved.dim, : moved.dim] = moved.frame[:-1, :-1].T
-    errors = (moved.array - goal) @ to_physical
-    scales = moved.weights * np.float32(2 * weight / (float(moved.weights.sum()) or 1))
-    squares = np.square(errors).reshape(-1, 4) @ np.ones(4, np.float32)
-    return float((squares * scales.ravel()).sum()) / 2, errors, scales
+    errors, sums = np.empty_like(moved.array), np.zeros((len(moved.array), 4))
+    scales = np.empty(errors.shape[:2], np.float32)
+    pull(moved.array, goal, moved.frame, errors, scales, sums)
+    gain = weight / (float(sums[:, 3].sum()) or 1)
+    combine(2 * gain, scales.ravel(), out=scales.ravel())
+    return gain * float(sums[:, :3].sum()), errors, scales
 
 
 class SymmetricEnergy(Objective):
@@ -80,6 +83,7 @@ class SymmetricEnergy(Objective):
     """
 
     has_curvature = True
+    _algebra = THREADED
 
     def __init__(
         self,
@@ -90,6 +94,7 @@ class SymmetricEnergy(Objective):
     ) -> None:
         self.terms, self.stochastic = terms, terms.sampler.stochastic
         self._to_frames, self._to_knots = AxisFilter.of(terms.basis), AxisFilter.of(terms.basis.T)
+        self._over_frames = AxisFilter.of(np.full((1, len(terms.basis)), 1 / len(terms.basis)))
         self._knots = [forward] if inverse is None else [forward, inverse]
         self._free = {"forward": [0], "inverse": [1], "both": [0, 1]}[free]
         self._at_frames = [self._spread(i, knots) for i, knots in enumerate(self._knots)]
@@ -107,10 +112,14 @@ class SymmetricEnergy(Objective):
             knots[i] = knots[i].with_parameters(part)
         return knots
 
+    def _center(self, field: np.ndarray) -> None:
+        mean = self._over_frames.apply(field, 0)
+        combine(1, field.ravel(), -1, mean.ravel(), field.ravel())
+
     def _spread(self, which: int, knots: BSpline) -> BSpline:
         spline = mixed(knots, self._to_frames)
         if which == 0 and self.terms.zero_mean:  # or all frames could drift together
-            _center(spline.field)
+            self._center(spline.field)
         return spline
 
     def use(self, cloud: Cloud) -> None:
@@ -131,7 +140,8 @@ class SymmetricEnergy(Objective):
     def _compare(
         self, fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        if np.count_nonzero(weights) < _LEAST_OVERLAP * weights.size:
+        few = weights.ravel()[:: 1 + weights.size // 2000]
+        if np.count_nonzero(few) < _LEAST_OVERLAP * few.size:
             return np.inf, np.zeros_like(weights)
         flat = fixed.ravel(), moving.ravel(), weights.ravel()
         matches = [(weight, term(*flat)) for weight, term in self.terms.similarities]
@@ -140,11 +150,12 @@ class SymmetricEnergy(Objective):
 
     def _against_mean(self, forward: _Map, moved: Cloud) -> float:
         values, weights, gradients = self.terms.frames.sample(moved, gradients=True)
-        shares = weights / np.maximum(weights.sum(axis=0), 1e-30)
-        mean = np.tile(np.einsum("fn,fn->n", shares, values), (len(values), 1))
+        mean = np.empty_like(values)
+        frame_mean(values, weights, mean)
         value, forces = self._compare(mean, values, weights)
         # The mean moves too. Under mean squares, the forces on it cancel.
         if not all(isinstance(term, MeanSquares) for _, term in self.terms.similarities):
+            shares = weights / np.maximum(weights.sum(axis=0), 1e-30)
             forces += shares * self._compare(values, mean, weights)[1].sum(axis=0)
         forward.push(self._points, gradients, forces)
         return value
@@ -177,7 +188,7 @@ class SymmetricEnergy(Objective):
                 Cloud(seen.array.mean(axis=0, keepdims=True), seen.frame) if which == 0 else seen
             )
             moved = maps[which].spline.move(start)
-            goal = seen.array if which == 0 else moved.array.mean(axis=0)
+            goal = seen.array if which == 0 else moved.array.mean(axis=0, keepdims=True)
             value, errors, scales = _pull(moved, goal, self.terms.feature_weight)
             maps[which].push(start, errors, scales)
             total += value
@@ -202,7 +213,7 @@ class SymmetricEnergy(Objective):
         if terms.features is not None and terms.feature_weight:
             value += self._features(maps, terms.features)
         if forward.free and terms.zero_mean:
-            _center(forward.gradient)
+            self._center(forward.gradient)
         gradient = np.empty(x.shape, np.float32)
         for i, part in zip(self._free, gradient.reshape(len(self._free), -1), strict=True):
             self._to_knots.apply(maps[i].gradient, 0, part)
@@ -238,8 +249,3 @@ class SymmetricEnergy(Objective):
             return forward
         mean = mixed(forward, AxisFilter.of(self.terms.basis.mean(axis=0, keepdims=True)))
         return replace(forward, field=forward.field - mean.field)
-
-
-def _center(field: np.ndarray) -> None:
-    rows = field.reshape(len(field), -1)
-    rows -= np.full(len(field), 1 / len(field), np.float32) @ rows

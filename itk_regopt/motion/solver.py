@@ -46,22 +46,20 @@ class _Run:
             if monitor.halted:
                 return
         assert terms is not None
-        self.forward = problem.unfolded(self.forward)
+        self.forward = unfolded = problem.unfolded(self.forward)
         self.inverse = problem.inverse_of(self.forward)
         if problem.motion.alternations:
             self._alternate(terms, self.inverse)
         if not monitor.halted:
-            self.forward, self.inverse = (
-                problem.unfolded(self.forward),
-                problem.unfolded(self.inverse),
-            )
+            self.inverse = problem.unfolded(self.inverse)
+            if self.forward is not unfolded:
+                self.forward = problem.unfolded(self.forward)
 
     def _alternate(self, terms: Terms, inverse: BSpline) -> None:
         motion, number = self.problem.motion, len(self.problem.grids) - 1
         maps = [self.forward, inverse]
-        judge = SymmetricEnergy(
-            terms, self.forward, inverse, "both"
-        )  # on one sample, so that values compare
+        # On one sample, so that values compare.
+        judge = SymmetricEnergy(terms, self.forward, inverse, "both")
         energy = judge.value(judge.parameters)
         for _ in range(motion.alternations):
             before = energy

@@ -1,6 +1,6 @@
 """The β rules of conjugate gradients, from a point and the one before it."""
 
-from itk_regopt.optimizers.problem import Point, dot
+from itk_regopt.optimizers.problem import Point
 
 
 def fletcher_reeves(point: Point, before: Point) -> float:
@@ -12,7 +12,7 @@ def polak_ribiere(point: Point, before: Point) -> float:
     """g·(g − g₋) / ‖g₋‖²."""
     if not before.gradient_norm:
         return 0.0
-    overlap = dot(point.gradient, before.gradient) / before.gradient_norm**2
+    overlap = point.slope(before.gradient) / before.gradient_norm**2
     return fletcher_reeves(point, before) - overlap
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from itk_regopt.optimizers.algebra import moved, norm
 from itk_regopt.optimizers.line_search import SEARCHES, Line
-from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps, moved, norm
+from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 from itk_regopt.optimizers.second_order import diagonal_of
 

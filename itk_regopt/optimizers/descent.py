@@ -4,9 +4,10 @@ from collections import deque
 
 import numpy as np
 
+from itk_regopt.optimizers.algebra import add_scaled, dot
 from itk_regopt.optimizers.beta import BETAS
 from itk_regopt.optimizers.line_search import Line, step_rule
-from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps, add_scaled, dot
+from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 
 

@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from itk_regopt.optimizers.problem import Halt, Point, Problem, dot, moved, times
+from itk_regopt.optimizers.algebra import dot, moved
+from itk_regopt.optimizers.problem import Halt, Point, Problem, times
 from itk_regopt.optimizers.result import Stop
 from itk_regopt.optimizers.stochastic_descent import Gain
 

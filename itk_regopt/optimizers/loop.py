@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from itk_regopt.errors import InputError
 from itk_regopt.optimizers.methods import METHODS, check_method
 from itk_regopt.optimizers.objective import Objective
-from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, add_scaled
+from itk_regopt.optimizers.problem import Halt, Options, Point, Problem
 from itk_regopt.optimizers.result import Iteration, Solution, Stop
 from itk_regopt.optimizers.stopping import Rules
 
@@ -62,7 +62,7 @@ def solve(
     history: list[Iteration] = []
     best = Point(x, math.nan, np.empty(0))
     initial_value = math.nan
-    total, averaged = np.zeros(0), 0
+    average, averaged = np.zeros_like(x), 0
     try:
         if entry.stochastic:
             objective.resample()
@@ -89,11 +89,8 @@ def solve(
             )
             problem.iterations += 1
             if averaging and problem.progress > 1 - averaging:
-                # Summing offsets from one of the points keeps single precision accurate.
-                if not averaged:
-                    anchor, total = point.x, np.zeros_like(x)
-                add_scaled(total, 1.0, point.x - anchor)
                 averaged += 1
+                problem.algebra.combine(1 - 1 / averaged, average, 1 / averaged, point.x, average)
             if callback is not None and _cancels(callback, history[-1], point.x):
                 raise Halt(Stop.CANCELLED)
             stop = rules.check(before, point, history)
@@ -105,7 +102,7 @@ def solve(
     noisy = objective.stochastic and stop not in (Stop.INTERRUPTED, Stop.CANCELLED)
     if averaged > 1 and noisy:
         settings.max_evaluations = settings.max_seconds = None
-        mean = problem.at(anchor + total / averaged)
+        mean = problem.at(average)
         best = mean if mean.finite else best
     return Solution(
         best.x,

@@ -5,18 +5,9 @@ import math
 import numpy as np
 
 from itk_regopt.errors import InputError
+from itk_regopt.optimizers.algebra import add_scaled, dot, moved, norm
 from itk_regopt.optimizers.line_search import Line, armijo
-from itk_regopt.optimizers.problem import (
-    Halt,
-    Options,
-    Point,
-    Problem,
-    Steps,
-    add_scaled,
-    dot,
-    moved,
-    norm,
-)
+from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 
 

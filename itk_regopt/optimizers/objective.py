@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from itk_regopt.optimizers.algebra import PLAIN, Algebra
+
 
 @dataclass(frozen=True)
 class CurvatureOperator:
@@ -30,6 +32,7 @@ class Objective(ABC):
     has_curvature: bool = False
     stochastic: bool = False
     """Whether `resample` changes the function."""
+    _algebra: Algebra = PLAIN
 
     @abstractmethod
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,4 +1,4 @@
-"""What every method works with: a counted objective, its points, and vector helpers."""
+"""What every method works with: a counted objective and its points."""
 
 import math
 import time
@@ -8,36 +8,12 @@ from functools import cached_property
 from types import SimpleNamespace
 
 import numpy as np
-from scipy.linalg import blas
 
+from itk_regopt.optimizers.algebra import PLAIN, Algebra, norm
 from itk_regopt.optimizers.objective import Curvature, Objective
 from itk_regopt.optimizers.result import Stop
 
 Options = SimpleNamespace
-
-
-def dot(a: np.ndarray, b: np.ndarray) -> float:
-    """The inner product, redone in double precision where single precision runs out of range."""
-    if a.dtype == b.dtype == np.float32:
-        product = blas.sdot(a, b)
-        if 1e-25 < abs(product) < math.inf:
-            return product
-    return blas.ddot(a, b)
-
-
-def norm(a: np.ndarray) -> float:
-    """The Euclidean length."""
-    return math.sqrt(dot(a, a))
-
-
-def add_scaled(target: np.ndarray, factor: float, vector: np.ndarray) -> np.ndarray:
-    """Add `factor * vector` to the contiguous `target` in place, and return it."""
-    return (blas.saxpy if target.dtype == np.float32 else blas.daxpy)(vector, target, a=factor)
-
-
-def moved(x: np.ndarray, step: float, direction: np.ndarray) -> np.ndarray:
-    """A new vector `x + step * direction`."""
-    return add_scaled(x.copy(), step, direction)
 
 
 def times(curvature: Curvature, vector: np.ndarray) -> np.ndarray:
@@ -61,10 +37,15 @@ class Point:
     gradient: np.ndarray
     """Empty where it was not evaluated."""
     curvature: Curvature | None = None
+    algebra: Algebra = PLAIN
 
     @cached_property
     def gradient_norm(self) -> float:
-        return norm(self.gradient) if self.gradient.size else math.nan
+        return self.algebra.norm(self.gradient) if self.gradient.size else math.nan
+
+    def slope(self, direction: np.ndarray) -> float:
+        """The gradient's product with a vector."""
+        return self.algebra.dot(self.gradient, direction)
 
     @property
     def finite(self) -> bool:
@@ -80,6 +61,7 @@ class Problem:
 
     def __init__(self, objective: Objective, options: Options, curvature: bool) -> None:
         self.objective, self.options, self.uses_curvature = objective, options, curvature
+        self.algebra = objective._algebra
         self.iterations = self.evaluations = 0
         self.gradient_evaluations = self.curvature_evaluations = 0
         self._started = time.perf_counter()
@@ -120,7 +102,8 @@ class Problem:
             value, gradient, curvature = self.objective.value_gradient_curvature(x)
         else:
             value, gradient = self.objective.value_and_gradient(x)
-        point = Point(x, float(value), np.ascontiguousarray(gradient, x.dtype), curvature)
+        gradient = np.ascontiguousarray(gradient, x.dtype)
+        point = Point(x, float(value), gradient, curvature, self.algebra)
         if not point.finite or (
             isinstance(curvature, np.ndarray) and not np.isfinite(curvature).all()
         ):
@@ -135,7 +118,7 @@ class Problem:
     def advance(self, point: Point, step: float, direction: np.ndarray) -> tuple[Point, float]:
         """Take a step, shortened only until the objective is finite there."""
         for _ in range(25):
-            trial = self.at(moved(point.x, step, direction))
+            trial = self.at(self.algebra.combine(1, point.x, step, direction))
             if trial.finite:
                 return trial, step
             step /= 4

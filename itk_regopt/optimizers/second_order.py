@@ -4,20 +4,10 @@ import math
 
 import numpy as np
 
+from itk_regopt.optimizers.algebra import add_scaled, dot, moved, norm
 from itk_regopt.optimizers.descent import Steepest
 from itk_regopt.optimizers.objective import CurvatureOperator
-from itk_regopt.optimizers.problem import (
-    Halt,
-    Options,
-    Point,
-    Problem,
-    Steps,
-    add_scaled,
-    dot,
-    moved,
-    norm,
-    times,
-)
+from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps, times
 from itk_regopt.optimizers.result import Stop
 
 

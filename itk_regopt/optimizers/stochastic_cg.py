@@ -2,8 +2,9 @@
 
 import math
 
+from itk_regopt.optimizers.algebra import norm
 from itk_regopt.optimizers.beta import fletcher_reeves, polak_ribiere
-from itk_regopt.optimizers.problem import Options, Point, Problem, Steps, add_scaled, dot, norm
+from itk_regopt.optimizers.problem import Options, Point, Problem, Steps
 from itk_regopt.optimizers.stochastic_descent import Gain, asgd, fresh_step
 
 SCHEMES = (
@@ -41,19 +42,19 @@ def _published(problem: Problem, point: Point, options: Options) -> Steps:
             gain.update(point, before)
         elif distance := step * norm(direction):
             lipschitz = max(lipschitz, norm(point.gradient - before.gradient) / distance)
-        direction *= beta(point, before)
-        add_scaled(direction, -1.0, point.gradient)
+        problem.algebra.combine(beta(point, before), direction, -1, point.gradient, direction)
 
 
 def _safeguarded(problem: Problem, point: Point, options: Options) -> Steps:
     """Steps of α/4L within a trust radius, with L measured on one sample at both ends of a step."""
     origin, direction, length = point.x, -point.gradient, point.gradient_norm
-    lipschitz, radius, calm = 0.0, 0.0, 1.0
+    lipschitz, radius, calm, algebra = 0.0, 0.0, 1.0, problem.algebra
     while True:
         probe = problem.iterations < 3 or problem.iterations % _PROBE_PERIOD == 0 or not radius
         if probe:
             # The radius grows with the way travelled, so that a distant minimum is in reach.
-            radius = max(problem.first_step(direction) * length, 0.1 * norm(point.x - origin))
+            travelled = algebra.distance(point.x, origin)
+            radius = max(problem.first_step(direction) * length, 0.1 * travelled)
         step = radius / length if length else 0.0
         if lipschitz:
             step = min(step, (options.alpha or 2.0) / (4 * lipschitz))
@@ -62,9 +63,9 @@ def _safeguarded(problem: Problem, point: Point, options: Options) -> Steps:
         before, wanted = point, step
         if probe and step:
             point, step = problem.advance(before, step, direction)
-            seen = norm(point.gradient - before.gradient) / (step * length)
+            seen = algebra.distance(point.gradient, before.gradient) / (step * length)
             lipschitz = max(seen, _LIPSCHITZ_DECAY * lipschitz)
-            if point.value - before.value > -step * dot(before.gradient, direction) > 0:
+            if point.value - before.value > -step * before.slope(direction) > 0:
                 # The step overshot on its own sample: take the shorter one that L allows.
                 step = min(step / 2, 1 / (lipschitz or math.inf))
                 point, step = fresh_step(problem, before, step, direction)
@@ -75,13 +76,12 @@ def _safeguarded(problem: Problem, point: Point, options: Options) -> Steps:
         yield point, step
         # Without a line search Polak-Ribière falls to zero in a valley, where momentum pays most.
         beta = min(_MAX_BETA, max(polak_ribiere(point, before), fletcher_reeves(point, before)))
-        slope, square = dot(point.gradient, direction), point.gradient_norm**2
+        slope, square = point.slope(direction), point.gradient_norm**2
         # Fresh gradients that keep opposing the last step show that noise, not signal, drives it.
         calm = min(1.0, max(calm * _CALMING ** (1 if slope > 0 else -2), _LEAST_CALM))
         if step < wanted:
             beta, radius = 0.0, 2 * step * length
         elif beta * slope >= square:
             beta = 0.0
-        direction *= beta
-        add_scaled(direction, -1.0, point.gradient)
+        algebra.combine(beta, direction, -1, point.gradient, direction)
         length = math.sqrt(max(square - 2 * beta * slope + (beta * length) ** 2, 0.0))

@@ -5,16 +5,8 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from itk_regopt.optimizers.problem import (
-    Halt,
-    Options,
-    Point,
-    Problem,
-    Steps,
-    add_scaled,
-    dot,
-    moved,
-)
+from itk_regopt.optimizers.algebra import add_scaled, dot, moved
+from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 
 _MEASUREMENTS = 5
@@ -51,7 +43,7 @@ class Gain:
         """Advance the time after a step."""
         change = 1.0
         if self._options.adaptive:
-            conflict = -dot(point.gradient, before.gradient)
+            conflict = -point.slope(before.gradient)
             ratio = conflict / self._scale if self._scale else math.copysign(50, conflict)
             low, high = self._low, self._options.sigmoid_max
             change = low + (high - low) / (1 - high / low * math.exp(min(-ratio, 50)))

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from itk_regopt.optimizers.problem import Point, Problem, norm
+from itk_regopt.optimizers.algebra import norm
+from itk_regopt.optimizers.problem import Point, Problem
 from itk_regopt.optimizers.result import Iteration, Stop
 
 _SHORT_STEPS = 3

@@ -16,7 +16,8 @@ from itk_regopt.images.filters import AxisFilter, apply_filters
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.model import ImageModel
 from itk_regopt.images.resampling import determinant
-from itk_regopt.kernels import bspline, lattice
+from itk_regopt.kernels import bspline, dense
+from itk_regopt.kernels.compiling import pieces_for
 from itk_regopt.transforms import knots
 from itk_regopt.transforms.base import Parametric
 
@@ -93,9 +94,8 @@ class BSpline(Lattice):
         self, cloud: Cloud, to_frame: np.ndarray, keep: float, outside: float
     ) -> np.ndarray:
         out = np.empty((len(self.field), cloud.count, 4), np.float32)
-        bspline.displace(
-            self.field, cloud.array, self._to_knots(cloud), to_frame, keep, outside, out
-        )
+        how = self._to_knots(cloud), to_frame, keep, outside
+        bspline.displace(self.field, cloud.array, *how, out, pieces=pieces_for(out.size // 4))
         return out
 
     def move(self, cloud: Cloud, drop_outside: bool = False) -> Cloud:
@@ -115,12 +115,15 @@ class BSpline(Lattice):
         self, cloud: Cloud, vectors: np.ndarray, scales: np.ndarray, out: np.ndarray
     ) -> None:
         field = out.reshape(self.field.shape)
-        bspline.scatter(cloud.array, self._to_knots(cloud), vectors, scales, field)
+        bspline.scatter(
+            cloud.array, self._to_knots(cloud), vectors, scales, field, pieces=len(field)
+        )
 
     def pull_back(self, cloud: Cloud, forces: np.ndarray) -> np.ndarray:
         """Forces on the moved points as forces on the points themselves."""
         out, from_slopes = np.empty_like(forces), np.ascontiguousarray(self.grid.to_index.T)
-        bspline.pull_back(self.field, cloud.array, self._to_knots(cloud), from_slopes, forces, out)
+        how = self._to_knots(cloud), from_slopes, forces
+        bspline.pull_back(self.field, cloud.array, *how, out, pieces=pieces_for(out.size // 4))
         return out
 
     def on(self, grid: Grid) -> BSpline:
@@ -192,7 +195,7 @@ class Dense(Lattice):
     def scatter(
         self, cloud: Cloud, vectors: np.ndarray, scales: np.ndarray, out: np.ndarray
     ) -> None:
-        lattice.add_forces(vectors, scales.ravel(), out.reshape(-1, self.grid.dim))
+        dense.add_forces(vectors, scales.ravel(), out.reshape(-1, self.grid.dim))
 
     def on(self, grid: Grid) -> Dense:
         return Dense.of(grid, self._sampled(Cloud.of_grid(grid), extend=True))

@@ -3,7 +3,7 @@ import pytest
 from scipy.interpolate import BSpline as ScipySpline
 from support import oblique_grid, random_spline
 
-from itk_regopt.kernels.compiling import use_threads
+from itk_regopt.kernels.threads import use_threads
 from itk_regopt.metrics.mutual_information import HistogramAxis, MutualInformation, robust_range
 from itk_regopt.metrics.penalties import Bending, Elastic, Folding, TotalVariation
 from itk_regopt.metrics.similarity import Correlation, MeanSquares, WindowCorrelation

@@ -8,7 +8,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.cloud import Cloud, padded
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.resampling import jacobian_determinant
-from itk_regopt.kernels.compiling import use_threads
+from itk_regopt.kernels.threads import use_threads
 from itk_regopt.transforms.fields import BSpline, Dense
 from itk_regopt.transforms.inversion import invert_points
 from itk_regopt.transforms.knots import control_grids

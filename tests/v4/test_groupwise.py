@@ -10,7 +10,7 @@ from itk_scenes import Float2, blobs, error, registration, rigid_pair
 from support import itk_map, mean_distance
 
 from itk_regopt import InputError, register, register_sequence, v4
-from itk_regopt.kernels.compiling import thread_count
+from itk_regopt.kernels.threads import thread_count
 
 SHIFTS = 2 * np.array([[np.cos(a), np.sin(a)] for a in np.arange(6) * np.pi / 3])
 QUICK = {"NumberOfSpatialSamples": 1000, "MaximumNumberOfIterations": 60}

@@ -1,0 +1,80 @@
+"""Sums and products of long float32 vectors, in one pass and on all threads."""
+
+import numpy as np
+
+from itk_regopt.kernels.compiling import chunk_count, share, share_of_blocks, threaded
+from itk_regopt.kernels.vectors import accumulate, item, load16, store
+
+NOTHING = np.empty(0, np.float32)
+"""A vector that is left out."""
+
+
+@threaded
+def _combine(
+    part: int,
+    parts: int,
+    a: float,
+    x: np.ndarray,
+    scales: np.ndarray,
+    b: float,
+    y: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    if len(x) == 0:
+        start, stop = share(part, parts, len(out))
+        for i in range(start, stop):
+            store(out, i, np.float32(0))
+        return
+    period = min(len(scales) or len(out), len(y) or len(out))
+    start, stop = share_of_blocks(part, parts, period)
+    whole = max(start, stop & -16)
+    for row in range(0, len(out), period):
+        y_row = row if len(y) > period else 0
+        for i in range(start, whole, 16):
+            v = load16(x, row + i) * a
+            v = v * load16(scales, i) if len(scales) else v
+            store(out, row + i, v + load16(y, y_row + i) * b if len(y) else v)
+        for i in range(whole, stop):
+            one = item(x, row + i) * a * (item(scales, i) if len(scales) else 1)
+            store(out, row + i, np.float32(one + (item(y, y_row + i) * b if len(y) else 0)))
+
+
+def combine(
+    a: float,
+    x: np.ndarray,
+    b: float = 0.0,
+    y: np.ndarray = NOTHING,
+    out: np.ndarray | None = None,
+    scales: np.ndarray = NOTHING,
+) -> np.ndarray:
+    """a · scales · x + b · y, of flat vectors. A shorter `scales` or `y` is repeated."""
+    out = np.empty_like(x) if out is None else out
+    _combine(float(a), x, scales, float(b), y, out)
+    return out
+
+
+def zeros_like(array: np.ndarray) -> np.ndarray:
+    if array.dtype != np.float32:
+        return np.zeros_like(array)
+    return combine(0, NOTHING, out=np.empty(array.size, np.float32)).reshape(array.shape)
+
+
+@threaded
+def _dot(part: int, parts: int, x: np.ndarray, y: np.ndarray, sums: np.ndarray) -> None:
+    first, last = share(part, parts, len(sums))
+    for chunk in range(first, last):
+        start, stop = share_of_blocks(chunk, len(sums), len(x))
+        whole = max(start, stop & -64)
+        for i in range(start, whole, 64):
+            head = load16(x, i) * load16(y, i) + load16(x, i + 16) * load16(y, i + 16)
+            rest = load16(x, i + 32) * load16(y, i + 32) + load16(x, i + 48) * load16(y, i + 48)
+            accumulate(sums, chunk * 16, head + rest)
+        for i in range(whole, stop):
+            sums[chunk, 0] += item(x, i) * item(y, i)
+
+
+def dot(x: np.ndarray, y: np.ndarray) -> float:
+    """The inner product of two flat vectors, whose products are summed in double precision."""
+    sums = np.zeros((chunk_count(len(x)), 16))
+    _dot(x, y, sums)
+    return float(sums.sum())

@@ -1,0 +1,53 @@
+"""Vectors that are stored node by node, with 2 or 3 components."""
+
+import numpy as np
+
+from itk_regopt.kernels.algebra import columns, turn
+from itk_regopt.kernels.compiling import inline, share, threaded
+from itk_regopt.kernels.vectors import Vec, item, lane, load4, pack, store
+
+
+@inline
+def node(field: np.ndarray, at: int, dim: int) -> Vec:
+    return pack(item(field, at), item(field, at + 1), item(field, at + 2) if dim == 3 else 0, 0)
+
+
+@inline
+def _put(field: np.ndarray, at: int, dim: int, v: Vec) -> None:
+    store(field, at, lane(v, 0))
+    store(field, at + 1, lane(v, 1))
+    if dim == 3:
+        store(field, at + 2, lane(v, 2))
+
+
+@inline
+def push(field: np.ndarray, at: int, dim: int, v: Vec) -> None:
+    _put(field, at, dim, node(field, at, dim) + v)
+
+
+@threaded
+def shift_points(
+    part: int,
+    parts: int,
+    points: np.ndarray,
+    vectors: np.ndarray,
+    to_frame: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out = point + to_frame · vector, for (n, 4) points and (n, 2, 3 or 4) vectors."""
+    back, width = columns(to_frame), vectors.shape[1]
+    start, stop = share(part, parts, len(points))
+    for n in range(start, stop):
+        vector = node(vectors, n * width, min(width, 3))
+        store(out, n * 4, load4(points, n * 4) + turn(back, vector))
+
+
+@threaded
+def add_forces(
+    part: int, parts: int, vectors: np.ndarray, scales: np.ndarray, out: np.ndarray
+) -> None:
+    """Add scale · vector to each row of an (n, dim) field."""
+    dim = out.shape[1]
+    start, stop = share(part, parts, len(out))
+    for n in range(start, stop):
+        push(out, n * dim, dim, load4(vectors, n * 4) * scales[n])
