@@ -42,7 +42,7 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
         "Registration": _stock("MultiMetricMultiResolutionRegistration", "With `MultiResolutionRegistration`, a single metric has no weight."),
         "NumberOfResolutions": _stock("3", "The levels from coarse to fine. Each more doubles the motion that is captured.", 1, 20),
         "InitialStage": _new(None, "Presets to run first, such as `ascg-affine`. An empty value runs none."),
-        "HowToCombineTransforms": _stock("Compose", "`Compose` with the initial transform, or `Add` to it."),
+        "HowToCombineTransforms": _stock("Compose", "`Compose` with the initial transform, or `Add` to it. A dense field is always added."),
         "RandomSeed": _stock("121212", "The same seed gives the same result, on any number of threads.", 0, 2**63),
     },
     "Images": {

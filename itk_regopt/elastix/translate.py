@@ -280,6 +280,14 @@ class _Translation:
                 found["center"] = s.numbers("CenterOfRotationPoint", self.dim)
         return found
 
+    def _added(self) -> bool:
+        added = self.s.choice("HowToCombineTransforms", {"Compose": False, "Add": True})
+        if self.transform == "dense" and not added and "HowToCombineTransforms" in self.s:
+            raise InputError(
+                'A dense field lies on the fixed voxels. Write (HowToCombineTransforms "Add").'
+            )
+        return added or self.transform == "dense"
+
     def stage(self) -> Stage:
         s = self.s
         return Stage(
@@ -287,7 +295,7 @@ class _Translation:
             self.method,
             tuple(self._level(level) for level in range(self.levels)),
             scaling=scaling_of(s, self.transform, self.dim),
-            added=s.choice("HowToCombineTransforms", {"Compose": False, "Add": True}),
+            added=self._added(),
             normalized=self.normalized,
             outside=s.number("OutsideValue") if "OutsideValue" in s and not self.series else None,
             padding=s.flag("DetectPadding"),

@@ -21,8 +21,8 @@ class Cloud:
 
     array: np.ndarray
     frame: np.ndarray
-    nodes_of: Grid | None = None
-    """The grid whose voxel centres these are, all and in order."""
+    lattice: tuple[int, ...] | None = None
+    """The size of a grid, if the points are the indices of all its voxels, in order."""
 
     @classmethod
     def of(cls, points: np.ndarray, grid: Grid) -> Cloud:
@@ -32,15 +32,13 @@ class Cloud:
         return cls(array, grid.to_physical)
 
     @classmethod
-    def of_grid(cls, grid: Grid, start: int = 0, stop: int | None = None) -> Cloud:
-        """The voxel centres of a grid, or of a range of its last axis."""
-        axes = [np.arange(n, dtype=np.float32) for n in grid.shape]
-        axes[0] = axes[0][start:stop]
-        array = np.zeros((*(len(axis) for axis in axes), 4), np.float32)
-        for column, axis in enumerate(np.ix_(*axes)[::-1]):
+    def of_grid(cls, grid: Grid) -> Cloud:
+        """The voxel centres of a grid."""
+        array = np.zeros((*grid.shape, 4), np.float32)
+        for column, axis in enumerate(np.indices(grid.shape, np.float32, sparse=True)[::-1]):
             array[..., column] = axis
         array[..., 3] = 1
-        return cls(array.reshape(1, -1, 4), grid.to_physical)
+        return cls(array.reshape(1, -1, 4), grid.to_physical, grid.size)
 
     @property
     def dim(self) -> int:
@@ -58,6 +56,10 @@ class Cloud:
     def to_frame(self) -> np.ndarray:
         """The inverse of `frame`."""
         return _inverse(self.frame.tobytes(), self.dim)
+
+    def to_index_of(self, grid: Grid) -> np.ndarray:
+        """The homogeneous matrix from the frame to a grid's continuous index."""
+        return _to_index(self.frame.tobytes(), grid)
 
     def physical(self) -> np.ndarray:
         """The (frames, n, dim) physical points."""
@@ -77,6 +79,11 @@ class Cloud:
 @lru_cache(maxsize=16)
 def _inverse(matrix: bytes, dim: int) -> np.ndarray:
     return np.linalg.inv(np.frombuffer(matrix).reshape(dim + 1, dim + 1))
+
+
+@lru_cache(maxsize=16)
+def _to_index(frame: bytes, grid: Grid) -> np.ndarray:
+    return grid.to_index @ np.frombuffer(frame).reshape(grid.to_index.shape)
 
 
 def padded(vectors: np.ndarray) -> np.ndarray:

@@ -62,7 +62,7 @@ class ImageModel:
         shape = (max(len(self), len(cloud.array)), cloud.count)
         slopes = np.empty((*shape, 4), np.float32) if gradients else _NO_GRADIENTS
         out = Samples(np.empty(shape, np.float32), np.empty(shape, np.float32), slopes)
-        where = cloud.array, self.grid.to_index @ cloud.frame, self._from_slopes, self._outside
+        where = cloud.array, cloud.to_index_of(self.grid), self._from_slopes, self._outside
         pieces = pieces_for(out.values.size)
         if self._direct:
             interpolation.sample_linear(self._coefficients, *where, *out, pieces=pieces)
@@ -71,7 +71,7 @@ class ImageModel:
                 self._coefficients, self.degree, *where, *out, pieces=pieces
             )
         if self.mask is not None:
-            mask, to_mask = as_volume(self.mask.array), self.mask.grid.to_index @ cloud.frame
+            mask, to_mask = as_volume(self.mask.array), cloud.to_index_of(self.mask.grid)
             for frame, weights in enumerate(out.weights):
                 interpolation.apply_mask(
                     mask, cloud.array[frame % len(cloud.array)], to_mask, weights

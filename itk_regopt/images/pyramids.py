@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from itk_regopt.images.filters import apply_filters, gaussian, least_squares, thinned_centers
-from itk_regopt.images.geometry import Grid
+from itk_regopt.images.geometry import Grid, Image
 
 _FEWEST = 8  # an axis is not thinned below this many voxels
 _NOISE = 0.3  # contrast under this share of the typical one is not amplified
@@ -31,6 +32,7 @@ class Scale:
     normalization: float = 0
     """The sigma, in reduced voxels, over which the local mean and contrast are removed."""
 
+    @lru_cache(maxsize=16)  # noqa: B019 - it keeps only settings and geometry alive
     def resolve(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         """The whole shrink factors, and the sigmas in voxels, for a grid."""
         size = np.array(grid.size)
@@ -56,6 +58,9 @@ class Scale:
         axes = [thinned_centers(n, s) for n, s in zip(grid.size, shrink, strict=True)]
         origin = grid.physical([axis[0] for axis in axes])
         return Grid.of([len(axis) for axis in axes], grid.spacing * shrink, origin, grid.direction)
+
+    def image(self, image: Image) -> Image:
+        return Image(self.apply(image.array, image.grid), self.grid(image.grid))
 
     def apply(self, array: np.ndarray, grid: Grid) -> np.ndarray:
         """The reduced float32 array."""

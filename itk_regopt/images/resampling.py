@@ -1,6 +1,6 @@
 """Images on another grid, through any map of points."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.model import ImageModel
+from itk_regopt.kernels.threads import side_by_side
 
 Mover = Callable[[Cloud], Cloud]
 
@@ -23,16 +24,21 @@ def degree_of(interpolation: str) -> int:
     return _DEGREES[interpolation]
 
 
-def slabs(grid: Grid) -> Iterator[tuple[slice, Cloud]]:
-    """The voxel centres of a grid, in pieces of its last axis."""
-    step = max(1, _SLAB * grid.size[-1] // grid.count)
-    first = Cloud.of_grid(grid, 0, step)
-    per_plane = grid.count // grid.size[-1]
-    for start in range(0, grid.size[-1], step):
-        stop = min(start + step, grid.size[-1])
-        frame = grid.to_physical.copy()
+def _by_slabs(grid: Grid, compute: Callable[[Cloud], np.ndarray], out: np.ndarray) -> Image:
+    """Fill an array with a function of the voxel centres, in pieces of the last axis."""
+    *across, length = grid.size
+    step = min(max(1, _SLAB * length // grid.count), length)
+    indices = Cloud.of_grid(Grid.of((*across, step))).array
+
+    def fill(start: int) -> None:
+        piece, frame = out[start : start + step], grid.to_physical.copy()
         frame[:-1, -1] += start * frame[:-1, -2]
-        yield slice(start, stop), Cloud(first.array[:, : (stop - start) * per_plane], frame)
+        count = len(piece) * grid.count // length
+        values = compute(Cloud(indices[:, :count], frame, (*across, len(piece))))
+        piece[...] = values.reshape(piece.shape)
+
+    list(side_by_side(fill, range(0, length, step)))
+    return Image(out, grid)
 
 
 def resample(
@@ -55,12 +61,13 @@ def resample(
         out.array[resample(Image(~finite, image.grid), grid, move).array > 1e-3] = np.nan
         return out
     model = ImageModel([image.array], image.grid, degree)
-    array = np.empty(grid.shape, np.float32)
-    for where, cloud in slabs(grid):
+
+    def values_at(cloud: Cloud) -> np.ndarray:
         values, weights, _ = model.sample(move(cloud) if move else cloud)
         np.copyto(values, fill, where=weights == 0)
-        array[where] = values.reshape(-1, *grid.shape[1:])
-    return Image(array, grid)
+        return values
+
+    return _by_slabs(grid, values_at, np.empty(grid.shape, np.float32))
 
 
 def _nearest(image: Image, grid: Grid, move: Mover | None, fill: float) -> Image:
@@ -68,16 +75,16 @@ def _nearest(image: Image, grid: Grid, move: Mover | None, fill: float) -> Image
         held = np.array(fill).astype(image.array.dtype)
     if image.array.dtype.kind != "f" and held != fill:
         raise InputError(f"{image.array.dtype} pixels cannot hold the fill value {fill}.")
-    array = np.empty(grid.shape, image.array.dtype)
-    for where, cloud in slabs(grid):
+
+    def values_at(cloud: Cloud) -> np.ndarray:
         moved = move(cloud) if move else cloud
-        to_index = (image.grid.to_index @ moved.frame).astype(np.float32)
+        to_index = moved.to_index_of(image.grid).astype(np.float32)
         index = to_index[:-1, :-1] @ moved.array[0, :, : grid.dim].T + to_index[:-1, -1:]
         index = np.floor(index + 0.5).astype(np.int64)
         inside = ((index >= 0) & (index < np.array(image.grid.size)[:, None])).all(axis=0)
-        values = image.array[tuple(index[::-1] * inside)]
-        array[where] = np.where(inside, values, held).reshape(-1, *grid.shape[1:])
-    return Image(array, grid)
+        return np.where(inside, image.array[tuple(index[::-1] * inside)], held)
+
+    return _by_slabs(grid, values_at, np.empty(grid.shape, image.array.dtype))
 
 
 def as_pixels(values: np.ndarray, kind: np.dtype) -> np.ndarray:
@@ -95,24 +102,29 @@ def as_pixels(values: np.ndarray, kind: np.dtype) -> np.ndarray:
 
 def displacement_field(move: Mover, grid: Grid) -> Image:
     """The physical displacement of every voxel centre, as a float32 vector image."""
-    array = np.empty((*grid.shape, grid.dim), np.float32)
-    for where, cloud in slabs(grid):
-        vectors = move(cloud).physical() - cloud.physical()
-        array[where] = vectors.reshape(-1, *array.shape[1:])
-    return Image(array, grid)
+
+    def vectors_at(cloud: Cloud) -> np.ndarray:
+        moved = move(cloud)
+        # Both maps take (x, y, z, 1), and all numbers are small, so single precision serves.
+        maps = np.zeros((2, 4, grid.dim), np.float32)
+        maps[0, : grid.dim] = moved.frame[:-1, :-1].T
+        maps[1, [*range(grid.dim), 3]] = (moved.frame - cloud.frame)[:-1].T
+        return (moved.array[0] - cloud.array[0]) @ maps[0] + cloud.array[0] @ maps[1]
+
+    return _by_slabs(grid, vectors_at, np.empty((*grid.shape, grid.dim), np.float32))
 
 
 def jacobian_determinant(move: Mover, grid: Grid) -> Image:
     """The local change of volume at every voxel centre; at or below zero the map folds."""
-    array, step = np.empty(grid.shape, np.float32), 0.05
-    for where, cloud in slabs(grid):
-        columns = []
+
+    def determinants_at(cloud: Cloud) -> np.ndarray:
+        columns, step = [], 0.05
         for offset in np.eye(4, dtype=np.float32)[: grid.dim] * step:
             ahead, behind = (move(Cloud(cloud.array + o, cloud.frame)) for o in (offset, -offset))
             columns.append((ahead.array - behind.array)[0, :, : grid.dim].T / (2 * step))
-        scale = np.linalg.det(ahead.frame) / np.linalg.det(cloud.frame)
-        array[where] = (scale * determinant(columns)).reshape(-1, *grid.shape[1:])
-    return Image(array, grid)
+        return np.linalg.det(ahead.frame) / np.linalg.det(cloud.frame) * determinant(columns)
+
+    return _by_slabs(grid, determinants_at, np.empty(grid.shape, np.float32))
 
 
 def determinant(columns: Sequence[Any]) -> np.ndarray:

@@ -98,7 +98,7 @@ class Sampler:
         size, pool, jitter = self.window, self._pool, self._jitter
         if count is None and not self.random and size == 1:
             whole = len(pool) == self.grid.count
-            return Cloud(pool[None], self.grid.to_physical, self.grid if whole else None)
+            return Cloud(pool[None], self.grid.to_physical, self.grid.size if whole else None)
         if count is None and self._region is not None:
             pool, jitter = self._box(self._region)
         out = np.empty((max((count or self.count) // size, 1), size, 4), np.float32)

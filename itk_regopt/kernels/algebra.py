@@ -7,7 +7,7 @@ from itk_regopt.kernels.vectors import Vec, lane, pack
 
 Four = tuple[Vec, Vec, Vec, Vec]
 
-_POLYNOMIALS = (
+POLYNOMIALS = (
     np.array(
         [
             [[0, 6, 0, 0], [0, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, 0]],
@@ -22,7 +22,7 @@ _POLYNOMIALS = (
 
 @inline
 def _row(degree: int, power: int) -> Vec:
-    row = _POLYNOMIALS[degree, power]
+    row = POLYNOMIALS[degree, power]
     return pack(row[0], row[1], row[2], row[3])
 
 

@@ -71,7 +71,7 @@ _RUN_PARTS, _SERVE = _by_address(launching.run_parts), serial(launching.serve)
 
 @cache
 def _loop_address() -> int:
-    _SERVE.compile((numba.intp,) * 2)
+    _address(_SERVE, (numba.intp,) * 2)  # compiled here, so that no helper has to
     return _address(_RUN_PARTS, (numba.intp,) * 5)
 
 

@@ -7,9 +7,10 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -17,6 +18,8 @@ from threadpoolctl import ThreadpoolController
 
 from itk_regopt.kernels import launching
 
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 _MOST = int(numba.config.NUMBA_NUM_THREADS)
 # Waking a thread takes longer than many kernels do. So a helper looks for work this many times,
 # which takes a few milliseconds, before it sleeps.
@@ -44,7 +47,7 @@ class Team:
         else:
             pause = ctypes.CDLL(None).sched_yield
         self._rows = np.zeros((_MOST + 1, launching.ROW), np.int64)
-        self._rows[0, launching.PAUSE] = ctypes.cast(pause, ctypes.c_void_p).value
+        self._rows[0, launching.PAUSE] = ctypes.cast(pause, ctypes.c_void_p).value or 0
         self._rows[0, launching.PATIENCE] = _PATIENCE
         self.board = self._rows.ctypes.data
         self.forget()
@@ -125,3 +128,17 @@ def use_threads(count: int) -> Iterator[None]:
             yield
     finally:
         _local.parts = before
+
+
+def side_by_side(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+    """`map` on a few threads, for work that is largely NumPy's. They share the kernels' threads."""
+    workers = min(thread_count(), len(items), 4)  # each holds temporary arrays of its own
+    if workers < 2:
+        yield from map(function, items)
+        return
+    share = thread_count() // workers
+    pool = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_local, "parts", share))
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(cancel_futures=True)

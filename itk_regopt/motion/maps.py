@@ -7,6 +7,7 @@ import numpy as np
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.filters import AxisFilter, apply_filters
 from itk_regopt.images.geometry import Grid
+from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.transforms import knots
 from itk_regopt.transforms.base import Chain
 from itk_regopt.transforms.fields import BSpline
@@ -47,11 +48,13 @@ def inverted(spline: BSpline) -> BSpline:
         AxisFilter.of(np.linalg.pinv(knots.basis(p, n)))
         for p, n in zip(positions, grid.size, strict=True)
     ]
-    goal, wide, fields = Cloud.of_grid(probe), extended(spline, 4), []
-    for field in wide.field:
+    goal, wide = Cloud.of_grid(probe), extended(spline, 4)
+
+    def of_frame(field: np.ndarray) -> np.ndarray:
         frame = BSpline(wide.grid, field[None])
         back = -frame.displacements(goal)
         for _ in range(7):  # damped, so that it also converges where the map stretches strongly
             back -= 0.7 * (back + frame.displacements(goal.shifted(back)))
-        fields.append(apply_filters(back[:, : grid.dim].reshape(*probe.shape, -1), fits[::-1]))
-    return BSpline.of(grid, np.array(fields))
+        return apply_filters(back[:, : grid.dim].reshape(*probe.shape, -1), fits[::-1])
+
+    return BSpline.of(grid, np.array(list(side_by_side(of_frame, list(wide.field)))))

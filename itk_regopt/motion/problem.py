@@ -11,6 +11,8 @@ from itk_regopt.images.geometry import Image, Series
 from itk_regopt.images.masks import usable
 from itk_regopt.images.model import ImageModel
 from itk_regopt.images.samplers import Sampler
+from itk_regopt.kernels.arithmetic import combine
+from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.metrics.preconditioning import Preconditioner, by_contrast
 from itk_regopt.motion.energy import Terms
 from itk_regopt.motion.maps import MotionMaps, extended, inverted
@@ -115,12 +117,12 @@ class SeriesProblem:
         grid = scale.grid(series.grid)
         mean = np.zeros(grid.shape, np.float32)
 
-        def reduced(frame: np.ndarray) -> np.ndarray:
-            array = scale.apply(frame, series.grid)
-            mean[...] += array / len(series)
+        def counted(array: np.ndarray) -> np.ndarray:
+            combine(1, mean.ravel(), 1 / len(series), array.ravel(), mean.ravel())
             return array
 
-        frames = ImageModel(map(reduced, series.frames), grid, level.degrees[1], count=len(series))
+        reduced = side_by_side(lambda frame: scale.apply(frame, series.grid), series.frames)
+        frames = ImageModel(map(counted, reduced), grid, level.degrees[1], count=len(series))
         mask = level_mask(self.mask, level.erosion[0])
         sampler = Sampler(level.sampling, Image(mean, grid), mask, self.rng, level.stencil(grid))
         typical = typical_values(frames, sampler)

@@ -9,6 +9,7 @@ from itk_regopt.images.geometry import Image
 from itk_regopt.images.masks import eroded
 from itk_regopt.images.model import ImageModel
 from itk_regopt.images.samplers import Sampler, Sampling
+from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.metrics import preconditioning
 from itk_regopt.metrics.pair import PairCost
 from itk_regopt.metrics.penalties import Elastic, Penalty, PointDistance
@@ -62,9 +63,9 @@ def level_cost(
     rng: np.random.Generator,
 ) -> PairCost:
     """The cost that one level minimizes."""
-    fixed, moving = (
-        Image(scale.apply(image.array, image.grid), scale.grid(image.grid))
-        for image, scale in ((pair.fixed, level.fixed_scale), (pair.moving, level.moving_scale))
+    fixed, moving = side_by_side(
+        lambda side: side[0].image(side[1]),
+        [(level.fixed_scale, pair.fixed), (level.moving_scale, pair.moving)],
     )
     fixed_mask, moving_mask = map(level_mask, (pair.fixed_mask, pair.moving_mask), level.erosion)
     stencil = level.stencil(fixed.grid)

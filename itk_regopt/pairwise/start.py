@@ -18,8 +18,9 @@ _REFINED = 3  # how many of the best starts are optimized before one is chosen
 
 def _profiles(array: np.ndarray) -> list[np.ndarray]:
     """The sums of an array across each of the axes x, y, z."""
-    axes = range(array.ndim)
-    return [array.sum(axis=tuple(a for a in axes if a != axis), dtype=float) for axis in axes][::-1]
+    rest = array.sum(axis=0, dtype=np.float32)
+    last = array.reshape(len(array), -1).sum(axis=1, dtype=np.float32).astype(float)
+    return [*(_profiles(rest) if rest.ndim > 1 else [rest.astype(float)]), last]
 
 
 def _box_center(image: Image, mask: Image | None) -> np.ndarray:

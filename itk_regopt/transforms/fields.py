@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from functools import cache, reduce
+from dataclasses import dataclass
+from functools import cache, cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -51,7 +51,7 @@ class Lattice(Parametric):
         return self.field.reshape(-1)
 
     def with_parameters(self, parameters: np.ndarray) -> Self:
-        return replace(self, field=np.asarray(parameters, np.float32).reshape(self.field.shape))
+        return type(self)(self.grid, np.asarray(parameters, np.float32).reshape(self.field.shape))
 
     def velocities(self, cloud: Cloud, direction: np.ndarray) -> np.ndarray:
         return self.with_parameters(direction).displacements(cloud)
@@ -88,7 +88,7 @@ class BSpline(Lattice):
             )
 
     def _to_knots(self, cloud: Cloud) -> np.ndarray:
-        return self.grid.to_index @ cloud.frame - _knot_shift(self.grid.dim)
+        return cloud.to_index_of(self.grid) - _knot_shift(self.grid.dim)
 
     def _displace(
         self, cloud: Cloud, to_frame: np.ndarray, keep: float, outside: float
@@ -98,8 +98,24 @@ class BSpline(Lattice):
         bspline.displace(self.field, cloud.array, *how, out, pieces=pieces_for(out.size // 4))
         return out
 
+    def _on_lattice(self, cloud: Cloud) -> np.ndarray | None:
+        """The displacements of a lattice that runs along the spline's axes, one axis at a time."""
+        if cloud.lattice is None or len(self.field) > 1:
+            return None
+        to_index = cloud.to_index_of(self.grid)
+        steps, first = to_index.diagonal()[:-1], to_index[:-1, -1]
+        if (np.abs(to_index[:-1, :-1] - np.diag(steps)) @ cloud.lattice).max() > 1e-6:
+            return None
+        array, dim = self.vectors[0], self.dim
+        for axis in (dim - 1, *range(dim - 1)):  # a slab is thin, and the filter along x is slow
+            positions = first[axis] + steps[axis] * np.arange(cloud.lattice[axis])
+            array = knots.at(positions, self.grid.size[axis]).apply(array, dim - 1 - axis)
+        return array.reshape(-1, dim)
+
     def move(self, cloud: Cloud, drop_outside: bool = False) -> Cloud:
         """Frame i of the spline moves frame i of the cloud, or its only one."""
+        if not drop_outside and (vectors := self._on_lattice(cloud)) is not None:
+            return cloud.shifted(vectors)
         return Cloud(
             self._displace(cloud, cloud.to_frame, 1.0, float(not drop_outside)), cloud.frame
         )
@@ -157,7 +173,7 @@ class BSpline(Lattice):
 
 @cache
 def _spread_filter(count: int, density: int, order: int) -> AxisFilter:
-    return AxisFilter.of(knots.basis(knots.spread(count, density), count, order))
+    return knots.at(knots.spread(count, density), count, order)
 
 
 def _determinants(steps: list[np.ndarray], grid: Grid) -> np.ndarray:
@@ -176,18 +192,26 @@ class Dense(Lattice):
     It is optimized on its own nodes: `scatter` takes no other points.
     """
 
-    def _sampled(self, cloud: Cloud, extend: bool) -> np.ndarray:
+    def _model(self, extend: bool) -> ImageModel:
         components = np.moveaxis(self.vectors[0], -1, 0)
-        model = ImageModel(components, self.grid, count=self.grid.dim, extend=extend)
+        return ImageModel(components, self.grid, count=self.dim, extend=extend)
+
+    @cached_property
+    def _bounded(self) -> ImageModel:
+        return self._model(extend=False)
+
+    @staticmethod
+    def _sampled(model: ImageModel, cloud: Cloud) -> np.ndarray:
         counted = cloud.array.copy()
         counted[..., 3] = 1
         values, inside, _ = model.sample(Cloud(counted, cloud.frame))
         return np.ascontiguousarray((values * inside).T)
 
     def displacements(self, cloud: Cloud) -> np.ndarray:
-        if cloud.nodes_of is not None and cloud.nodes_of.matches(self.grid):
+        own = np.abs(cloud.to_index_of(self.grid) - np.eye(self.dim + 1)).max() < 1e-5
+        if own and cloud.lattice == self.grid.size:
             return self.field.reshape(-1, self.grid.dim)
-        return self._sampled(cloud, extend=False)
+        return self._sampled(self._bounded, cloud)
 
     def move(self, cloud: Cloud) -> Cloud:
         return cloud.shifted(self.displacements(cloud))
@@ -198,7 +222,7 @@ class Dense(Lattice):
         dense.add_forces(vectors, scales.ravel(), out.reshape(-1, self.grid.dim))
 
     def on(self, grid: Grid) -> Dense:
-        return Dense.of(grid, self._sampled(Cloud.of_grid(grid), extend=True))
+        return Dense.of(grid, self._sampled(self._model(extend=True), Cloud.of_grid(grid)))
 
     def least_determinants(self, frame: int) -> np.ndarray:
         # A multilinear cell is checked at its corners: there, each axis steps ahead or behind.

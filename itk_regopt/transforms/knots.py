@@ -3,11 +3,21 @@
 import numpy as np
 
 from itk_regopt.errors import InputError
+from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Grid
+from itk_regopt.kernels.algebra import POLYNOMIALS
 
 MOST_CONTROL_POINTS = 50_000_000
 
-_CUBIC = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
+def _taps(
+    positions: np.ndarray, count: int, order: int, cyclic: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The four knots around each position, and their weights."""
+    cells = np.floor(positions) if cyclic else np.clip(np.floor(positions), 1, count - 3)
+    polynomials = np.polynomial.polynomial.polyder(POLYNOMIALS[3], order)
+    weights = np.vander(positions - cells, 4 - order, increasing=True) @ polynomials
+    return (cells.astype(np.int64)[:, None] + np.arange(-1, 3)) % count, weights
 
 
 def basis(positions: np.ndarray, count: int, order: int = 0, cyclic: bool = False) -> np.ndarray:
@@ -15,13 +25,17 @@ def basis(positions: np.ndarray, count: int, order: int = 0, cyclic: bool = Fals
 
     An open axis spans 1 to count − 2, and a cyclic one 0 to count.
     """
-    cells = np.floor(positions) if cyclic else np.clip(np.floor(positions), 1, count - 3)
-    polynomials = np.polynomial.polynomial.polyder(_CUBIC, order)
-    weights = np.vander(positions - cells, 4 - order, increasing=True) @ polynomials
+    taps, weights = _taps(positions, count, order, cyclic)
     matrix = np.zeros((len(positions), count))
-    for tap in range(4):
-        matrix[np.arange(len(positions)), (cells.astype(int) - 1 + tap) % count] += weights[:, tap]
+    np.add.at(matrix, (np.arange(len(positions))[:, None], taps), weights)
     return matrix
+
+
+def at(positions: np.ndarray, count: int, order: int = 0) -> AxisFilter:
+    """`basis` on an open axis, as a filter. It is zero beyond the ends."""
+    taps, weights = _taps(positions, count, order, False)
+    inside = np.abs(positions - (count - 1) / 2) <= (count - 3) / 2 + 1e-6
+    return AxisFilter(taps, (weights * inside[:, None]).astype(np.float32))
 
 
 def grams(count: int, cyclic: bool = False) -> np.ndarray:

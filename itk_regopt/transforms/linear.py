@@ -115,7 +115,7 @@ class Linear(Parametric):
         return matrix
 
     def move(self, cloud: Cloud) -> Cloud:
-        return Cloud(cloud.array, self.matrix @ cloud.frame)
+        return Cloud(cloud.array, self.matrix @ cloud.frame, cloud.lattice)
 
     def map_points(self, points: np.ndarray) -> np.ndarray:
         return apply_affine(self.matrix, points)

@@ -6,6 +6,7 @@ import numpy as np
 
 from itk_regopt.images.filters import apply_filters, gaussian
 from itk_regopt.images.geometry import Grid
+from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.transforms.fields import Lattice
 
 _LEAST_DETERMINANT = 0.05
@@ -30,9 +31,11 @@ def unfolded(transform: _Field, added_to: np.ndarray | None = None) -> _Field:
         return transform.with_parameters(inner.field @ linear)
     smooth = [gaussian(n, 1.0) for n in transform.grid.shape]
     result = transform.with_parameters(transform.parameters.copy())
-    for frame, vectors in enumerate(result.vectors):
+
+    def mend(frame: int) -> None:
+        vectors = result.vectors[frame]
         if _strain_bound(vectors, transform.grid) < _SAFE_STRAIN:
-            continue
+            return
         reach = np.zeros(transform.grid.shape, np.float32)
         for round_ in range(1000):
             folded = result.least_determinants(frame) < _LEAST_DETERMINANT
@@ -45,4 +48,6 @@ def unfolded(transform: _Field, added_to: np.ndarray | None = None) -> _Field:
             vectors += share * (apply_filters(vectors, smooth) - vectors)
             if round_ >= 50:
                 vectors *= 0.97
+
+    list(side_by_side(mend, range(len(result.field))))
     return result

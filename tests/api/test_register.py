@@ -222,3 +222,12 @@ def test_an_earlier_result_as_the_start():
     np.testing.assert_allclose(
         resumed.map_points(POINTS), register(FIXED, MOVING).map_points(POINTS), atol=1e-6
     )
+
+
+def test_a_dense_field_is_added_to_its_start():
+    keys = itk_regopt.parameter_map("nesterov-elastic")
+    usual = register(FIXED, MOVING, keys).map_points(POINTS)
+    del keys["HowToCombineTransforms"]
+    np.testing.assert_array_equal(register(FIXED, MOVING, keys).map_points(POINTS), usual)
+    with pytest.raises(InputError, match='"Add"'):
+        register(FIXED, MOVING, keys | {"HowToCombineTransforms": "Compose"})

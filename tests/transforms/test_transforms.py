@@ -111,3 +111,15 @@ def test_a_cyclic_time_axis_wraps_and_an_open_one_ends():
     np.testing.assert_allclose(cyclic.basis(4 - 1e-9), cyclic.basis(0), atol=1e-8)
     with pytest.raises(InputError, match=r"no frame 3\.5"):
         TimeAxis(np.arange(4.0), None, 6).basis(3.5)
+
+
+@dims
+@pytest.mark.parametrize("flip", [1, -1])
+def test_a_lattice_of_points_moves_as_scattered_points_do(dim, flip):
+    grid = oblique_grid(dim)
+    spline, wider = random_spline(grid, size=3), grid.padded(14)
+    lattice = Cloud.of_grid(Grid.of(wider.size, wider.spacing, wider.origin, flip * grid.direction))
+    assert spline._on_lattice(lattice) is not None
+    moved, scattered = spline.move(lattice), spline.move(Cloud(lattice.array, lattice.frame))
+    np.testing.assert_allclose(moved.array, scattered.array, atol=1e-4)
+    assert flip < 0 or 0.1 < (moved.array == lattice.array).all(axis=2).mean() < 0.9
