@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,8 @@ def data():
         pytest.skip("the real images are missing: set ITK_REGOPT_DATA to their folder")
     return folder
 
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ.setdefault("ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS", "1")

@@ -113,6 +113,8 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
         "FinalGridSpacingInMeanVoxels": _new(None, "The same in edges of a cube with a voxel's volume: cubic cells on any image.", TINY),
         "MaximumNumberOfGridCells": _new("inf", "The spacing grows until the finest grid has at most this many cells.", 1),
         "GridSpacingSchedule": _stock(None, "A multiple of the final spacing for each level, or each level and axis; 2ⁿ by default.", TINY, each=True),
+        "NumberOfTrialShifts": _new("0", "For a pair's B-spline: before a level, each control point tries about this many shifts by whole voxels, and takes one that clearly lowers the squared differences around it. 250 reach 4 of the level's voxels in 3D, and 9 in 2D. Use it at a coarse level, on images of one contrast or with `LocalNormalizationSigma`.", 0, 10_000, each=True),
+        "NumberOfPropagationRounds": _new("0", "The same with the motion of neighbouring control points, this many times over. It sharpens sliding interfaces.", 0, 100, each=True),
         "PreventFolding": _new("false", "At the end, smooth the result just where its Jacobian determinant is under 0.05."),
     },
     "The 4D model": {

@@ -56,6 +56,14 @@ def _as(kind: str, image: Image) -> Any:
     return to_itk(Image(image.array.astype(kind, copy=False), image.grid))
 
 
+def _voxels(output: Any) -> np.ndarray:
+    """A copy of a filter's output. Left to itself, ITK may run the whole filter again for that."""
+    import itk
+
+    output.DisconnectPipeline()
+    return itk.array_from_image(output)
+
+
 def _update(method: Any, folder: Path) -> str:
     """Run a filter, and return its log."""
     method.SetOutputDirectory(str(folder))
@@ -83,7 +91,7 @@ def transformix_field(path: Path, dim: int, folder: Path) -> Image:
     method.SetComputeDeformationField(True)
     _update(method, folder)
     field = method.GetOutputDeformationField()
-    return Image(itk.array_from_image(field), grid_of(field))
+    return Image(_voxels(field), grid_of(field))
 
 
 def elastix_stage(
@@ -124,7 +132,7 @@ def elastix_stage(
     levels = range(len(list(folder.glob("IterationInfo.0.R*.txt"))))
     return StockResult(
         read_parameter_file(found),
-        Image(itk.array_from_image(method.GetOutput()), pair.fixed.grid) if written else None,
+        Image(_voxels(method.GetOutput()), pair.fixed.grid) if written else None,
         transformix_field(found, pair.fixed.grid.dim, folder) if with_field else None,
         [(folder / f"IterationInfo.0.R{level}.txt").read_text() for level in levels],
         log,

@@ -219,6 +219,7 @@ class _Translation:
             step = s.number("FirstStepInVoxels", level), "level voxels"
         fixed_scale, moving_scale = self._scale("Fixed", level), self._scale("Moving", level)
         spline = self.transform == "bspline"
+        for_pair = spline and not self.series
         return Level(
             *self._terms(level),
             options=options_of(s, self.method, level),
@@ -234,6 +235,8 @@ class _Translation:
             least_overlap=s.number("RequiredRatioOfValidSamples", level)
             * s.flag("CheckNumberOfSamples", level),
             contrast_floor=s.number("ContrastFloor", level) if spline else 1.0,
+            shifts=s.integer("NumberOfTrialShifts", level) if for_pair else 0,
+            propagation=s.integer("NumberOfPropagationRounds", level) if for_pair else 0,
             step=step,
         )
 

@@ -80,6 +80,13 @@ class PairCost(Objective):
         enough = self.overlap > 0 and self.overlap >= self.least_overlap
         return Samples(values[0], counted, slopes) if enough else None
 
+    def squared_differences(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The squared difference of the intensities at each sample, and its weight."""
+        moving = self._sample(x, gradients=False)
+        if moving is None:
+            return np.zeros_like(self._values), np.zeros_like(self._weights)
+        return np.square(moving.values - self._values), moving.weights
+
     def _matches(self, moving: Samples) -> list[tuple[float, Match]]:
         return [
             (w, term(self._values, moving.values, moving.weights)) for w, term in self.similarities

@@ -14,6 +14,7 @@ from itk_regopt.pairwise.levels import Pair, level_cost, longest_over_typical, p
 from itk_regopt.pairwise.memory import require_memory
 from itk_regopt.pairwise.plan import Level, Stage
 from itk_regopt.pairwise.progress import Monitor
+from itk_regopt.pairwise.trials import after_trials
 from itk_regopt.transforms.base import Parametric, Transform, chained
 from itk_regopt.transforms.fields import BSpline, Dense, Lattice
 from itk_regopt.transforms.knots import control_grids
@@ -123,6 +124,8 @@ def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Moni
         if number and isinstance(transform, Lattice):
             transform = transform.on(grids[number])
         cost = level_cost(pair, stage, level, transform, initial, rng)
+        if isinstance(transform, BSpline):
+            transform = after_trials(cost, transform, level.shifts, level.propagation)
         x = transform.parameters
         options = level.options_on(pair.fixed.grid)
         if level.step[1] == "typical":

@@ -36,6 +36,9 @@ class Level:
     """The control grid's spacing, as a multiple of the final one."""
     least_overlap: float = 0.05
     contrast_floor: float = 0.1
+    shifts: int = 0
+    propagation: int = 0
+    """The shifts, and the rounds of their neighbours' motion, that control points try first."""
     step: tuple[float, StepUnit] = (1.0, "level voxels")
     """The longest move of a point in the optimizer's first step."""
 

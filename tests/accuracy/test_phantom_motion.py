@@ -26,14 +26,21 @@ def series_error(phantom, series=None, **options):
     )
 
 
-def test_total_variation_lets_an_organ_slide():
-    phantom = sliding_phantom(seed=3)
+@pytest.mark.parametrize("size", [(96, 96, 32), (128, 128)])
+def test_an_organ_may_slide(size):
+    phantom = sliding_phantom(size, seed=9)
     sliding = pair_error(phantom, "sliding")
-    assert sliding < 4 and sliding < 0.8 * pair_error(phantom, "ascg-bspline")
+    assert sliding < 2.5 and sliding < 0.6 * pair_error(phantom, "ascg-bspline")
+
+
+@pytest.mark.parametrize("key", ["NumberOfTrialShifts", "NumberOfPropagationRounds"])
+def test_each_kind_of_trial_helps_an_organ_slide(key):
+    phantom = sliding_phantom((96, 96), seed=9)
+    assert pair_error(phantom, "sliding") < 0.8 * pair_error(phantom, "sliding", overrides={key: 0})
 
 
 @pytest.mark.parametrize(
-    ("preset", "bound"), [("lung-ct", 1.5), ("ascg-bspline", 1.5), ("sliding", 2.5)]
+    ("preset", "bound"), [("lung-ct", 1.5), ("ascg-bspline", 1.5), ("sliding", 2.0)]
 )
 def test_30_mm_on_thin_anisotropic_voxels(preset, bound):
     assert pair_error(breathing_phantom((128, 128, 24), 2, amplitude=30), preset) < bound

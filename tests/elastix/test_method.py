@@ -8,7 +8,7 @@ from transformix import transformix_points
 
 import itk_regopt
 from itk_regopt import InputError, RegistrationError, RegistrationWarning
-from itk_regopt.elastix import presets
+from itk_regopt.elastix import presets, stock
 from itk_regopt.elastix.planning import routes_without_images
 from itk_regopt.elastix.settings import key_of
 from itk_regopt.elastix.stock import parameter_object
@@ -82,10 +82,21 @@ def test_a_mixed_chain_gives_what_transformix_makes_of_it(images, tmp_path):
     assert log.count("runs on the engine") == 2
     assert len((tmp_path / "IterationInfo.1.R1.txt").read_text().splitlines()) == 121
     assert not (tmp_path / "UNFINISHED.txt").exists()
-    differences = np.abs(np.asarray(again) - np.asarray(image))
-    assert np.median(differences) < 2  # the image's deviation is 100
-    if np.mean(differences < 0.01) <= 0.999:
-        pytest.xfail("known fault: late in a long process, the images differ by about 0.04 pixel")
+    assert np.mean(np.abs(np.asarray(again) - np.asarray(image)) < 0.01) > 0.999
+
+
+def test_stock_elastix_runs_once_for_its_transform_image_and_field(images, monkeypatch):
+    runs, update = [], stock._update
+
+    def outdated_at_once(method, folder):
+        method.AddObserver(itk.StartEvent(), lambda: runs.append(folder))
+        log = update(method, folder)
+        method.Modified()
+        return log
+
+    monkeypatch.setattr(stock, "_update", outdated_at_once)
+    itk_regopt.register(*images, stage("AffineLogTransform", MaximumNumberOfIterations=2))
+    assert len(runs) == 2  # elastix, and transformix for the field
 
 
 @pytest.mark.parametrize("how", ["Compose", "Add"])
