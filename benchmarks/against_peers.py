@@ -1,4 +1,4 @@
-"""Error and warm time beside stock elastix and greedy, in one run.
+"""Error and warm time beside stock elastix, greedy and ITK v4, in one run.
 
 python benchmarks/against_peers.py [pairs] [series] [rigid] [sliding]
 """
@@ -46,8 +46,9 @@ def contest(name, images, error, presets, maps, masks=(None, None), affine=False
     method, seconds = timed(lambda: peers.elastix(*images, maps, masks))
     row(name, "elastix", error(peers.elastix_points(method)), seconds)
     simple = [as_simple(image) for image in images]
-    map_points, seconds = timed(lambda: peers.greedy(*simple, affine))
-    row(name, "greedy", error(map_points), seconds)
+    for label, peer in (("greedy", peers.greedy), ("ITK v4", peers.itk_v4)):
+        map_points, seconds = timed(partial(peer, *simple, affine))
+        row(name, label, error(map_points), seconds)
 
 
 def pairs():
@@ -73,16 +74,7 @@ def sliding():
     def error(map_points):
         return distance(map_points(phantom.landmarks[0]), phantom.landmarks[1])
 
-    maps = [
-        peers.elastix_map(
-            "bspline",
-            4,
-            8.0,
-            Transform="RecursiveBSplineTransform",
-            MaximumNumberOfIterations=500,
-            Metric1Weight=0,
-        )
-    ]
+    maps = [peers.localized_bspline()]
     contest("sliding phantom", images, error, ("sliding", "ascg-bspline"), maps)
 
 

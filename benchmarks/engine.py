@@ -12,14 +12,12 @@ from pathlib import Path
 
 import numpy as np
 import peers
-from common import popi_pair, popi_series, row, run_sections, table, timed
+from common import lung_pair, popi_pair, popi_series, row, run_sections, table, timed
 
 import itk_regopt
 from itk_regopt.api.arguments import load_pair
 from itk_regopt.api.running import threads_of
 from itk_regopt.elastix.planning import plan
-from itk_regopt.images.cloud import Cloud
-from itk_regopt.images.geometry import Grid
 from itk_regopt.pairwise.levels import level_cost
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.knots import control_grids
@@ -31,6 +29,11 @@ parameters = itk.ParameterObject.New()
 parameters.AddParameterMap(peers.correlation_bspline(3, 20.0) | {"WriteResultImage": ["true"]})
 itk.elastix_registration_method(*images, parameter_object=parameters, output_directory=sys.argv[3])
 """
+
+
+def in_turn(measures, rounds):
+    """The median of each measure. They take turns, as the machine's speed drifts."""
+    return np.median([[measure() for measure in measures] for _ in range(rounds)], axis=0)
 
 
 def sample():
@@ -61,28 +64,29 @@ def sample():
 
     stock(100)
     table("One 3D B-spline mean-squares sample, value and gradient", "Method", "ns")
-    for name, run in (("itk-regopt", ours), ("elastix, recursive B-spline", stock)):
-        row(name, 1e9 * (run(counts[1]) - run(counts[0])) / (counts[1] - counts[0]))
+    seconds = in_turn([partial(run, count) for run in (ours, stock) for count in counts], 5)
+    slopes = 1e9 * np.diff(seconds.reshape(2, 2))[:, 0] / (counts[1] - counts[0])
+    row("itk-regopt", slopes[0])
+    row("elastix, recursive B-spline", slopes[1])
 
 
 def threads():
     table("Threads", "Case", "One, s", "Two, s", "Gain")
-    case, frames = popi_pair(), [peers.read(name) for name in popi_series()[0]]
+    frames = [peers.read(name) for name in popi_series()[0]]
+    popi, lung = ([peers.read(name) for name in case[:2]] for case in (popi_pair(), lung_pair()))
     runs = {
         "POPI, 4D model": partial(itk_regopt.register_sequence, frames, cyclic=True),
-        "POPI pair": partial(itk_regopt.register, peers.read(case.fixed), peers.read(case.moving)),
+        "lung pair": partial(itk_regopt.register, *lung, "lung-ct"),
+        "POPI pair": partial(itk_regopt.register, *popi),
     }
+
+    def seconds(run, count):
+        return timed(partial(run, threads=count, progress=False))[1]
+
     for name, run in runs.items():
         run(progress=False, overrides={"MaximumNumberOfIterations": 1})
-        one, two = (timed(partial(run, threads=n, progress=False), 2)[1] for n in (1, 2))
+        one, two = in_turn([partial(seconds, run, count) for count in (1, 2)], 7)
         row(name, one, two, one / two)
-    grid = control_grids(Grid.of((100, 100, 50)), [np.full(3, 4.0)])[0]
-    move = partial(BSpline.of(grid).move, Cloud.of_grid(Grid.of((100, 100, 50))))
-    seconds = []
-    for count in (1, 2):
-        with threads_of(count):
-            seconds.append(timed(move, 50, warm=True)[1])
-    row("one kernel with no serial part", *seconds, seconds[0] / seconds[1])
 
 
 def _seconds(*words, repeats=1, **variables):

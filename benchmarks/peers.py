@@ -1,4 +1,4 @@
-"""Stock elastix and greedy, each in the best setting that we know for the case."""
+"""Stock elastix, ITK v4 and greedy, each in the best setting that we know for the case."""
 
 import itk
 import numpy as np
@@ -28,6 +28,20 @@ def correlation_bspline(resolutions, spacing):
         Metric0Weight=1,
         Transform="RecursiveBSplineTransform",
         MaximumNumberOfIterations=1000,
+    )
+
+
+def localized_bspline():
+    """For shading and sliding: each iteration's correlation is that of one random box."""
+    return correlation_bspline(4, 8.0) | as_words(
+        UseRandomSampleRegion="true",
+        SampleRegionSize=[40] * 12,
+        NumberOfSpatialSamples=1024,
+        MaximumNumberOfIterations=1500,
+        ImagePyramidSchedule=[8, 8, 4, 4, 4, 2, 2, 2, 1, 1, 1, 1],
+        GridSpacingSchedule=[4, 3, 2, 1],
+        Interpolator="LinearInterpolator",
+        ASGDParameterEstimationMethod="DisplacementDistribution",
     )
 
 
@@ -113,3 +127,43 @@ def greedy(fixed, moving, affine):
         return ((moved * flip) @ matrix[:3, :3].T + matrix[:3, 3]) * flip
 
     return map_points
+
+
+def itk_v4(fixed, moving, affine):
+    """ITK's v4 framework, on SimpleITK images: mean squares on a smoothed dense field.
+
+    Its B-spline is several times slower: see itk_v4.py. Returns a map of point arrays.
+    """
+    import SimpleITK as sitk
+
+    def run(method, transform, images):
+        method.SetInterpolator(sitk.sitkLinear)
+        method.SetOptimizerScalesFromPhysicalShift()
+        method.SetInitialTransform(transform)
+        method.Execute(*images)
+
+    def shrunk(factor):
+        images = (sitk.Clamp(image, sitk.sitkFloat32, -1024) for image in (fixed, moving))
+        return [sitk.BinShrink(image, [factor] * 3) for image in images]
+
+    start, field = sitk.AffineTransform(3), sitk.Transform(3, sitk.sitkIdentity)
+    if affine:
+        start = sitk.CenteredTransformInitializer(fixed, moving, start)
+        method = sitk.ImageRegistrationMethod()
+        method.SetMetricAsCorrelation()
+        method.SetOptimizerAsRegularStepGradientDescent(2.0, 0.01, 100, 0.7, 0)
+        run(method, start, shrunk(4))
+    for factor, iterations in ((4, 50), (2, 50), (1, 10)):
+        small, _ = images = shrunk(factor)
+        grid = small.GetSize(), small.GetOrigin(), small.GetSpacing(), small.GetDirection()
+        vectors = sitk.TransformToDisplacementField(field, sitk.sitkVectorFloat64, *grid)
+        field, method = sitk.DisplacementFieldTransform(vectors), sitk.ImageRegistrationMethod()
+        field.SetSmoothingGaussianOnUpdate(3.0, 0.5)
+        method.SetMetricAsMeanSquares()
+        step = min(small.GetSpacing())
+        method.SetOptimizerAsGradientDescent(1, iterations, 0, 10, method.EachIteration, step)
+        method.SetMovingInitialTransform(start)
+        run(method, field, images)
+    return lambda points: np.array(
+        [start.TransformPoint(field.TransformPoint(point.tolist())) for point in points]
+    )

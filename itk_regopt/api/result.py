@@ -122,6 +122,9 @@ def save_in(folder: Path, result: RegistrationResult) -> str:
     """Write a result under its usual name, and return that. A dense field is too large for text."""
     dense = any(isinstance(link.source, Dense) for link in links_of(result._map))
     name, stale = (names.H5, names.TFM) if dense else (names.TFM, names.H5)
-    result.save(folder / name)
+    if result.finished or not dense:
+        result.save(folder / name)
+    else:  # after Ctrl-C there is no time to load ITK's writer
+        (folder / name).unlink(missing_ok=True)
     (folder / stale).unlink(missing_ok=True)
     return name

@@ -19,7 +19,8 @@ import numpy as np
 from itk_regopt.elastix.parameter_file import ParameterMap, read_parameter_file
 from itk_regopt.errors import RegistrationError
 from itk_regopt.images.geometry import Image
-from itk_regopt.io.images import ITK_LOCK, grid_of, to_itk
+from itk_regopt.io.images import grid_of, to_itk
+from itk_regopt.io.loading import using_itk
 from itk_regopt.io.points import write_points
 from itk_regopt.pairwise.levels import Pair
 
@@ -43,9 +44,7 @@ class StockResult(NamedTuple):
 
 def parameter_object(maps: list[ParameterMap]) -> Any:
     """An `itk.ParameterObject` of these maps."""
-    import itk
-
-    with ITK_LOCK:
+    with using_itk() as itk:
         made = itk.ParameterObject.New()
     for one in maps:
         made.AddParameterMap({name: list(words) for name, words in one.items()})
@@ -144,7 +143,7 @@ def call(function: Callable[..., _Answer], *arguments: Any) -> _Answer:
     with tempfile.TemporaryDirectory(prefix="itk-regopt-") as name:
         folder = Path(name)
         if "itk.itkElastixRegistrationMethodPython" in sys.modules:
-            with ITK_LOCK:  # elastix has one log for the whole process
+            with using_itk():  # elastix has one log for the whole process
                 return function(*arguments, folder)
         (folder / "call").write_bytes(pickle.dumps((function, (*arguments, folder))))
         child = subprocess.run(

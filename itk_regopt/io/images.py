@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import threading
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,9 +15,7 @@ from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.dicom import read_dicom
 from itk_regopt.io.files import PathLike, atomic_path, read_bytes
 from itk_regopt.io.integrity import check_size, is_whole
-
-# ITK loads its modules on first use, and two threads must not do that at once.
-ITK_LOCK = threading.RLock()
+from itk_regopt.io.loading import import_itk, using_itk
 
 _PIXEL_TYPES = {"u1": "UC", "i2": "SS", "u2": "US", "i4": "SI", "u4": "UI", "f4": "F", "f8": "D"}
 _COMPONENTS = {
@@ -51,13 +48,6 @@ class Voxels:
         return Grid.of(size, self.spacing[:dim], self.origin[:dim], self.direction[:dim, :dim])
 
 
-def import_itk() -> Any:
-    """The `itk` module. A thread that imports it while another does may get it half built."""
-    with ITK_LOCK:
-        import itk
-    return itk
-
-
 def _with_geometry(array: np.ndarray, image: Any) -> Voxels:
     spacing, origin = np.array(tuple(image.GetSpacing())), np.array(tuple(image.GetOrigin()))
     axes = image.GetDirection()
@@ -68,8 +58,7 @@ def _with_geometry(array: np.ndarray, image: Any) -> Voxels:
 
 
 def _from_itk(image: Any) -> Voxels:
-    itk = import_itk()
-    with ITK_LOCK:
+    with using_itk() as itk:
         view = itk.array_view_from_image(image)
     return _with_geometry(np.asarray(_Owner(view, image)), image)
 
@@ -106,9 +95,8 @@ def _read_header(path: Path) -> Any:
 
 
 def _read_file(path: Path) -> Voxels:
-    itk = import_itk()
     try:
-        with ITK_LOCK:
+        with using_itk() as itk:
             header = _read_header(path)
             dim = header.GetNumberOfDimensions()
             if not 2 <= dim <= 4:
@@ -224,10 +212,9 @@ def _wrapped_type(array: np.ndarray, vector: bool) -> str:
 
 def to_itk(image: Image) -> Any:
     """A copy as an `itk.Image`; a vector image gets `itk.Vector` pixels."""
-    itk = import_itk()
     grid, vector = image.grid, image.array.ndim > image.grid.dim
     code = _wrapped_type(image.array, vector)
-    with ITK_LOCK:
+    with using_itk() as itk:
         pixel = getattr(itk, _PIXEL_TYPES[code])
         made = itk.Image[itk.Vector[pixel, image.array.shape[-1]] if vector else pixel, grid.dim]
         made = made.New()
@@ -242,9 +229,8 @@ def to_itk(image: Image) -> Any:
 
 def write_image(image: Image, path: PathLike, compress: bool = False) -> None:
     """Write an image in the format that its suffix names, and check that it is whole."""
-    itk = import_itk()
     made = to_itk(image)
-    with ITK_LOCK, atomic_path(path) as temporary:
+    with using_itk() as itk, atomic_path(path) as temporary:
         try:
             if type(made) not in [key[0] for key in itk.ImageFileWriter.keys()]:  # noqa: SIM118
                 made = _as_vector_image(made)

@@ -12,7 +12,7 @@ import numpy as np
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.io.files import PathLike, atomic_path, read_bytes, write_text
-from itk_regopt.io.images import ITK_LOCK, import_itk
+from itk_regopt.io.loading import using_itk
 from itk_regopt.io.transforms import (
     from_itk_order,
     from_itk_transform,
@@ -97,8 +97,8 @@ def read_itk_transform(path: PathLike) -> Transform:
     if read_bytes(path, 8) == b"#Insight" and (transform := read_tfm(path)):
         return transform
     try:
-        with ITK_LOCK:
-            transforms = import_itk().transformread(os.fspath(path))
+        with using_itk() as itk:
+            transforms = itk.transformread(os.fspath(path))
     except RuntimeError as error:
         cause = str(error).strip().splitlines()[-1].strip()
         raise InputError(f"ITK cannot read '{path}' as a transform: {cause}") from None
@@ -113,5 +113,5 @@ def write_itk_transform(transform: Transform, grid: Grid, path: PathLike) -> Non
         return _write_tfm(transform, grid, path)
     if Path(path).suffix != ".h5":
         raise InputError(f"'{path}' is no name for an ITK transform. End it in .tfm or .h5.")
-    with atomic_path(path) as temporary, ITK_LOCK:
-        import_itk().transformwrite([to_itk_transform(transform, grid)], os.fspath(temporary))
+    with atomic_path(path) as temporary, using_itk() as itk:
+        itk.transformwrite([to_itk_transform(transform, grid)], os.fspath(temporary))

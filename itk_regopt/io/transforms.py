@@ -7,7 +7,8 @@ import numpy as np
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.resampling import displacement_field
-from itk_regopt.io.images import ITK_LOCK, grid_of, import_itk, to_itk
+from itk_regopt.io.images import grid_of, to_itk
+from itk_regopt.io.loading import import_itk, using_itk
 from itk_regopt.transforms.base import Chain, Parametric, Transform
 from itk_regopt.transforms.fields import BSpline, Dense
 from itk_regopt.transforms.linear import Kind, Linear
@@ -95,8 +96,7 @@ def singles_of(transform: Transform, grid: Grid) -> list[Parametric]:
 
 def to_itk_transform(transform: Transform, grid: Grid) -> Any:
     """A real ITK transform. ITK cannot add transforms: such a sum becomes a field on `grid`."""
-    itk = import_itk()
-    with ITK_LOCK:
+    with using_itk() as itk:
         singles = [_single(single) for single in singles_of(transform, grid)]
         if len(singles) == 1:
             return singles[0]

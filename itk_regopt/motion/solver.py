@@ -82,11 +82,13 @@ class _Run:
 def solve_series(problem: SeriesProblem, monitor: Monitor) -> MotionMaps:
     """T alone from coarse to fine, H from its inversion, then H and T in turn while E falls.
 
-    If the user halts the run, the result is the best model so far.
+    If the user halts the run, the result is the best model so far, if there is one.
     """
     run = _Run(problem, monitor)
     try:
         run.solve()
     except KeyboardInterrupt:
         monitor.stops.append(Stop.INTERRUPTED)
+    if monitor.halted and not monitor.history:
+        raise KeyboardInterrupt
     return problem.maps(run.forward, run.inverse or problem.inverse_of(run.forward))

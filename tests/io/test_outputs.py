@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import signal
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.files import atomic_path, protect_inputs
 from itk_regopt.io.images import as_image, write_image
+from itk_regopt.io.loading import using_itk
 
 OLD, NEW = (Image(np.full((n, n), n, np.uint8), Grid.of((n, n), n)) for n in (4, 6))
 
@@ -56,3 +58,9 @@ def test_data_files_and_the_files_of_a_folder_are_inputs_too(tmp_path):
         with pytest.raises(InputError, match=r"overwrite the input .*result\.raw"):
             protect_inputs([source], [tmp_path / "result.mhd"])
     protect_inputs([tmp_path, OLD], [tmp_path / "result.mha"])
+
+
+def test_ctrl_c_gets_through_although_itk_swallows_it():
+    with pytest.raises(KeyboardInterrupt), using_itk(), contextlib.suppress(KeyboardInterrupt):
+        signal.raise_signal(signal.SIGINT)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
