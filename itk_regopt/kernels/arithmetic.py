@@ -53,10 +53,13 @@ def combine(
     return out
 
 
-def zeros_like(array: np.ndarray) -> np.ndarray:
-    if array.dtype != np.float32:
-        return np.zeros_like(array)
-    return combine(0, NOTHING, out=np.empty(array.size, np.float32)).reshape(array.shape)
+def clear(array: np.ndarray) -> np.ndarray:
+    """Fill a contiguous array with zeros, and return it."""
+    if array.dtype == np.float32:
+        combine(0, NOTHING, out=array.reshape(-1))
+    else:
+        array.fill(0)
+    return array
 
 
 @threaded

@@ -1,7 +1,7 @@
 """Cubic B-spline displacement fields at scattered points.
 
 A field is (frames, z, y, x, dim) coefficients, with one z in 2D: four neighbours along x are a load
-of 8 lanes, and in 3D one of 4 more. Points are (frames or 1, n, 4). `to_knots` takes a point to
+of 8 lanes in 2D, and 12 of 16 in 3D. Points are (frames or 1, n, 4). `to_knots` takes a point to
 its grid index minus one. As in ITK, the field is zero where its support leaves the grid.
 """
 
@@ -56,8 +56,10 @@ from itk_regopt.kernels.vectors import (
     store,
 )
 
-_x3, _x3_rest = shuffler(0, 0, 0, 1, 1, 1, 2, 2), shuffler(2, 3, 3, 3)
-_v3, _v3_rest = shuffler(0, 1, 2, 0, 1, 2, 0, 1), shuffler(2, 0, 1, 2)
+_head, _rest = shuffler(*range(8)), shuffler(*range(8, 12))
+_forward = shuffler(*range(4, 20))
+_x16 = shuffler(*(min(i // 3, 4) for i in range(16)))
+_v16 = shuffler(*(i % 3 for i in range(16)))
 _x2, _v2 = shuffler(0, 0, 1, 1, 2, 2, 3, 3), shuffler(*(0, 1) * 4)
 
 
@@ -75,6 +77,12 @@ def _rows8(array: np.ndarray, at: int, step: int) -> Four:
 
 
 @inline
+def _rows16(array: np.ndarray, at: int, step: int) -> Four:
+    a, b = load16(array, at), load16(array, at + step)
+    return a, b, load16(array, at + 2 * step), load16(array, at + 3 * step)
+
+
+@inline
 def _collapse(
     table: np.ndarray, field: np.ndarray, frame: int, count: int, y: int, z: int, to: int
 ) -> None:
@@ -89,14 +97,14 @@ def _collapse(
         return
     for i in range(count):
         at, wy = (start + first_knot(table, i, nx)) * 3, four(table, y + i)
-        wz = item(table, z + i)
-        head, rest = mix(_rows8(field, at, dy), wy) * wz, mix(rows4(field, at + 8, dy), wy) * wz
-        for k in range(1, 4):
-            at, wz = at + dz, item(table, z + k * BLOCK + i)
-            head = head + mix(_rows8(field, at, dy), wy) * wz
-            rest = rest + mix(rows4(field, at + 8, dy), wy) * wz
-        store(table, to + i * 12, head)
-        store(table, to + i * 12 + 8, rest)
+        wz = four(table, z + i)
+        near = (
+            mix(_rows16(field, at, dy), wy) * wz[0] + mix(_rows16(field, at + dz, dy), wy) * wz[1]
+        )
+        # The last plane is read from four numbers before, so that no load leaves the field.
+        last = mix(_rows16(field, at + 3 * dz - 4, dy), wy) * wz[3]
+        far = mix(_rows16(field, at + 2 * dz, dy), wy) * wz[2] + _forward(last, last)
+        store(table, to + i * 12, near + far)
 
 
 @inline
@@ -252,17 +260,14 @@ def scatter(
                         w = item(table, WY + j * BLOCK + i)
                         accumulate(out, at + j * dy, _x2(wx, wx) * _v2(f, f) * w)
                     continue
-                head, rest = _x3(wx, wx) * _v3(f, f), _x3_rest(wx, wx) * _v3_rest(f, f)
-                wy = four(table, WY + i)
+                wy, line = four(table, WY + i), _x16(wx, pack(0, 0, 0, 0)) * _v16(f, f)
                 for k in range(4):
-                    wz = item(table, WZ + k * BLOCK + i)
-                    a, b = head * wz, rest * wz
-                    if row >= low and row + 3 < high:
-                        _spread(out, at, dy, a, wy)
-                        _spread(out, at + 8, dy, b, wy)
+                    v = line * item(table, WZ + k * BLOCK + i)
+                    if row >= low and row + 4 < min(high, rows):  # four zeros go to the next row
+                        _spread(out, at, dy, v, wy)
                     else:
                         for j in range(max(0, low - row), min(4, high - row)):
                             w = item(table, WY + j * BLOCK + i)
-                            accumulate(out, at + j * dy, a * w)
-                            accumulate(out, at + j * dy + 8, b * w)
+                            accumulate(out, at + j * dy, _head(v, v) * w)
+                            accumulate(out, at + j * dy + 8, _rest(v, v) * w)
                     row, at = row + ny, at + ny * dy

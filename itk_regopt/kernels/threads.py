@@ -59,8 +59,8 @@ class Team:
 
     def wake(self, count: int, serve: Callable[[int, int], None]) -> None:
         """See that this many helpers run `serve(board, thread)`."""
-        for thread in range(len(self._helpers) + 1, count + 1):
-            self._helpers.append(_Helper(partial(serve, self.board, thread)))
+        while len(self._helpers) < count:
+            self._helpers.append(_Helper(partial(serve, self.board, len(self._helpers) + 1)))
         for helper in self._helpers[:count]:
             if helper.asleep:
                 helper.asleep = False

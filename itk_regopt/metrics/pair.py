@@ -12,7 +12,7 @@ import numpy as np
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.model import ImageModel, Samples
-from itk_regopt.kernels.arithmetic import zeros_like
+from itk_regopt.kernels.arithmetic import clear
 from itk_regopt.metrics.algebra import THREADED
 from itk_regopt.metrics.mutual_information import MutualInformation
 from itk_regopt.metrics.penalties import Penalty
@@ -105,7 +105,7 @@ class PairCost(Objective):
     def _differentiate(
         self, x: np.ndarray, moving: Samples, matches: list[tuple[float, Match]]
     ) -> tuple[float, np.ndarray]:
-        gradient = zeros_like(x)
+        gradient = clear(np.empty_like(x))
         forces = weighted_sum([(weight, match.forces()) for weight, match in matches])
         self.transform.scatter(self.inputs, moving.gradients, forces[None], gradient)
         value = sum(weight * match.value for weight, match in matches)

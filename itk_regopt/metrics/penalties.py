@@ -51,12 +51,15 @@ class Bending(Penalty):
         along_x = np.repeat(_bands(x), grid.dim, axis=0).transpose(1, 2, 0)
         self._x = np.ascontiguousarray(np.pad(along_x, ((0, 0), (0, 0), (0, 16))))
         self._gain, self._time = 2 * weight / unit**4, []
+        self._orders = np.empty(0, np.float32)
         if time_grams is not None:
             self._time = [AxisFilter.of(gram) for gram in time_grams * unit**orders]
 
     def add(self, transform: Lattice, gradient: np.ndarray) -> float:
         field = transform.field
-        orders = np.empty((3, *field.shape), np.float32) if self._time else field[None]
+        if self._time and self._orders.shape[1:] != field.shape:
+            self._orders = np.empty((3, *field.shape), np.float32)
+        orders = self._orders if self._time else field[None]
         for gram, out in zip(self._time, orders, strict=False):
             gram.apply(field, 0, out)
         work = np.zeros((thread_count(), 7, field[0, 0].size + bending.MARGIN), np.float32)

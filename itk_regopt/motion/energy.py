@@ -21,7 +21,7 @@ from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.model import ImageModel
 from itk_regopt.images.samplers import Sampler
-from itk_regopt.kernels.arithmetic import combine, zeros_like
+from itk_regopt.kernels.arithmetic import clear, combine
 from itk_regopt.kernels.series import frame_mean, pull
 from itk_regopt.metrics.algebra import THREADED
 from itk_regopt.metrics.pair import weighted_sum
@@ -29,7 +29,7 @@ from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.similarity import MeanSquares, Similarity
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
 from itk_regopt.transforms.fields import BSpline
-from itk_regopt.transforms.spacetime import mixed
+from itk_regopt.transforms.spacetime import Mixing, mixed
 
 _LEAST_OVERLAP = 0.25  # without it, moving all points out of the frames would cost nothing
 
@@ -56,7 +56,7 @@ class _Map:
 
     def __init__(self, spline: BSpline, free: bool) -> None:
         self.spline, self.free = spline, free
-        self.gradient = zeros_like(spline.field) if free else spline.field[:0]
+        self.gradient = np.empty_like(spline.field if free else spline.field[:0])
 
     def move(self, cloud: Cloud) -> Cloud:
         return self.spline.move(cloud, drop_outside=True)
@@ -93,11 +93,14 @@ class SymmetricEnergy(Objective):
         free: Literal["forward", "inverse", "both"] = "forward",
     ) -> None:
         self.terms, self.stochastic = terms, terms.sampler.stochastic
-        self._to_frames, self._to_knots = AxisFilter.of(terms.basis), AxisFilter.of(terms.basis.T)
-        self._over_frames = AxisFilter.of(np.full((1, len(terms.basis)), 1 / len(terms.basis)))
         self._knots = [forward] if inverse is None else [forward, inverse]
         self._free = {"forward": [0], "inverse": [1], "both": [0, 1]}[free]
-        self._at_frames = [self._spread(i, knots) for i, knots in enumerate(self._knots)]
+        # Without a zero mean of T, all frames could drift together.
+        self._mixings = [Mixing(terms.basis, terms.zero_mean), Mixing(terms.basis, False)]
+        self._maps = [
+            _Map(self._mixings[i].at_frames(knots), i in self._free)
+            for i, knots in enumerate(self._knots)
+        ]
         self.use(terms.sampler.draw())
 
     @property
@@ -111,16 +114,6 @@ class SymmetricEnergy(Objective):
         for i, part in zip(self._free, x.reshape(len(self._free), -1), strict=True):
             knots[i] = knots[i].with_parameters(part)
         return knots
-
-    def _center(self, field: np.ndarray) -> None:
-        mean = self._over_frames.apply(field, 0)
-        combine(1, field.ravel(), -1, mean.ravel(), field.ravel())
-
-    def _spread(self, which: int, knots: BSpline) -> BSpline:
-        spline = mixed(knots, self._to_frames)
-        if which == 0 and self.terms.zero_mean:  # or all frames could drift together
-            self._center(spline.field)
-        return spline
 
     def use(self, cloud: Cloud) -> None:
         """Evaluate on these points from now on."""
@@ -196,10 +189,10 @@ class SymmetricEnergy(Objective):
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         terms, knots = self.terms, self.maps(x)
-        maps = [
-            _Map(self._spread(i, knots[i]), True) if i in self._free else _Map(spline, False)
-            for i, spline in enumerate(self._at_frames)
-        ]
+        maps = self._maps  # their arrays are used again: fresh ones cost the time of page faults
+        for i in self._free:
+            self._mixings[i].at_frames(knots[i], maps[i].spline.field)
+            clear(maps[i].gradient)
         forward = maps[0]
         moved = forward.move(self._points)
         value = self._against_mean(forward, moved) if forward.free else 0.0
@@ -212,11 +205,9 @@ class SymmetricEnergy(Objective):
                 value += self._round_trip(forward, moved, inverse)
         if terms.features is not None and terms.feature_weight:
             value += self._features(maps, terms.features)
-        if forward.free and terms.zero_mean:
-            self._center(forward.gradient)
         gradient = np.empty(x.shape, np.float32)
         for i, part in zip(self._free, gradient.reshape(len(self._free), -1), strict=True):
-            self._to_knots.apply(maps[i].gradient, 0, part)
+            self._mixings[i].to_knots(maps[i].gradient, part)
             value += sum(penalty.add(knots[i], part) for penalty in terms.penalties)
         return value, gradient
 
@@ -238,7 +229,7 @@ class SymmetricEnergy(Objective):
     def step_length(self, step: np.ndarray) -> float:
         few, longest = self._points.thinned(500), 0.0
         for part in step.reshape(len(self._free), -1):
-            spline = mixed(self._knots[0].with_parameters(part), self._to_frames)
+            spline = self._mixings[1].at_frames(self._knots[0].with_parameters(part))
             moves = spline.frame_displacements(few)
             longest = max(longest, np.einsum("fnk,fnk->fn", moves, moves, dtype=float).max())
         return float(np.sqrt(longest)) / self.terms.frames.grid.mean_spacing

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.filters import AxisFilter
+from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.transforms import knots
 from itk_regopt.transforms.fields import BSpline
 
@@ -75,3 +76,28 @@ class SpaceTimeSpline:
 def mixed(spline: BSpline, mixing: AxisFilter) -> BSpline:
     """Weighted sums of a spline's frames."""
     return replace(spline, field=mixing.apply(spline.field, 0))
+
+
+class Mixing:
+    """From knots in time to frames and back, perhaps without the mean over the frames."""
+
+    def __init__(self, basis: np.ndarray, centered: bool) -> None:
+        frames, count = basis.shape
+        self._mean = None
+        if centered and count <= 12:  # so few that a full matrix is quicker than a pass of its own
+            basis = basis - basis.mean(axis=0)
+        elif centered:
+            self._mean = AxisFilter.of(np.full((1, frames), 1 / frames))
+        self._forward, self._transposed = AxisFilter.of(basis), AxisFilter.of(basis.T)
+
+    def _center(self, field: np.ndarray) -> np.ndarray:
+        if self._mean is not None:
+            combine(1, field.ravel(), -1, self._mean.apply(field, 0).ravel(), field.ravel())
+        return field
+
+    def at_frames(self, knots: BSpline, out: np.ndarray | None = None) -> BSpline:
+        return BSpline(knots.grid, self._center(self._forward.apply(knots.field, 0, out)))
+
+    def to_knots(self, forces: np.ndarray, out: np.ndarray) -> None:
+        """The transpose of `at_frames`. It may change `forces`."""
+        self._transposed.apply(self._center(forces), 0, out)

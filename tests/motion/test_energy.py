@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import assert_gradient, core_mask, oblique_grid, points_in, texture
+from support import assert_gradient, core_mask, oblique_grid, points_in, random_spline, texture
 
 from itk_regopt.images.geometry import Series
 from itk_regopt.images.samplers import Sampling
@@ -8,6 +8,7 @@ from itk_regopt.metrics.terms import PenaltyTerm, SimilarityTerm
 from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.pairwise.plan import GridSpacing, Level, Motion, Stage
+from itk_regopt.transforms.spacetime import Mixing
 
 TERMS = {
     "images": (1.0, ()),
@@ -79,3 +80,15 @@ def test_a_common_drift_changes_nothing():
     assert energy.value(x + 2) == pytest.approx(energy.value(x), rel=1e-4)
     centered = problem.at_frames(energy.centered(energy.maps(x + 2)[0]))
     np.testing.assert_allclose(centered.field.mean(axis=0), 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [5, 20])
+def test_mixing_over_time_takes_off_the_mean_for_few_and_many_knots(count):
+    rng = np.random.default_rng(0)
+    basis, knots = rng.random((30, count)), random_spline(oblique_grid(2), frames=count)
+    mixing, centered = Mixing(basis, True), basis - basis.mean(axis=0)
+    frames, out = mixing.at_frames(knots).field, np.empty_like(knots.field)
+    np.testing.assert_allclose(frames, np.tensordot(centered, knots.field, 1), atol=1e-4)
+    forces = rng.standard_normal(frames.shape, np.float32)
+    mixing.to_knots(forces.copy(), out)
+    np.testing.assert_allclose(out, np.tensordot(centered.T, forces, 1), atol=1e-4)
