@@ -4,6 +4,7 @@ A command is a module here with `add_arguments(parser)` and `run(arguments) -> e
 """
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -56,6 +57,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. A user's mistake ends in a message and a non-zero code, not a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that cannot be shown must not end a run
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", RegistrationWarning)
         warnings.filterwarnings("ignore", "builtin type .* has no __module__", DeprecationWarning)

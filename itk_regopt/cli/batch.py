@@ -1,8 +1,6 @@
 """Run the pairs and series of a manifest. A second run does only what is missing or has changed."""
 
 import argparse
-import io
-import sys
 from collections import Counter
 
 from itk_regopt.cli.options import add_run_options, parse_overrides
@@ -35,8 +33,6 @@ def run(arguments: argparse.Namespace) -> int:
     for option in ("workers", "threads"):
         if (count := getattr(arguments, option)) is not None and count < 1:
             raise InputError(f"The number of {option} is {count}. Give 1 or more.")
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not end the run
-        sys.stdout.reconfigure(errors="backslashreplace")
     batch = Batch(
         arguments.manifest,
         arguments.out,

@@ -24,9 +24,12 @@ FOLDER = (
 
 _SPACINGS = {f"FinalGridSpacingIn{unit}" for unit in ("PhysicalUnits", "Voxels", "MeanVoxels")}
 _SCHEDULES = {name for name in KEYS if "ImagePyramid" in name and name.endswith("Schedule")}
+_CAPS = {"MaximumNumberOfVoxels", "MaximumNumberOfPixels"}
 _REPLACES = [
-    (_SPACINGS, {*_SPACINGS, "MaximumNumberOfGridCells"}),
-    (_SCHEDULES, {"IsotropicPyramidSchedule", "MaximumNumberOfVoxels", "PyramidSmoothing"}),
+    (_SPACINGS, {*_SPACINGS, "MaximumNumberOfGridCells", "MaximumNumberOfGridCellsPerAxis"}),
+    ({"MaximumNumberOfGridCells"}, {"MaximumNumberOfGridCellsPerAxis"}),
+    (_SCHEDULES, {"IsotropicPyramidSchedule", *_CAPS, "PyramidSmoothing"}),
+    ({"MaximumNumberOfVoxels"}, _CAPS),
     ({"IsotropicPyramidSchedule"}, _SCHEDULES),
     ({"ASCGScheme"}, {"ASCGAlpha", "IterateAveraging"}),
     ({"FirstStepInVoxels"}, {"MaximumStepLength"}),

@@ -94,11 +94,10 @@ class _Translation:
         }
         factors = self._factors(side, level)
         if "IsotropicPyramidSchedule" in s:
-            sigma, most = (
-                s.number("PyramidSmoothing", level),
-                s.number("MaximumNumberOfVoxels", level),
-            )
-            return Scale(factors[0], sigma, max_voxels=most, **shared)
+            voxels = s.number("MaximumNumberOfVoxels", level)
+            pixels = s.number(s.first_of("MaximumNumberOfPixels", "MaximumNumberOfVoxels"), level)
+            sigma = s.number("PyramidSmoothing", level)
+            return Scale(factors[0], sigma, max_voxels=voxels, max_pixels=pixels, **shared)
         smoothing = s.first_of(
             f"{side}ImagePyramidSmoothingSchedule", "ImagePyramidSmoothingSchedule"
         )
@@ -247,7 +246,8 @@ class _Translation:
         name = self.s.first_of(*SPACING_UNITS)
         values = self.s.numbers(name)
         values = (values + values[:1] * self.dim)[: self.dim]
-        return GridSpacing(values, SPACING_UNITS[name], self.s.number("MaximumNumberOfGridCells"))
+        caps = (self.s.number(f"MaximumNumberOfGridCells{what}") for what in ("", "PerAxis"))
+        return GridSpacing(values, SPACING_UNITS[name], *caps)
 
     def _motion(self) -> Motion:
         s, cyclic = self.s, self.s.flag("UseCyclicTransform")

@@ -27,6 +27,8 @@ class Scale:
     sigma: float | tuple[float, ...] = 0
     physical_sigma: bool = False
     max_voxels: float = np.inf
+    max_pixels: float = np.inf
+    """In place of `max_voxels`, for an image of one plane."""
     spline_degree: int | None = None
     """Reduce by least squares in the splines of this degree, after any smoothing."""
     normalization: float = 0
@@ -42,9 +44,10 @@ class Scale:
             sigma = np.array(self.sigma) / (grid.spacing if self.physical_sigma else 1)
         else:
             edge = self.shrink * grid.spacing.min()
+            cap = self.max_voxels if np.count_nonzero(size > 1) > 2 else self.max_pixels
             while True:
                 shrink = np.clip(np.floor(edge / grid.spacing + 0.5), 1, most)
-                if np.prod(np.ceil(size / shrink)) <= self.max_voxels or (shrink == most).all():
+                if np.prod(np.ceil(size / shrink)) <= cap or (shrink == most).all():
                     break
                 edge *= 1.05
             # What is thinned needs smoothing against aliases, also where none is asked for.

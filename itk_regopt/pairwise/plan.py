@@ -63,13 +63,15 @@ class GridSpacing:
     values: tuple[float, ...] = (16.0,)
     unit: Literal["physical", "voxels", "mean voxels"] = "voxels"
     most_cells: float = np.inf
+    most_per_axis: float = np.inf
 
     def on(self, grid: Grid) -> np.ndarray:
         """The physical spacing for an image."""
         units = {"physical": 1.0, "voxels": grid.spacing, "mean voxels": grid.mean_spacing}
         spacing = np.full(grid.dim, self.values) * units[self.unit]
-        excess = np.prod(grid.extent / spacing) / self.most_cells
-        return spacing * max(excess, 1) ** (1 / grid.dim)
+        cells = grid.extent / spacing
+        excess = (np.prod(cells) / self.most_cells) ** (1 / grid.dim)
+        return spacing * max(excess, cells.max() / self.most_per_axis, 1)
 
 
 @dataclass(frozen=True)

@@ -92,3 +92,11 @@ def test_given_features_pull_the_model():
         ]
     )
     assert series_error(phantom, cyclic=True, features=known) < 1
+
+
+@pytest.mark.parametrize("preset", ["ascg-bspline", "lung-ct", "sliding", "ascg-4d"])
+def test_large_motion_on_fine_pixels(preset):
+    if preset.endswith("4d"):
+        assert series_error(breathing_phantom((512, 512), 4, amplitude=30), cyclic=True) < 1
+    else:
+        assert pair_error(breathing_phantom((512, 512), 2, amplitude=45), preset) < 1
