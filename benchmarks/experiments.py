@@ -92,6 +92,8 @@ def fair_case(name, optimizer, transform="AffineTransform", alpha=None):
             "Metric1Weight": alpha,
             "Metric2Weight": 10 * alpha,
         }
+        if optimizer == "gauss-newton":  # each of its iterations holds many inner ones
+            weights["MaximumNumberOfIterations"] = 25
         elastic = load("nesterov-elastic") | shared | weights | {"InitialStage": ""}
         affine, (_, y) = y, solved(elastic, initial_transform=start)
         strain = steps(y - affine)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from itk_regopt.api.pair import register
     from itk_regopt.api.result import RegistrationResult
     from itk_regopt.api.sequence import register_sequence
+    from itk_regopt.elastix.presets import preset_names
     from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
     from itk_regopt.images.phantoms import breathing_phantom
     from itk_regopt.io.points import read_points, write_points
@@ -33,6 +34,7 @@ __all__ = [
     "elastix_registration_method",
     "minimize",
     "parameter_map",
+    "preset_names",
     "read_points",
     "register",
     "register_sequence",
@@ -46,6 +48,7 @@ _HOMES = {
     "api.pair": ["register"],
     "api.result": ["RegistrationResult"],
     "api.sequence": ["register_sequence"],
+    "elastix.presets": ["preset_names"],
     "errors": ["InputError", "RegistrationError", "RegistrationWarning"],
     "images.phantoms": ["breathing_phantom"],
     "io.points": ["read_points", "write_points"],

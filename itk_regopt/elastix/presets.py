@@ -40,6 +40,7 @@ _REPLACES = [
 
 
 def preset_names() -> list[str]:
+    """The names of the presets."""
     return sorted(path.stem for path in FOLDER.glob("*.txt"))
 
 

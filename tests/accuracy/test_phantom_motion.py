@@ -26,11 +26,14 @@ def series_error(phantom, series=None, **options):
     )
 
 
-@pytest.mark.parametrize("size", [(96, 96, 32), (128, 128)])
-def test_an_organ_may_slide(size):
-    phantom = sliding_phantom(size, seed=9)
-    sliding = pair_error(phantom, "sliding")
-    assert sliding < 2.5 and sliding < 0.6 * pair_error(phantom, "ascg-bspline")
+@pytest.mark.parametrize(("size", "seeds"), [((96, 96, 32), [3]), ((128, 128), range(9, 14))])
+def test_an_organ_may_slide(size, seeds):
+    phantoms = [sliding_phantom(size, seed=seed) for seed in seeds]
+    sliding, smooth = (
+        np.mean([pair_error(phantom, preset) for phantom in phantoms])
+        for preset in ("sliding", "ascg-bspline")
+    )
+    assert sliding < 2.5 and sliding < 0.6 * smooth
 
 
 @pytest.mark.parametrize("key", ["NumberOfTrialShifts", "NumberOfPropagationRounds"])

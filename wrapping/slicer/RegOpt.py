@@ -194,12 +194,12 @@ class RegOptWidget(ScriptedLoadableModuleWidget):
             widget.enabled = not pair
         self.preset.clear()
         try:
-            from itk_regopt.elastix.presets import load, preset_names
+            from itk_regopt import parameter_map, preset_names
         except ImportError as error:
             self.status.text = f"Install itk-regopt with slicer.util.pip_install ({error})."
             return
         for name in preset_names():
-            if (load(name).get("Transform") != ("SymmetricBSplineTransform",)) == pair:
+            if (parameter_map(name).get("Transform") != ("SymmetricBSplineTransform",)) == pair:
                 self.preset.addItem(name)
         self.preset.setCurrentText("ascg-bspline" if pair else "ascg-4d")
 
