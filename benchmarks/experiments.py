@@ -93,7 +93,7 @@ def fair_case(name, optimizer, transform="AffineTransform", alpha=None):
             "Metric2Weight": 10 * alpha,
         }
         if optimizer == "gauss-newton":  # each of its iterations holds many inner ones
-            weights["MaximumNumberOfIterations"] = 25
+            weights["MaximumNumberOfIterations"] = [50, 50, 25, 10]
         elastic = load("nesterov-elastic") | shared | weights | {"InitialStage": ""}
         affine, (_, y) = y, solved(elastic, initial_transform=start)
         strain = steps(y - affine)

@@ -149,7 +149,8 @@ class BSpline(Lattice):
             positions = knots.spread(new, 4)
             there = first[axis] + positions * grid.spacing[axis] / self.grid.spacing[axis]
             values = knots.basis(np.clip(there, 1, old - 2), old)
-            filters.append(AxisFilter.of(np.linalg.lstsq(knots.basis(positions, new), values)[0]))
+            fit = np.linalg.lstsq(knots.basis(positions, new), values, rcond=None)[0]
+            filters.append(AxisFilter.of(fit))
         return BSpline.of(grid, apply_filters(self.vectors, [None, *filters]))
 
     def _slopes(self, frame: int, density: int, along: int) -> np.ndarray:

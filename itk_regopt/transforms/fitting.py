@@ -24,7 +24,7 @@ class Residual(NamedTuple):
 
 def _nearest_affine(points: np.ndarray, moved: np.ndarray) -> Linear:
     center, target = points.mean(axis=0), moved.mean(axis=0)
-    matrix = np.linalg.lstsq(points - center, moved - target)[0].T
+    matrix = np.linalg.lstsq(points - center, moved - target, rcond=None)[0].T
     return Linear("affine", np.r_[matrix.ravel(), target - center], center)
 
 

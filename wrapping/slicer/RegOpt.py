@@ -199,7 +199,7 @@ class RegOptWidget(ScriptedLoadableModuleWidget):
             self.status.text = f"Install itk-regopt with slicer.util.pip_install ({error})."
             return
         for name in preset_names():
-            if (parameter_map(name).get("Transform") != ("SymmetricBSplineTransform",)) == pair:
+            if (parameter_map(name).get("Transform") != ["SymmetricBSplineTransform"]) == pair:
                 self.preset.addItem(name)
         self.preset.setCurrentText("ascg-bspline" if pair else "ascg-4d")
 
