@@ -91,7 +91,7 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
         "UseNormalizedWeights": _new("false", "Divide mean squares by the image's variance, and count lengths in final grid cells. One weight then suits CT and MR, in any unit."),
         "UseNormalization": _stock("false", "Divide mean squares by (intensity range / 10)².", each=True),
         "SubtractMean": _stock(None, "Correlation: remove the mean intensities (default true). Stack transform: keep the mean displacement over time at zero (default false)."),
-        "NumberOfHistogramBins": _stock("32", "Bins of mutual information. Use fewer at coarse levels.", 4, 1024, each=True),
+        "NumberOfHistogramBins": _stock("32", "Bins of mutual information, with the two that a quadratic or cubic window needs as margins. Use fewer at coarse levels.", 4, 1024, each=True),
         "NumberOfFixedHistogramBins": _stock(None, "The same, for the fixed image alone.", 4, 1024, each=True),
         "NumberOfMovingHistogramBins": _stock(None, "The same, for the moving image alone.", 4, 1024, each=True),
         "FixedKernelBSplineOrder": _stock("0", "The degree of the fixed Parzen window.", 0, 3, each=True),
@@ -105,7 +105,7 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
     },
     "Transforms": {
         "AutomaticTransformInitialization": _stock("false", "Start a linear transform from a shift that aligns the images. After an initial transform, only the `Automatic` method acts."),
-        "AutomaticTransformInitializationMethod": _stock("GeometricalCenter", "`GeometricalCenter`, `CenterOfGravity`, `Origins`, or `Automatic` (new), which tries the headers and both centres and keeps the best."),
+        "AutomaticTransformInitializationMethod": _stock("GeometricalCenter", "`GeometricalCenter`, `CenterOfGravity`, `Origins` (for an affine map), or `Automatic` (new), which tries the headers and both centres and keeps the best. As in elastix, the first two ignore the masks for an Euler or a similarity transform."),
         "RotationSearchRange": _new("0", "Also try starts rotated by up to this many degrees, in steps of 10 in 2D and 30 in 3D. Similarity and affine transforms then also try scales of 0.85 and 1.18.", 0, 180),
         "CenterOfRotationPoint": _stock(None, "The physical centre of rotation; the fixed image's centre by default."),
         "ComputeZYX": _stock("false", "The order of a 3D rigid transform's Euler angles."),
@@ -130,7 +130,7 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
     },
     "Optimizers": {
         "MaximumNumberOfIterations": _stock("500", "The most iterations.", 0, 1e9, each=True),
-        "MaximumStepLength": _stock(None, "The longest physical move of a point in the first step; one voxel by default. For a pair's B-spline with `AdaptiveStochasticGradientDescent` it bounds the mean move plus two deviations, as in elastix.", TINY, each=True),
+        "MaximumStepLength": _stock(None, "The longest physical move of a point in the first step; one voxel by default. For a pair's B-spline with `AdaptiveStochasticGradientDescent` it bounds a typical move, as in elastix.", TINY, each=True),
         "MaximumStepLengthRatio": _stock("1", "The same in voxels of the fixed image, by their mean size in a slice.", TINY, each=True),
         "FirstStepInVoxels": _new(None, "The same in the level's voxels.", TINY, each=True),
         "NesterovScheme": _new("constant-1", "For `Nesterov`: `1983`, `general`, `constant-1` or `constant-2`. They differ little."),

@@ -161,15 +161,16 @@ class _Translation:
         if kind == "local-correlation":
             radius = s.number("LocalCorrelationRadius", level)
             return SimilarityTerm(kind, weight, radius=radius, noise=s.number("NoiseLevel", level))
-        sides = "Fixed", "Moving"
-        bins = [
-            s.integer(s.first_of(f"NumberOf{side}HistogramBins", "NumberOfHistogramBins"), level)
-            for side in sides
-        ]
-        degrees = [s.integer(f"{side}KernelBSplineOrder", level) for side in sides]
-        return SimilarityTerm(
-            kind, weight, bins=(bins[0], bins[1]), degrees=(degrees[0], degrees[1])
+        bins, degrees = zip(
+            *(self._histogram(side, level) for side in ("Fixed", "Moving")), strict=True
         )
+        return SimilarityTerm(kind, weight, bins=bins, degrees=degrees)
+
+    def _histogram(self, side: str, level: int) -> tuple[int, int]:
+        """The bins over the intensities and the window's degree. elastix counts its margins too."""
+        name = self.s.first_of(f"NumberOf{side}HistogramBins", "NumberOfHistogramBins")
+        degree = self.s.integer(f"{side}KernelBSplineOrder", level)
+        return self.s.integer(name, level) - 2 * (degree // 2), degree
 
     def _penalty(self, name: str, weight: float, level: int) -> PenaltyTerm:
         s, kind = self.s, components.PENALTIES[name]
@@ -276,6 +277,12 @@ class _Translation:
         found: dict[str, Any] = {}
         if s.flag("AutomaticTransformInitialization"):
             found["start"] = s.choice("AutomaticTransformInitializationMethod", components.STARTS)
+            if found["start"] == "origins" and self.transform != "affine":
+                s.doubts.add(
+                    'Only an AffineTransform starts from the "Origins". This one starts from the '
+                    '"GeometricalCenter", as in elastix.'
+                )
+                found["start"] = "centers"
         if self.transform != "translation":
             found["rotation_range"] = s.number("RotationSearchRange")
             found["zyx"] = self.transform == "rigid" and s.flag("ComputeZYX")

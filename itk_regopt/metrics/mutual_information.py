@@ -30,12 +30,11 @@ class HistogramAxis(NamedTuple):
 
 
 def robust_range(values: np.ndarray) -> tuple[float, float]:
-    """The range of intensities, unless a few extreme ones stretch it."""
-    least, low, high, most = np.quantile(values, [0, 0.002, 0.998, 1]).tolist()
-    if low == high:  # a tiny object on a constant ground: the few are the image
-        return least, most
-    slack = 0.1 * (high - low)
-    return max(least, low - slack), min(most, high + slack)
+    """The range of intensities, without a few that lie far beyond the rest."""
+    low, high = np.quantile(values, [0.002, 0.998]).tolist()
+    if low < high:  # or else a tiny object lies on a constant ground, and the few are the image
+        values = values[np.abs(values - (low + high) / 2) <= high - low]
+    return float(values.min()), float(values.max())
 
 
 class MutualInformation(Similarity):

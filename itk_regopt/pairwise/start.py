@@ -57,6 +57,8 @@ def candidates(pair: Pair, stage: Stage, initial: Transform | None) -> list[Line
         return point if initial is None or stage.added else initial.map_points(point[None])[0]
 
     grid = pair.fixed.grid
+    if stage.transform in ("rigid", "similarity") and stage.start != "automatic":
+        pair = Pair(pair.fixed, pair.moving)  # elastix starts these without the masks
     methods = ("identity", "centers", "mass") if stage.start == "automatic" else (stage.start,)
     shifts: list[np.ndarray] = []
     for method in methods:
@@ -67,7 +69,7 @@ def candidates(pair: Pair, stage: Stage, initial: Transform | None) -> list[Line
             shift = moving - (fixed if initial is None else initial.map_points(fixed[None])[0])
         if all(np.linalg.norm(shift - other) > grid.mean_spacing for other in shifts):
             shifts.append(shift)
-    center = carried(grid.center if stage.start in ("identity", "origins") else fixed)
+    center = carried(grid.center if stage.start == "origins" else fixed)
     if stage.center is not None:
         center = np.array(stage.center)
     assert stage.transform != "bspline" and stage.transform != "dense"

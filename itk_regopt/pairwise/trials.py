@@ -1,8 +1,8 @@
 """Trials of other motions at each control point, where the gradient cannot lead to them.
 
 An organ that slides past its surroundings may move farther than the pyramid captures: a search
-tries shifts around the current motion. Coarse levels also blur its border: in propagation, as in
-PatchMatch (Barnes et al. 2009), each control point tries the motion of its neighbours.
+tries shifts around the current motion. Coarse levels also blur its border: in propagation, each
+control point tries the motion of its neighbours.
 """
 
 import itertools

@@ -134,6 +134,79 @@ def test_an_initial_transform_switches_initialization_off_as_in_elastix(images):
         assert np.allclose(transformix_points(found, POINTS) - POINTS, [3, 1], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*Only an AffineTransform")
+@pytest.mark.parametrize("method", ["GeometricalCenter", "CenterOfGravity", "Origins"])
+@pytest.mark.parametrize("kind", ["Translation", "Euler", "Similarity", "Affine"])
+def test_a_masked_linear_stage_starts_where_elastix_starts(kind, method, images):
+    wider = Grid.of((80, 60), GRID.spacing, GRID.origin + 2, GRID.direction)
+    fixed, moving = (Image(np.abs(texture(g, sigma=3).array), g) for g in (GRID, wider))
+    corner = np.zeros(GRID.shape, np.uint8)
+    corner[4:30, 4:30] = 1
+    idle = stage(
+        f"{kind}Transform",
+        NumberOfResolutions=1,
+        MaximumNumberOfIterations=0,
+        AutomaticTransformInitialization=True,
+        AutomaticTransformInitializationMethod=method,
+        AutomaticParameterEstimation=False,
+    )
+    pair = to_itk(fixed), to_itk(moving)
+    options = {
+        "parameter_object": parameter_object([idle]),
+        "fixed_mask": to_itk(Image(corner, GRID)),
+    }
+    theirs, ours = (
+        transformix_points(side.elastix_registration_method(*pair, **options)[1], POINTS)
+        for side in (itk, itk_regopt)
+    )
+    assert mean_distance(ours, theirs) < 0.3 < mean_distance(theirs, POINTS) / 5
+
+
+@pytest.mark.parametrize("spacing", [10, 25])
+def test_a_bspline_gets_the_gain_that_elastix_finds_for_a_step_length(spacing, images, tmp_path):
+    keys = stage(
+        "BSplineTransform",
+        NumberOfResolutions=1,
+        MaximumNumberOfIterations=1,
+        MaximumStepLength=0.02,
+        NumberOfSpatialSamples=5000,
+        NumberOfSamplesForExactGradient=10_000,
+        FinalGridSpacingInPhysicalUnits=spacing,
+    )
+    options = {"parameter_object": parameter_object([keys]), "output_directory": str(tmp_path)}
+    gains = []
+    for side in (itk, itk_regopt):
+        side.elastix_registration_method(*images, **options, log_to_file=True)
+        names, first = map(
+            str.split, (tmp_path / "IterationInfo.0.R0.txt").read_text().splitlines()
+        )
+        gains += [float(value) for name, value in zip(names, first, strict=True) if "Step" in name]
+    assert gains[1] == pytest.approx(gains[0], rel=0.25)
+
+
+@pytest.mark.parametrize("bins", [6, 16])
+def test_mutual_information_has_the_value_that_elastix_gives(bins, images, tmp_path):
+    keys = stage(
+        "TranslationTransform",
+        Metric="AdvancedMattesMutualInformation",
+        NumberOfHistogramBins=bins,
+        FixedKernelBSplineOrder=3,
+        FixedImagePyramid="FixedShrinkingImagePyramid",
+        MovingImagePyramid="MovingShrinkingImagePyramid",
+        Optimizer="StandardGradientDescent",
+        SP_a=1e-6,
+        ImageSampler="Full",
+        NumberOfResolutions=1,
+        MaximumNumberOfIterations=1,
+    )
+    options = {"parameter_object": parameter_object([keys]), "output_directory": str(tmp_path)}
+    values = []
+    for side in (itk, itk_regopt):
+        side.elastix_registration_method(*images, **options, log_to_file=True)
+        values.append(np.loadtxt(tmp_path / "IterationInfo.0.R0.txt", skiprows=1)[1])
+    assert values[1] == pytest.approx(values[0], rel=0.08)  # elastix widens the range by 2%
+
+
 @pytest.mark.parametrize(
     ("transform", "metric", "gain"),
     [
