@@ -5,7 +5,7 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from itk_regopt.optimizers.algebra import add_scaled, dot, moved
+from itk_regopt.optimizers.algebra import add_scaled, dot, moved, norm
 from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 
@@ -18,19 +18,15 @@ class Gain:
     def __init__(self, problem: Problem, start: Point, noisy: bool) -> None:
         self._options = options = problem.options
         self._time = options.initial_time
-        mean, signal, spread = start.gradient, 1.0, 0.0
+        gradients, signal, spread = [start.gradient], 1.0, 0.0
         unknown = options.adaptive and None in (options.sigmoid_min, options.sigmoid_scale)
         if noisy and (options.gain is None or unknown):
-            mean, signal, spread = _measure_noise(problem, start)
+            gradients += _further_gradients(problem, start.x)
+            signal, spread = _noise(gradients)
         self._gain = options.gain
         if self._gain is None:
             decay = (options.gain_offset + 1) ** options.gain_exponent
-            step = problem.first_step(mean)
-            # Near a minimum the gradient is small, and alone would call for a huge gain.
-            beyond = problem.at(moved(start.x, -step, mean))
-            if beyond.finite and dot(beyond.gradient, mean) < 0:
-                step = min(step, problem.first_step(beyond.gradient) / 2)
-            self._gain = step * decay * signal
+            self._gain = decay * _first_size(problem, start.x, gradients, signal)
         self._low = options.sigmoid_min or -0.99 + 0.98 * signal
         self._scale = options.sigmoid_scale or 0.1 * spread
 
@@ -50,25 +46,40 @@ class Gain:
         self._time = max(0.0, self._time + change)
 
 
-def _measure_noise(problem: Problem, start: Point) -> tuple[np.ndarray, float, float]:
-    """The mean gradient, the signal's share of a gradient's square, and the spread of e·e′."""
-    gradients = [start.gradient]
+def _further_gradients(problem: Problem, x: np.ndarray) -> list[np.ndarray]:
+    points = []
     for _ in range(_MEASUREMENTS - 1):
         problem.objective.resample()
-        if (point := problem.at(start.x)).finite:
-            gradients.append(point.gradient)
-    count = len(gradients)
-    mean = np.zeros_like(start.x)
-    for gradient in gradients:
-        add_scaled(mean, 1 / count, gradient)
-    power = sum(dot(g, g) for g in gradients) / count
-    if count < _MEASUREMENTS - 1 or not power:
-        return mean, 1.0, 0.0
+        points.append(problem.at(x))
+    return [point.gradient for point in points if point.finite]
+
+
+def _noise(gradients: list[np.ndarray]) -> tuple[float, float]:
+    """The signal's share of a gradient's square, and the spread of e·e′."""
+    power = sum(dot(g, g) for g in gradients) / len(gradients)
+    if len(gradients) < _MEASUREMENTS - 1 or not power:
+        return 1.0, 0.0
     products = [dot(a, b) for a, b in combinations(gradients, 2)]
     # Differences of independent gradients hold noise alone, at twice its variance.
     pairs = [b - a for a, b in pairwise(gradients)]
     spread = np.sqrt(np.mean([dot(pairs[0], other) ** 2 for other in pairs[2:]])) / 2
-    return mean, min(1.0, max(float(np.mean(products)) / power, 0.05)), float(spread)
+    return min(1.0, max(float(np.mean(products)) / power, 0.05)), float(spread)
+
+
+def _first_size(
+    problem: Problem, x: np.ndarray, gradients: list[np.ndarray], signal: float
+) -> float:
+    """The size at which the true gradient moves by `first_step`, times the signal's share."""
+    mean = np.zeros_like(x)
+    for gradient in gradients:
+        add_scaled(mean, 1 / len(gradients), gradient)
+    probe = problem.first_step(mean)
+    size = probe * math.sqrt(signal * (signal + (1 - signal) / len(gradients)))
+    # Near a minimum the gradient is small, and alone would call for a huge gain. Its change over
+    # the probe, on the sample of the last gradient, tells what is stable.
+    beyond = problem.at(moved(x, -probe, mean))
+    change = norm(beyond.gradient - gradients[-1]) if beyond.finite else 0.0
+    return min(size, probe * norm(mean) / change / 2) if change else size
 
 
 def fresh_step(

@@ -14,7 +14,7 @@ from itk_regopt.metrics import preconditioning
 from itk_regopt.metrics.pair import PairCost
 from itk_regopt.metrics.penalties import Elastic, Penalty, PointDistance
 from itk_regopt.metrics.preconditioning import Preconditioner
-from itk_regopt.optimizers.algebra import dot
+from itk_regopt.optimizers.algebra import norm
 from itk_regopt.optimizers.objective import CurvatureOperator
 from itk_regopt.pairwise.plan import Level, Stage
 from itk_regopt.transforms.base import Parametric, Transform
@@ -146,22 +146,20 @@ def preconditioner(cost: PairCost, stage: Stage, level: Level) -> Preconditioner
 def longest_over_typical(cost: PairCost, x: np.ndarray) -> float:
     """Along a B-spline's gradient, the longest move over the one that elastix's ASGD bounds.
 
-    It takes the true gradient g as normal, with a covariance in proportion to the mean of JᵀJ, and
+    It takes the gradient g as normal, with a covariance in proportion to the mean of JᵀJ, and
     bounds the mean plus two deviations of a point's squared move. With samples spread over N cells
     in d dimensions, that comes to ‖g‖² · 0.722^d · (1 + 2√(2/d)) / N.
     """
-    total, power, count = np.zeros_like(x), 0.0, 5
-    for _ in range(count):
+    gradient = np.zeros_like(x)
+    for _ in range(5):
         cost.resample()
-        gradient = cost.value_and_gradient(x)[1]
-        total, power = total + gradient, power + dot(gradient, gradient)
-    true_power = max((dot(total, total) - power) / (count - 1), 0.05 * power) / count
+        gradient += cost.value_and_gradient(x)[1]
     cloud = cost.sampler.draw(max(TYPICAL_SAMPLES, len(x) // 4))
     inputs = cloud if cost.initial is None or cost.added else cost.initial.move(cloud)
     masses, ones, dim = np.zeros_like(x), np.ones_like(inputs.array), inputs.dim
     cost.transform.scatter(inputs, ones, ones[..., 0].copy(), masses)
-    if not (true_power and masses.any()):
+    if not (gradient.any() and masses.any()):
         return 1.0
     cells = float(masses.sum() / np.average(masses, weights=masses**4)) / dim  # by the inner ones
-    typical = np.sqrt(true_power * 0.722**dim * (1 + 2 * np.sqrt(2 / dim)) / cells)
-    return float(cost.step_length(total / count) * cost.fixed.grid.mean_spacing / typical)
+    typical = norm(gradient) * np.sqrt(0.722**dim * (1 + 2 * np.sqrt(2 / dim)) / cells)
+    return float(cost.step_length(gradient) * cost.fixed.grid.mean_spacing / typical)
