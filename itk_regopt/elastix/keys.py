@@ -136,7 +136,7 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
         "NesterovScheme": _new("constant-1", "For `Nesterov`: `1983`, `general`, `constant-1` or `constant-2`. They differ little."),
         "AutomaticScalesEstimation": _stock("false", "Scale a linear transform's parameters by how far they move points."),
         "Scales": _stock(None, "Those scales by hand: one for the rotation or matrix, or one for each parameter.", TINY),
-        "Preconditioner": _new(None, "`Automatic` whitens linear transforms, scales control points by local contrast and smooths dense fields; `None` does nothing. The default is `Automatic`, except where the map fixes the gain, or sets `MaximumStepLength` for a B-spline under elastix's ASGD."),
+        "Preconditioner": _new(None, "`Automatic` whitens linear transforms, scales control points by local contrast and smooths dense fields; `None` does nothing. The default is `Automatic`, except where the map fixes the gain, or gives elastix's ASGD scales or a B-spline's `MaximumStepLength`."),
         "ContrastFloor": _new("0.1", "Control points over less than this share of the typical squared gradient get no longer steps. Raise it if flat regions wander.", TINY, each=True),
         "AutomaticParameterEstimation": _stock("true", "ASGD: estimate the gain and the sigmoid from the problem.", each=True),
         "UseCruzAcceleration": _stock(None, "The old name of `UseAdaptiveStepSizes`.", each=True),

@@ -32,10 +32,13 @@ def _fixes_gain(settings: Settings, level: int) -> bool:
     )
 
 
+def _is_stock_asgd(settings: Settings) -> bool:
+    return settings.word("Optimizer") == "AdaptiveStochasticGradientDescent"
+
+
 def bounds_typical_move(settings: Settings) -> bool:
     """Whether the map gives elastix's ASGD a step length, which is that of a typical point."""
-    stock = settings.word("Optimizer") == "AdaptiveStochasticGradientDescent"
-    return stock and "MaximumStepLength" in settings
+    return _is_stock_asgd(settings) and "MaximumStepLength" in settings
 
 
 def _value(settings: Settings, name: str, option: str, level: int) -> Any:
@@ -64,7 +67,7 @@ def options_of(settings: Settings, method: str, level: int) -> dict[str, Any]:
             unused = {"adaptive", "initial_time", *_FIXED_SIGMOID}
     elif method == "asgd":  # as in elastix, estimates overrule the map
         unused = {*_FIXED_GAIN, *_FIXED_SIGMOID}
-    if settings.word("Optimizer") == "AdaptiveStochasticGradientDescent":
+    if _is_stock_asgd(settings):
         if "UseCruzAcceleration" in settings:
             options["adaptive"] = settings.flag("UseCruzAcceleration", level)
     elif method == "cg" and "ConjugateGradientType" in settings:
@@ -72,8 +75,7 @@ def options_of(settings: Settings, method: str, level: int) -> dict[str, Any]:
     for name, (option, _) in OPTIMIZER_OPTIONS.items():
         if name in settings and option in METHODS[method].options and option not in unused:
             options[option] = _value(settings, name, option, level)
-    estimated = settings.word("Optimizer") == "AdaptiveStochasticGradientDescent" and unused
-    if estimated and "Coordinate" in settings.word("ImageSampler"):
+    if _is_stock_asgd(settings) and unused and "Coordinate" in settings.word("ImageSampler"):
         # As in elastix: gradients of different regions cannot tell whether a step was too long.
         local = settings.flag("UseRandomSampleRegion", level)
         options["adaptive"] = options.get("adaptive", True) and not local
@@ -88,7 +90,7 @@ def scaling_of(settings: Settings, transform: str, dim: int) -> Any:
     if transform in ("bspline", "dense", "translation"):
         return "none" if fixed_gain or bounds_typical_move(settings) else "automatic"
     if settings.flag("AutomaticScalesEstimation"):
-        return "diagonal" if fixed_gain else "automatic"
+        return "diagonal" if fixed_gain or _is_stock_asgd(settings) else "automatic"
     if not fixed_gain and "Scales" not in settings:
         return "automatic"
     scales = settings.numbers("Scales") if "Scales" in settings else (_SPARE_SCALE,)

@@ -64,6 +64,10 @@ class PairCost(Objective):
             self._base = self.initial.move(cloud)
             self.inputs = cloud if self.added else self._base
 
+    def inputs_at(self, cloud: Cloud) -> Cloud:
+        """The points that the transform acts on, for these points of the fixed image."""
+        return cloud if self.initial is None or self.added else self.initial.move(cloud)
+
     def resample(self) -> None:
         if self.stochastic:
             self.use(self.sampler.draw())

@@ -78,8 +78,9 @@ def _first_size(
     # Near a minimum the gradient is small, and alone would call for a huge gain. Its change over
     # the probe, on the sample of the last gradient, tells what is stable.
     beyond = problem.at(moved(x, -probe, mean))
-    change = norm(beyond.gradient - gradients[-1]) if beyond.finite else 0.0
-    return min(size, probe * norm(mean) / change / 2) if change else size
+    change = gradients[-1] - beyond.gradient
+    passed = beyond.finite and dot(change, mean) > dot(mean, mean)
+    return min(size, probe * norm(mean) / norm(change) / 2) if passed else size
 
 
 def fresh_step(

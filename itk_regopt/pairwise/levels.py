@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from itk_regopt.errors import InputError
+from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.geometry import Image
 from itk_regopt.images.masks import eroded
 from itk_regopt.images.model import ImageModel
@@ -125,8 +126,11 @@ def preconditioner(cost: PairCost, stage: Stage, level: Level) -> Preconditioner
         return None
     if isinstance(stage.scaling, tuple):
         return preconditioning.diagonal(np.array(stage.scaling, transform.parameters.dtype) ** -0.5)
-    cloud = cost.sampler.draw(TYPICAL_SAMPLES * (5 if isinstance(transform, BSpline) else 1))
-    inputs = cloud if cost.initial is None or cost.added else cost.initial.move(cloud)
+    if stage.scaling == "diagonal":  # as in elastix, over the whole image, whatever the mask
+        cloud = Cloud.of_grid(cost.fixed.grid.resized(np.minimum(cost.fixed.grid.size, 12)))
+    else:
+        cloud = cost.sampler.draw(TYPICAL_SAMPLES * (5 if isinstance(transform, BSpline) else 1))
+    inputs = cost.inputs_at(cloud)
     if isinstance(transform, Linear):
         gram = preconditioning.motion_gram(transform, inputs)
         if stage.scaling == "diagonal":
@@ -154,8 +158,7 @@ def longest_over_typical(cost: PairCost, x: np.ndarray) -> float:
     for _ in range(5):
         cost.resample()
         gradient += cost.value_and_gradient(x)[1]
-    cloud = cost.sampler.draw(max(TYPICAL_SAMPLES, len(x) // 4))
-    inputs = cloud if cost.initial is None or cost.added else cost.initial.move(cloud)
+    inputs = cost.inputs_at(cost.sampler.draw(max(TYPICAL_SAMPLES, len(x) // 4)))
     masses, ones, dim = np.zeros_like(x), np.ones_like(inputs.array), inputs.dim
     cost.transform.scatter(inputs, ones, ones[..., 0].copy(), masses)
     if not (gradient.any() and masses.any()):

@@ -208,15 +208,18 @@ def test_mutual_information_has_the_value_that_elastix_gives(bins, images, tmp_p
 
 
 @pytest.mark.parametrize(
-    ("transform", "metric", "gain"),
+    ("transform", "metric", "gain", "automatic"),
     [
-        ("EulerTransform", "AdvancedMeanSquares", 0.005),
-        ("AffineTransform", "AdvancedNormalizedCorrelation", 100),
-        ("TranslationTransform", "AdvancedMattesMutualInformation", 20),
-        ("TranslationTransform", "NormalizedMutualInformation", 60),
+        ("EulerTransform", "AdvancedMeanSquares", 0.005, False),
+        ("AffineTransform", "AdvancedNormalizedCorrelation", 100, False),
+        ("AffineTransform", "AdvancedNormalizedCorrelation", 100, True),
+        ("TranslationTransform", "AdvancedMattesMutualInformation", 20, False),
+        ("TranslationTransform", "NormalizedMutualInformation", 60, False),
     ],
 )
-def test_a_fixed_gain_takes_the_steps_that_elastix_takes(transform, metric, gain, images):
+def test_a_fixed_gain_takes_the_steps_that_elastix_takes(
+    transform, metric, gain, automatic, images
+):
     keys = stage(
         transform,
         Metric=metric,
@@ -226,7 +229,7 @@ def test_a_fixed_gain_takes_the_steps_that_elastix_takes(transform, metric, gain
         NumberOfResolutions=1,
         MaximumNumberOfIterations=3,
         ErodeMask=False,
-        AutomaticScalesEstimation=False,
+        AutomaticScalesEstimation=automatic,
         Scales=800,
     )
     inside = np.zeros(GRID.shape, np.uint8)
