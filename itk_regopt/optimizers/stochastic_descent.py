@@ -5,7 +5,7 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from itk_regopt.optimizers.algebra import add_scaled, dot, moved, norm
+from itk_regopt.optimizers.algebra import add_scaled, dot, moved
 from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 
@@ -75,12 +75,12 @@ def _first_size(
         add_scaled(mean, 1 / len(gradients), gradient)
     probe = problem.first_step(mean)
     size = probe * math.sqrt(signal * (signal + (1 - signal) / len(gradients)))
-    # Near a minimum the gradient is small, and alone would call for a huge gain. Its change over
-    # the probe, on the sample of the last gradient, tells what is stable.
+    # Near a minimum the gradient is small, and alone would call for a huge gain. The probe is on
+    # the sample of the last gradient, so that sample's noise can be taken off.
     beyond = problem.at(moved(x, -probe, mean))
-    change = gradients[-1] - beyond.gradient
-    passed = beyond.finite and dot(change, mean) > dot(mean, mean)
-    return min(size, probe * norm(mean) / norm(change) / 2) if passed else size
+    if beyond.finite and dot(there := beyond.gradient - gradients[-1] + mean, mean) < 0:
+        return min(size, problem.first_step(there) / 2)
+    return size
 
 
 def fresh_step(
