@@ -1,7 +1,7 @@
 """Cubic B-spline displacement fields at scattered points.
 
 A field is (frames, z, y, x, dim) coefficients, with one z in 2D: four neighbours along x are a load
-of 8 lanes in 2D, and 12 of 16 in 3D. Points are (frames or 1, n, 4). `to_knots` takes a point to
+of 8 lanes in 2D, and 12 in 3D. Points are (frames or 1, n, 4). `to_knots` takes a point to
 its grid index minus one. As in ITK, the field is zero where its support leaves the grid.
 """
 
@@ -40,6 +40,7 @@ from itk_regopt.kernels.blocks import (
 )
 from itk_regopt.kernels.compiling import inline, threaded
 from itk_regopt.kernels.vectors import (
+    DOZEN,
     Vec,
     accumulate,
     all_zero,
@@ -50,6 +51,7 @@ from itk_regopt.kernels.vectors import (
     load4,
     load8,
     load16,
+    load_dozen,
     pack,
     shuffler,
     stack_array,
@@ -57,7 +59,8 @@ from itk_regopt.kernels.vectors import (
 )
 
 _head, _rest = shuffler(*range(8)), shuffler(*range(8, 12))
-_forward = shuffler(*range(4, 20))
+_UNUSED = DOZEN - 12
+_forward = shuffler(*range(_UNUSED, _UNUSED + DOZEN))
 _x16 = shuffler(*(min(i // 3, 4) for i in range(16)))
 _v16 = shuffler(*(i % 3 for i in range(16)))
 _x2, _v2 = shuffler(0, 0, 1, 1, 2, 2, 3, 3), shuffler(*(0, 1) * 4)
@@ -77,9 +80,9 @@ def _rows8(array: np.ndarray, at: int, step: int) -> Four:
 
 
 @inline
-def _rows16(array: np.ndarray, at: int, step: int) -> Four:
-    a, b = load16(array, at), load16(array, at + step)
-    return a, b, load16(array, at + 2 * step), load16(array, at + 3 * step)
+def _rows12(array: np.ndarray, at: int, step: int) -> Four:
+    a, b = load_dozen(array, at), load_dozen(array, at + step)
+    return a, b, load_dozen(array, at + 2 * step), load_dozen(array, at + 3 * step)
 
 
 @inline
@@ -99,11 +102,11 @@ def _collapse(
         at, wy = (start + first_knot(table, i, nx)) * 3, four(table, y + i)
         wz = four(table, z + i)
         near = (
-            mix(_rows16(field, at, dy), wy) * wz[0] + mix(_rows16(field, at + dz, dy), wy) * wz[1]
+            mix(_rows12(field, at, dy), wy) * wz[0] + mix(_rows12(field, at + dz, dy), wy) * wz[1]
         )
-        # The last plane is read from four numbers before, so that no load leaves the field.
-        last = mix(_rows16(field, at + 3 * dz - 4, dy), wy) * wz[3]
-        far = mix(_rows16(field, at + 2 * dz, dy), wy) * wz[2] + _forward(last, last)
+        # The last plane is read with the unused lanes first, so that no load leaves the field.
+        last = mix(_rows12(field, at + 3 * dz - _UNUSED, dy), wy) * wz[3]
+        far = mix(_rows12(field, at + 2 * dz, dy), wy) * wz[2] + _forward(last, last)
         store(table, to + i * 12, near + far)
 
 

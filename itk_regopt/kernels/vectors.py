@@ -10,7 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from itk_regopt.kernels.compiling import Kernel
@@ -73,7 +73,10 @@ def _loader(lanes: int) -> Kernel:
     return intrinsic(load)
 
 
-load2, load4, load8, load16 = (_loader(lanes) for lanes in (2, 4, 8, 16))
+DOZEN = 16 if "+avx512f" in codegen.get_host_cpu_features() else 12
+"""The lanes in which this CPU works fastest on twelve numbers."""
+
+load2, load4, load8, load_dozen, load16 = (_loader(lanes) for lanes in (2, 4, 8, DOZEN, 16))
 
 
 @intrinsic
