@@ -136,9 +136,21 @@ def side_by_side(function: Callable[[_Item], _Result], items: Sequence[_Item]) -
     if workers < 2:
         yield from map(function, items)
         return
-    share = thread_count() // workers
+    share, busy = thread_count() // workers, set[int]()
+
+    def work(item: _Item) -> _Result:
+        busy.add(threading.get_ident())
+        try:
+            return function(item)
+        finally:
+            busy.discard(threading.get_ident())
+
     pool = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_local, "parts", share))
     try:
-        yield from pool.map(function, items)
+        yield from pool.map(work, items)
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)
+        for thread in list(busy):  # Ctrl-C reaches the main thread only, and these may be compiling
+            stop = ctypes.c_ulong(thread), ctypes.py_object(KeyboardInterrupt)
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(*stop)
+        pool.shutdown()

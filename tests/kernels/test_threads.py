@@ -1,8 +1,10 @@
 import multiprocessing
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -57,3 +59,23 @@ def test_work_side_by_side_keeps_its_order_and_shares_the_threads():
         with pytest.raises(ZeroDivisionError):
             list(side_by_side(lambda n: 1 / n, range(5)))
     assert found == [(n, 1) for n in range(5)]
+
+
+@pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="it needs two cores")
+def test_ctrl_c_reaches_the_work_on_other_threads():
+    started, stopped = threading.Event(), []
+
+    def work(item):
+        if item == 0:
+            started.wait()
+            raise KeyboardInterrupt
+        try:
+            started.set()
+            for _ in range(3000):
+                time.sleep(0.01)
+        except KeyboardInterrupt:
+            stopped.append(item)
+
+    with use_threads(2), pytest.raises(KeyboardInterrupt):
+        list(side_by_side(work, [0, 1]))
+    assert stopped == [1]
