@@ -121,12 +121,13 @@ def read_mesh(path: PathLike) -> Mesh:
     """Read a surface, with polygons cut into triangles. It is LPS unless it says SPACE=RAS."""
     reader, ras = _READERS[_suffix(path)], b"SPACE=RAS" in read_bytes(path, 1024)
     try:
-        points, faces = reader(path)
+        with np.errstate(invalid="raise"):  # an index that is no number
+            points, faces = reader(path)
         fans = [(f[0], f[i], f[i + 1]) for f in faces for i in range(1, len(f) - 1)]
         if not fans or np.min(fans) < 0 or np.max(fans) >= len(points):
             raise ValueError("it has no faces, or faces with unknown points")
         return Mesh(as_points(points, coordinates="ras" if ras else "lps"), np.array(fans))
-    except (ValueError, LookupError, TypeError) as error:
+    except (ValueError, LookupError, TypeError, ArithmeticError) as error:
         raise InputError(f"Cannot read the mesh '{path}' ({error}). Export it again.") from error
 
 

@@ -147,14 +147,14 @@ def _read(path: PathLike) -> _Listed:
         return _read_table(text, path)
     except InputError:
         raise
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         raise InputError(f"Cannot read points from '{path}' ({error}). Export it again.") from error
 
 
 def _checked(points: ArrayLike, name: str) -> np.ndarray:
     try:
         values = np.array(points, float, ndmin=2)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         values = np.empty((0, 0))
     if values.ndim != 2 or values.shape[1] not in (2, 3) or not np.isfinite(values).all():
         raise InputError(f"{name} must hold rows of 2 or 3 finite coordinates.")

@@ -65,3 +65,14 @@ def test_a_damaged_file_gives_no_traceback(tmp_path_factory, name, place, length
     path.write_bytes(whole[:at] + damage + whole[at + length :])
     with contextlib.suppress(InputError):
         read(path)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("face", [b"\n9e999 0 1 2", b"\n3 0 9e999 2", b"\n3 0 nan 2"])
+@pytest.mark.parametrize("name", ["mesh.vtk", "mesh.ply", "mesh.off"])
+def test_a_face_of_no_numbers_is_refused(tmp_path, name, face):
+    (write, read), path = FORMATS[name], tmp_path / name
+    write(path)
+    path.write_bytes(path.read_bytes().replace(b"\n3 0 1 2", face))
+    with pytest.raises(InputError, match="Export it again"):
+        read(path)
