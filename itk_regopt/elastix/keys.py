@@ -107,7 +107,7 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
         "AutomaticTransformInitialization": _stock("false", "Start a linear transform from a shift that aligns the images. After an initial transform, only the `Automatic` method acts."),
         "AutomaticTransformInitializationMethod": _stock("GeometricalCenter", "`GeometricalCenter`, `CenterOfGravity`, `Origins` (for an affine map), or `Automatic` (new), which tries the headers and both centres and keeps the best. As in elastix, the first two ignore the masks for an Euler or a similarity transform."),
         "RotationSearchRange": _new("0", "Also try starts rotated by up to this many degrees, in steps of 10 in 2D and 30 in 3D. Similarity and affine transforms then also try scales of 0.85 and 1.18.", 0, 180),
-        "CenterOfRotationPoint": _stock(None, "The physical centre of rotation; the fixed image's centre by default."),
+        "CenterOfRotationPoint": _stock(None, "The physical centre of rotation. By default it is the fixed image's centre, or for an affine map its mask's."),
         "ComputeZYX": _stock("false", "The order of a 3D rigid transform's Euler angles."),
         "FinalGridSpacingInVoxels": _stock(None, "The finest control grid's spacing, one value or one for each axis.", TINY),
         "FinalGridSpacingInPhysicalUnits": _stock("8", "The same in physical units. Give one of these keys.", TINY),
