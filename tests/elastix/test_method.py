@@ -51,6 +51,27 @@ def error(points):
     return mean_distance(points, TRUTH.map_points(POINTS))
 
 
+def points_of_both_sides(images, keys, fixed_mask):
+    """Where stock elastix, and then the engine, take the points."""
+    options = {
+        "parameter_object": parameter_object([keys]),
+        "fixed_mask": to_itk(Image(fixed_mask, GRID)),
+    }
+    return [
+        transformix_points(side.elastix_registration_method(*images, **options)[1], POINTS)
+        for side in (itk, itk_regopt)
+    ]
+
+
+def logged_by_both_sides(images, keys, folder, column):
+    """An entry of the only iteration's row, from stock elastix and then from the engine."""
+    options = {"parameter_object": parameter_object([keys]), "output_directory": str(folder)}
+    for side in (itk, itk_regopt):
+        side.elastix_registration_method(*images, **options, log_to_file=True)
+        names, row = map(str.split, (folder / "IterationInfo.0.R0.txt").read_text().splitlines())
+        yield float(row[[name.partition(":")[2] for name in names].index(column)])
+
+
 @pytest.fixture(scope="module")
 def images():
     assert itk.ElastixRegistrationMethod  # loaded, so that no child process has to
@@ -150,15 +171,7 @@ def test_a_masked_linear_stage_starts_where_elastix_starts(kind, method, images)
         AutomaticTransformInitializationMethod=method,
         AutomaticParameterEstimation=False,
     )
-    pair = to_itk(fixed), to_itk(moving)
-    options = {
-        "parameter_object": parameter_object([idle]),
-        "fixed_mask": to_itk(Image(corner, GRID)),
-    }
-    theirs, ours = (
-        transformix_points(side.elastix_registration_method(*pair, **options)[1], POINTS)
-        for side in (itk, itk_regopt)
-    )
+    theirs, ours = points_of_both_sides((to_itk(fixed), to_itk(moving)), idle, corner)
     assert mean_distance(ours, theirs) < 0.3 < mean_distance(theirs, POINTS) / 5
 
 
@@ -173,15 +186,8 @@ def test_a_bspline_gets_the_gain_that_elastix_finds_for_a_step_length(spacing, i
         NumberOfSamplesForExactGradient=10_000,
         FinalGridSpacingInPhysicalUnits=spacing,
     )
-    options = {"parameter_object": parameter_object([keys]), "output_directory": str(tmp_path)}
-    gains = []
-    for side in (itk, itk_regopt):
-        side.elastix_registration_method(*images, **options, log_to_file=True)
-        names, first = map(
-            str.split, (tmp_path / "IterationInfo.0.R0.txt").read_text().splitlines()
-        )
-        gains += [float(value) for name, value in zip(names, first, strict=True) if "Step" in name]
-    assert gains[1] == pytest.approx(gains[0], rel=0.25)
+    theirs, ours = logged_by_both_sides(images, keys, tmp_path, "StepSize")
+    assert ours == pytest.approx(theirs, rel=0.25)
 
 
 @pytest.mark.parametrize("bins", [6, 16])
@@ -199,12 +205,8 @@ def test_mutual_information_has_the_value_that_elastix_gives(bins, images, tmp_p
         NumberOfResolutions=1,
         MaximumNumberOfIterations=1,
     )
-    options = {"parameter_object": parameter_object([keys]), "output_directory": str(tmp_path)}
-    values = []
-    for side in (itk, itk_regopt):
-        side.elastix_registration_method(*images, **options, log_to_file=True)
-        values.append(np.loadtxt(tmp_path / "IterationInfo.0.R0.txt", skiprows=1)[1])
-    assert values[1] == pytest.approx(values[0], rel=0.08)  # elastix widens the range by 2%
+    theirs, ours = logged_by_both_sides(images, keys, tmp_path, "Metric")
+    assert ours == pytest.approx(theirs, rel=0.08)  # elastix widens the range by 2%
 
 
 @pytest.mark.parametrize(
@@ -234,14 +236,7 @@ def test_a_fixed_gain_takes_the_steps_that_elastix_takes(
     )
     inside = np.zeros(GRID.shape, np.uint8)
     inside[12:-12, 12:-12] = 1
-    options = {
-        "parameter_object": parameter_object([keys]),
-        "fixed_mask": to_itk(Image(inside, GRID)),
-    }
-    theirs, ours = (
-        transformix_points(side.elastix_registration_method(*images, **options)[1], POINTS)
-        for side in (itk, itk_regopt)
-    )
+    theirs, ours = points_of_both_sides(images, keys, inside)
     assert mean_distance(theirs, POINTS) > 0.1
     assert mean_distance(ours, theirs) < 0.15 * mean_distance(theirs, POINTS)
 
