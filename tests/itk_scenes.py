@@ -62,3 +62,25 @@ def standalone(metric, fixed, moving, transform):
     metric.SetMovingTransform(transform)
     metric.Initialize()
     return metric
+
+
+NAMES = [
+    "AdaptiveStochasticConjugateGradient",
+    "AdaptiveStochasticGradientDescent",
+    "Nesterov",
+    "MarquardtLevenberg",
+    "Univariate",
+]
+
+
+def ours(name, **settings):
+    return getattr(itk, f"{name}Optimizerv4").New(**settings)
+
+
+def shifted_pair(shift):
+    """Two images, the shift between them, and no shift to start from."""
+    points = np.moveaxis(np.indices((64, 64))[::-1], 0, -1).astype(float)
+    truth, start = (itk.TranslationTransform[itk.D, 2].New() for _ in range(2))
+    truth.SetOffset([float(value) for value in shift])
+    images = (itk.image_from_array(blobs(where)) for where in (points + shift, points))
+    return *images, truth, start

@@ -11,32 +11,25 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.io.images import as_image, grey_values, load_voxels
 from itk_regopt.io.points import as_points
+from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.pairwise.levels import Pair
 
-_ITK_PYRAMIDS = {
-    "MultiResolutionPyramidImageFilter": "Generic",
-    "RecursiveMultiResolutionPyramidImageFilter": "Recursive",
-}
 
-
-def _pyramid_keys(pyramid: Any, dim: int) -> dict[str, Any]:
-    kind = _ITK_PYRAMIDS.get(getattr(pyramid, "GetNameOfClass", str)())
-    if kind is None or pyramid.GetSchedule().cols() != dim:
-        raise InputError(f"pyramid must be a {dim}D itk.{' or itk.'.join(_ITK_PYRAMIDS)}.")
-    schedule, levels = pyramid.GetSchedule(), pyramid.GetNumberOfLevels()
+def _pyramid_keys(pyramid: Pyramid) -> dict[str, Any]:
+    kind = "Recursive" if pyramid.recursive else "Generic"
     return {
-        "NumberOfResolutions": levels,
+        "NumberOfResolutions": len(pyramid.schedule),
         "FixedImagePyramid": f"Fixed{kind}ImagePyramid",
         "MovingImagePyramid": f"Moving{kind}ImagePyramid",
-        "ImagePyramidSchedule": [schedule.get(i, j) for i in range(levels) for j in range(dim)],
+        "ImagePyramidSchedule": [factor for row in pyramid.schedule for factor in row],
     }
 
 
 def all_overrides(
-    overrides: Mapping[str, Any] | None, optimizer: str | None, pyramid: Any, dim: int
+    overrides: Mapping[str, Any] | None, optimizer: str | None, pyramid: Pyramid | None = None
 ) -> dict[str, Any]:
     """The overrides, with those that the `optimizer` and `pyramid` arguments stand for."""
-    implied = {} if pyramid is None else _pyramid_keys(pyramid, dim)
+    implied = {} if pyramid is None else _pyramid_keys(pyramid)
     if optimizer is not None:
         implied["Optimizer"] = optimizer
     if twice := sorted(implied.keys() & (overrides or {}).keys()):

@@ -24,7 +24,7 @@ from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.solver import solve_series
-from itk_regopt.optimizers.objective import Curvature, Objective
+from itk_regopt.optimizers.objective import Curvature, Objective, Wrapped
 from itk_regopt.pairwise.driver import check_stage, checked_pair, run_stage
 from itk_regopt.pairwise.levels import level_cost
 from itk_regopt.pairwise.plan import Stage
@@ -48,31 +48,24 @@ class Trial(NamedTuple):
     landmark_error: float | None = None
 
 
-class _Tap(Objective):
+class _Tap(Wrapped):
     """An objective that remembers where it was last evaluated."""
 
     def __init__(self, inner: Objective, x: np.ndarray) -> None:
-        self.inner, self.x = inner, x
-        self.has_curvature, self.stochastic = inner.has_curvature, inner.stochastic
-        self._algebra = inner._algebra
+        super().__init__(inner)
+        self.x = x
 
     def value(self, x: np.ndarray) -> float:
         self.x = x
-        return self.inner.value(x)
+        return self._objective.value(x)
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         self.x = x
-        return self.inner.value_and_gradient(x)
+        return self._objective.value_and_gradient(x)
 
     def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
         self.x = x
-        return self.inner.value_gradient_curvature(x)
-
-    def resample(self) -> None:
-        self.inner.resample()
-
-    def step_length(self, step: np.ndarray) -> float:
-        return self.inner.step_length(step)
+        return self._objective.value_gradient_curvature(x)
 
 
 @dataclass
@@ -183,7 +176,7 @@ def compare_on_pair(
     dim, points = given.fixed.grid.dim, given.points
 
     def stages(optimizer: str | None) -> list[Stage]:
-        changes = all_overrides(overrides, optimizer, None, dim)
+        changes = all_overrides(overrides, optimizer)
         return [one.stage for one in plan(preset, changes, dim, seed)]
 
     *earlier, last = stages(None)
@@ -231,7 +224,7 @@ def compare_on_series(
     points = None if landmarks is None else frame_points(landmarks, series)
 
     def stage_of(optimizer: str | None) -> Stage:
-        changes = all_overrides(overrides, optimizer, None, series.grid.dim)
+        changes = all_overrides(overrides, optimizer)
         return plan_series(preset, changes, series.grid.dim, cyclic, seed).stage
 
     def error_of(maps: MotionMaps, points: np.ndarray) -> float:

@@ -15,6 +15,7 @@ from itk_regopt.elastix.settings import Settings
 from itk_regopt.elastix.transform_maps import Start, read_start, start_of
 from itk_regopt.elastix.translate import is_for_series
 from itk_regopt.errors import InputError
+from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.transforms import from_itk_transform
 from itk_regopt.pairwise.progress import Callback
 
@@ -64,7 +65,7 @@ def register(
         fixed_mask, moving_mask: Only their non-zero voxels count. They may lie on any grid.
         optimizer: Short for an override of `Optimizer`.
         overrides: Keys that replace the preset's, such as `{"MaximumNumberOfIterations": 500}`.
-        pyramid: An ITK pyramid filter, whose kind and schedule replace the preset's.
+        pyramid: An ITK pyramid filter. The levels are then the images that it gives.
         initial_transform: An ITK transform, its file, an elastix TransformParameters file, or an
             earlier result. The result includes it.
         fixed_points, moving_points: Partners for `CorrespondingPointsEuclideanDistanceMetric`.
@@ -75,7 +76,8 @@ def register(
     """
     pair = load_pair(fixed, moving, (fixed_mask, moving_mask), (fixed_points, moving_points))
     dim = pair.fixed.grid.dim
-    found = routes(preset, all_overrides(overrides, optimizer, pyramid, dim), Setup(dim), seed)
+    levels = None if pyramid is None else Pyramid.of(pyramid, dim)
+    found = routes(preset, all_overrides(overrides, optimizer, levels), Setup(dim), seed, levels)
     maps = [one.parameters for one in found]
     if any(is_for_series(Settings(one)) for one in maps):
         raise InputError(
@@ -88,6 +90,7 @@ def register(
     assert last.transform is not None
     grids = pair.fixed.grid, pair.moving.grid
     result = RegistrationResult(last.transform, grids, monitor, maps, last.links)
+    result.notes = list(dict.fromkeys(note for one in found for note in one.notes))
     if last.from_stock and result.finished:
         result.stop_reason = last.from_stock.stop_reason
     return result

@@ -41,6 +41,8 @@ class RegistrationResult:
     """False if a callback or Ctrl-C ended the run; the map is then the best one so far."""
     parameter_maps: list[ParameterMap]
     """The settings of each stage."""
+    notes: Sequence[str] = ()
+    """Where the engine went its own way, and what it adapted to the optimizer: as in the log."""
     residual: Residual | None = None
     """Of a result of `inverse`: the `mean` and `max` distance by which a round trip misses."""
 

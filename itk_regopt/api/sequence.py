@@ -16,6 +16,7 @@ from itk_regopt.elastix.presets import FOR_SERIES, Preset
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
 from itk_regopt.io.model import StoredModel
+from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.solver import solve_series
@@ -28,10 +29,11 @@ def plan_series(
     dim: int,
     cyclic: bool,
     seed: int | None,
+    pyramid: Pyramid | None = None,
 ) -> Planned:
     """The one stage of a preset for a series."""
     changes = {**overrides, "UseCyclicTransform": True} if cyclic else overrides
-    first, *others = plan(preset, changes, dim, seed)
+    first, *others = plan(preset, changes, dim, seed, pyramid)
     if others or first.stage.motion is None:
         raise InputError('This preset is for two images. A series needs one such as "ascg-4d".')
     return first
@@ -48,6 +50,7 @@ def series_problem(
     period: float | None,
     features: Any,
     seed: int | None = None,
+    pyramid: Pyramid | None = None,
 ) -> tuple[ParameterMap, SeriesProblem]:
     """The settings and the checked problem for the arguments of `register_sequence`."""
     if times is not None:
@@ -57,7 +60,7 @@ def series_problem(
             raise InputError(f'features is {features!r}. Give "sift", or points for each frame.')
         overrides, features = {**overrides, "FindFeatures": True}, None
     known = None if features is None else frame_points(features, series)
-    parameters, stage = plan_series(preset, overrides, series.grid.dim, cyclic, seed)
+    parameters, stage = plan_series(preset, overrides, series.grid.dim, cyclic, seed, pyramid)
     region = None if mask is None else placed(mask, series.grid, "mask")
     return parameters, SeriesProblem(series, stage, region, known, period)
 
@@ -93,7 +96,8 @@ def register_sequence(
         optimizer, overrides, pyramid, seed, threads, callback, progress: As for `register`.
     """
     series = as_series(frames)
-    changes = all_overrides(overrides, optimizer, pyramid, series.grid.dim)
+    levels = None if pyramid is None else Pyramid.of(pyramid, series.grid.dim)
+    changes = all_overrides(overrides, optimizer, levels)
     with running(threads, callback, progress) as monitor:
         parameters, problem = series_problem(
             series,
@@ -105,6 +109,7 @@ def register_sequence(
             period=period,
             features=features,
             seed=seed,
+            pyramid=levels,
         )
         maps = solve_series(problem, monitor)
     return MotionModel(

@@ -88,7 +88,7 @@ def run(arguments: argparse.Namespace) -> int:
     out, maps = prepare_output_folder(a.out), a.preset or [FOR_PAIRS]
     images, masks = (a.fixed, a.moving), (a.fixed_mask, a.moving_mask)
     pair = load_inputs(images, masks, (a.fixed_points, a.moving_points))
-    overrides = all_overrides(options["overrides"], a.optimizer, None, pair.fixed.grid.dim)
+    overrides = all_overrides(options["overrides"], a.optimizer)
     job = Run(pair, maps, start_from(a.initial), overrides, a.seed)
     if a.report and (
         pair.fixed.grid.dim > 3 or any(r.stage and r.stage.motion for r in job.routes)

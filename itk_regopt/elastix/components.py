@@ -6,11 +6,15 @@ from itk_regopt.optimizers import METHODS
 
 SERIES_TRANSFORMS = ("SymmetricBSplineTransform", "BSplineStackTransform")
 
-TRANSFORMS: dict[str, Any] = {
+LINEAR_TRANSFORMS = {
     "TranslationTransform": "translation",
     "EulerTransform": "rigid",
     "SimilarityTransform": "similarity",
     "AffineTransform": "affine",
+}
+
+TRANSFORMS: dict[str, Any] = {
+    **LINEAR_TRANSFORMS,
     "BSplineTransform": "bspline",
     "RecursiveBSplineTransform": "bspline",
     "DisplacementFieldTransform": "dense",

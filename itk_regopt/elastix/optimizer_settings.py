@@ -2,14 +2,16 @@
 
 from typing import Any
 
-from itk_regopt.elastix.components import BETAS, OPTIMIZERS
+from itk_regopt.elastix.components import BETAS, LINEAR_TRANSFORMS, NEW, OPTIMIZERS
 from itk_regopt.elastix.keys import OPTIMIZER_OPTIONS
 from itk_regopt.elastix.settings import Settings
 from itk_regopt.errors import InputError
 from itk_regopt.optimizers import METHODS
+from itk_regopt.pairwise.plan import SETTLING, STEP_BLUR
 
 _FIXED_GAIN = {"gain": 400.0, "gain_exponent": 0.602}
 _FIXED_SIGMOID = {"sigmoid_max": 1.0, "sigmoid_min": -0.8, "sigmoid_scale": 1e-8}
+_BY_AXIS = ("univariate", "powell")
 _SPARE_SCALE = 100_000.0  # elastix's scale for the parameters of a rotation or a matrix
 
 
@@ -22,6 +24,40 @@ def method_of(settings: Settings) -> str:
         name.removeprefix("nesterov-"): name for name in METHODS if name.startswith("nesterov")
     }
     return settings.choice("NesterovScheme", schemes)
+
+
+def is_ours(settings: Settings) -> bool:
+    """Whether the optimizer is one that elastix lacks. Elastix's own run as the map says."""
+    return settings.word("Optimizer") in NEW
+
+
+def _round_length(settings: Settings, level: int) -> int:
+    method = METHODS[method_of(settings)]
+    if "NumberOfIterationsPerSample" in settings:
+        return settings.integer("NumberOfIterationsPerSample", level)
+    if "NumberOfFixedSamples" in settings or not is_ours(settings):
+        return 0
+    return 2 if method.needs_curvature or method_of(settings) in _BY_AXIS else 10
+
+
+def works_in_rounds(settings: Settings, level: int) -> bool:
+    """Whether a deterministic optimizer asks for new samples."""
+    return _round_length(settings, level) > 0
+
+
+def step_blur(settings: Settings, level: int) -> float:
+    """The smoothing of a B-spline's steps. A map that sets ContrastFloor has tuned its steps."""
+    if scaling_of(settings, "bspline", 0) == "none":
+        return 0.0
+    if "StepSmoothing" in settings:
+        return settings.number("StepSmoothing", level)
+    if "ContrastFloor" in settings or not is_ours(settings):
+        return 0.0
+    settings.notes.add(
+        f"Adapted: steps are smoothed over {STEP_BLUR} grid cells, which changes the path and not "
+        "the cost (StepSmoothing)."
+    )
+    return STEP_BLUR
 
 
 def _fixes_gain(settings: Settings, level: int) -> bool:
@@ -45,13 +81,32 @@ def _value(settings: Settings, name: str, option: str, level: int) -> Any:
     word = settings.word(name, level)
     if option in ("adaptive", "restart"):
         return settings.flag(name, level)
-    if option in ("memory", "inner_iterations", "noise_window"):
+    if option in ("memory", "inner_iterations", "noise_window", "round_length", "settling"):
         return settings.integer(name, level)
     if option in ("scheme", "line_search", "beta", "rule") or (
         option == "lipschitz" and word.isalpha()
     ):
         return word
     return settings.number(name, level)
+
+
+def _for_deterministic(settings: Settings, method: str, level: int) -> dict[str, Any]:
+    """Defaults that keep such a method from fitting its sample, and from ending in a dip."""
+    options: dict[str, Any] = {"round_length": _round_length(settings, level)}
+    linear = settings.word("Transform") in LINEAR_TRANSFORMS
+    if method in _BY_AXIS and not linear:
+        settings.doubts.add(
+            f"{settings.word('Optimizer')} searches along one parameter at a time, which does not "
+            f"suit a {settings.word('Transform')}: it will be slow, and stop short. Use "
+            "AdaptiveStochasticConjugateGradient."
+        )
+    if "NumberOfFixedSamples" in settings or not is_ours(settings):
+        return options
+    if linear:
+        options["leap_length"] = 1.0
+    elif METHODS[method].needs_curvature and "BSpline" in settings.word("Transform"):
+        options["inner_iterations"] = 4  # the later ones would fit the sample
+    return options
 
 
 def options_of(settings: Settings, method: str, level: int) -> dict[str, Any]:
@@ -72,6 +127,10 @@ def options_of(settings: Settings, method: str, level: int) -> dict[str, Any]:
             options["adaptive"] = settings.flag("UseCruzAcceleration", level)
     elif method == "cg" and "ConjugateGradientType" in settings:
         options["beta"] = settings.choice("ConjugateGradientType", BETAS, level)
+    if not METHODS[method].stochastic:
+        options |= _for_deterministic(settings, method, level)
+    elif method == "ascg" and "BSpline" in settings.word("Transform"):
+        options["settling"] = SETTLING
     for name, (option, _) in OPTIMIZER_OPTIONS.items():
         if name in settings and option in METHODS[method].options and option not in unused:
             options[option] = _value(settings, name, option, level)

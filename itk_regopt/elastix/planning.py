@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from itk_regopt.elastix import presets, stock_keys
@@ -12,6 +13,7 @@ from itk_regopt.elastix.routing import Route, Setup, is_key, key_hint, route
 from itk_regopt.elastix.settings import Settings, Unsupported
 from itk_regopt.elastix.translate import is_for_series
 from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.io.pyramids import Filtered, Pyramid
 from itk_regopt.pairwise.plan import Stage
 
 
@@ -20,13 +22,30 @@ class Planned(NamedTuple):
     stage: Stage
 
 
+def _through(pyramid: Pyramid, one: Route) -> Route:
+    """The route with the levels that a pyramid filter makes."""
+    if one.stage is None:
+        one.doubts.append("Stock elastix takes the pyramid's schedule, and runs its own filter.")
+        return one
+    levels = []
+    for number, level in enumerate(one.stage.levels):
+        normalization = level.fixed_scale.normalization
+        scale = Filtered(normalization=normalization, pyramid=pyramid, level=number)
+        levels.append(replace(level, fixed_scale=scale, moving_scale=scale))
+    return one._replace(stage=replace(one.stage, levels=tuple(levels)))
+
+
 def routes(
     preset: Preset | Sequence[Preset],
     overrides: Mapping[str, Any],
     setup: Setup,
     seed: int | None = None,
+    pyramid: Pyramid | None = None,
 ) -> list[Route]:
-    """The stages to run. Overrides change each map that is named, but not its InitialStage."""
+    """The stages to run. Overrides change each map that is named, but not its InitialStage.
+
+    So does a `pyramid`, whose schedule must be among the overrides.
+    """
     changes = as_parameter_map(overrides)
     for name in changes:
         if not is_key(name):
@@ -42,6 +61,8 @@ def routes(
         for parameters in presets.with_initial_stages(changed):
             found.append(route(parameters, setup))
             setup = setup._replace(chained=True)
+        if pyramid is not None:
+            found[-1] = _through(pyramid, found[-1])
         read |= found[-1].read
     if idle := ", ".join(sorted(set(changes) - read)):
         found[-1].doubts.append(f"{idle}: no effect with this transform, metric and optimizer.")
@@ -59,9 +80,10 @@ def plan(
     overrides: Mapping[str, Any],
     dim: int,
     seed: int | None = None,
+    pyramid: Pyramid | None = None,
 ) -> list[Planned]:
     """The stages for callers that have only the engine, for images of `dim` spatial axes."""
-    found, planned = routes(preset, overrides, Setup(dim), seed), []
+    found, planned = routes(preset, overrides, Setup(dim), seed, pyramid), []
     for one in found:
         if one.stage is None:
             raise Unsupported(f"{one.reason} `itk-regopt register` can hand it to stock elastix.")

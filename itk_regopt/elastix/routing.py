@@ -173,5 +173,6 @@ def route(parameters: ParameterMap, setup: Setup) -> Route:
     notes, doubts = _remarks(parameters, stage)
     if stage is None:
         return Route(parameters, None, reason, output, notes, doubts, set(parameters))
+    notes += sorted(settings.notes)
     doubts += sorted(settings.doubts)
     return Route(parameters, stage, reason, output, notes, doubts, settings.read)

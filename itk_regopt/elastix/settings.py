@@ -30,12 +30,13 @@ def key_of(name: str) -> Key | None:
 class Settings:
     """Reads values as elastix does: a level without an entry of its own takes the first.
 
-    `read` gathers the keys that had a say, and `doubts` what the user should be warned of.
+    `read` gathers the keys that had a say, `doubts` what the user should be warned of, and `notes`
+    what belongs in the log.
     """
 
     def __init__(self, parameters: ParameterMap) -> None:
         self._map, self.read = parameters, set[str]()
-        self.doubts = set[str]()
+        self.doubts, self.notes = set[str](), set[str]()
 
     def __contains__(self, name: str) -> bool:
         return bool(self._map.get(name))

@@ -8,13 +8,14 @@ from itk_regopt.elastix.optimizer_settings import (
     method_of,
     options_of,
     scaling_of,
+    step_blur,
 )
+from itk_regopt.elastix.sampling import random_sampling
 from itk_regopt.elastix.settings import Settings, Unsupported
 from itk_regopt.errors import InputError
 from itk_regopt.images.pyramids import Scale
 from itk_regopt.images.samplers import Sampling
 from itk_regopt.metrics.terms import PenaltyTerm, SimilarityTerm
-from itk_regopt.optimizers import METHODS
 from itk_regopt.pairwise.plan import GridSpacing, Level, Motion, Stage
 
 SPACING_UNITS: dict[str, Any] = {
@@ -127,22 +128,9 @@ class _Translation:
         if kind == "grid":
             stride = s.by_axis("SampleGridSpacing", level, self.levels, self.axes)[: self.dim]
             return Sampling(kind, stride=tuple(int(step) for step in stride))
-        stochastic, region = METHODS[self.method].stochastic, None
-        count = (
-            "NumberOfSpatialSamples"
-            if stochastic
-            else s.first_of("NumberOfFixedSamples", "NumberOfSpatialSamples")
-        )
-        if kind == "coordinates" and stochastic and s.flag("UseRandomSampleRegion", level):
-            region = self._schedule(level, "SampleRegionSize") if "SampleRegionSize" in s else ()
-        return Sampling(
-            kind,
-            s.integer(count, level),
-            fresh=stochastic and s.flag("NewSamplesEveryIteration", level),
-            importance=s.number("ImportanceSampling", level),
-            corrected=s.flag("ImportanceCorrection"),
-            region=region,
-        )
+        boxed = "UseRandomSampleRegion" in s and s.flag("UseRandomSampleRegion", level)
+        sized = boxed and "SampleRegionSize" in s
+        return random_sampling(s, level, self._schedule(level, "SampleRegionSize") if sized else ())
 
     def _similarity(self, name: str, weight: float, level: int) -> SimilarityTerm:
         s, kind = self.s, components.SIMILARITIES[name]
@@ -235,6 +223,7 @@ class _Translation:
             least_overlap=s.number("RequiredRatioOfValidSamples", level)
             * s.flag("CheckNumberOfSamples", level),
             contrast_floor=s.number("ContrastFloor", level) if spline else 1.0,
+            step_blur=step_blur(s, level) if spline else 0.0,
             shifts=s.integer("NumberOfTrialShifts", level) if for_pair else 0,
             propagation=s.integer("NumberOfPropagationRounds", level) if for_pair else 0,
             step=step,

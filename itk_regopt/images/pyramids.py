@@ -67,18 +67,18 @@ class Scale:
 
     def apply(self, array: np.ndarray, grid: Grid) -> np.ndarray:
         """The reduced float32 array."""
-        shrink, sigma = self.resolve(grid)
-        axes = list(zip(grid.shape, sigma[::-1].tolist(), shrink[::-1].tolist(), strict=True))
-        if self.spline_degree is None:
-            array = apply_filters(array, [gaussian(*axis) for axis in axes])
-        else:
-            array = apply_filters(array, [gaussian(n, s) for n, s, _ in axes])
-            array = apply_filters(
-                array, [least_squares(n, self.spline_degree, m) for n, _, m in axes]
-            )
+        array = self._reduced(array, grid)
         if self.normalization:
             array = normalized(array, self.grid(grid), self.normalization)
         return array
+
+    def _reduced(self, array: np.ndarray, grid: Grid) -> np.ndarray:
+        shrink, sigma = self.resolve(grid)
+        axes = list(zip(grid.shape, sigma[::-1].tolist(), shrink[::-1].tolist(), strict=True))
+        if self.spline_degree is None:
+            return apply_filters(array, [gaussian(*axis) for axis in axes])
+        array = apply_filters(array, [gaussian(n, s) for n, s, _ in axes])
+        return apply_filters(array, [least_squares(n, self.spline_degree, m) for n, _, m in axes])
 
 
 def normalized(array: np.ndarray, grid: Grid, sigma: float) -> np.ndarray:

@@ -132,4 +132,5 @@ def determinant(columns: Sequence[Any]) -> np.ndarray:
     a, b = columns[:2]
     if len(columns) == 2:
         return a[0] * b[1] - a[1] * b[0]
-    return sum(columns[2][i] * (a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2]) for i in range(3))
+    x, y, z = (columns[2][i] * (a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2]) for i in range(3))
+    return x + y + z

@@ -25,7 +25,9 @@ class Sampling:
     kind: Literal["coordinates", "voxels", "grid", "nodes"] = "coordinates"
     count: int = 5000
     fresh: bool = True
-    """Whether a stochastic optimizer gets a new draw for each iteration."""
+    """Whether an optimizer can ask for a new draw."""
+    most: int = 0
+    """The count up to which fresh draws grow, if an optimizer finds them too small."""
     stride: tuple[int, ...] = (1,)
     importance: float = 0.0
     """The share of the samples that is placed by the image's gradient magnitude."""
@@ -54,7 +56,7 @@ class Sampler:
         if mask is not None and sampling.kind != "nodes" and np.count_nonzero(inside) < 64:  # type: ignore[arg-type]
             grid, inside = mask.grid, mask.array  # a small mask would vanish at a coarse level
         self.grid, self.random = grid, sampling.kind in ("coordinates", "voxels")
-        self.stochastic = self.random and sampling.fresh
+        self.stochastic, self._most = self.random and sampling.fresh, 0
         offsets = np.zeros((1, grid.dim)) if stencil is None else stencil
         self._stencil = padded(offsets @ grid.to_index[:-1, :-1].T)[0]
         self.window = len(offsets)
@@ -68,6 +70,7 @@ class Sampler:
             self.count = (
                 sampling.count if sampling.fresh else min(sampling.count, 4 * voxels * self.window)
             )
+            self._most = min(sampling.most, 4 * voxels * self.window) if sampling.fresh else 0
             # An uneven density needs more entries than voxels, or some would never be drawn.
             size = min(voxels * (4 if share else 1), _POOL) if sampling.fresh else self.count
             self._pool = self._choose(_density(image.array, share) if share else None, inside, size)
@@ -92,6 +95,13 @@ class Sampler:
         return pool[
             : drawing.choose_voxels(volume, float(density.sum(dtype=float)), self._seed(), pool)
         ]
+
+    def enlarge(self) -> bool:
+        """Triple the count of later draws, up to the most. False if it is there already."""
+        if self.count >= self._most:
+            return False
+        self.count = self._most if 4 * self.count > self._most else 3 * self.count
+        return True
 
     def draw(self, count: int | None = None) -> Cloud:
         """The next sample. With a `count`, about that many points from the whole image."""

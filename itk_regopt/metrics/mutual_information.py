@@ -7,8 +7,13 @@ With p the joint histogram, and p_f and p_m its marginals:
     H = Σ ∂p ∂pᵀ / p − Σ ∂p_m ∂p_mᵀ / p_m
 
 The paper prints −H, with which no step goes downhill.
+
+The rank of H is at most the histogram's cells, too low for the thousands of parameters of a field.
+There, each sample has the square of its own score as its curvature, which is the Hessian in
+expectation (Fisher's identity).
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +88,11 @@ class MutualInformation(Similarity):
             dp = self._histogram(fixed, moving, weights * change, True) / total
             return forces(stiffness * (dp * _inverse(p) - dp.sum(axis=0) * _inverse(p.sum(axis=0))))
 
-        return Match(value, lambda: forces(slope), curvature)
+        @cache
+        def information() -> np.ndarray:
+            return np.square(forces(slope)) / np.maximum(weights * float(stiffness / total), 1e-30)
+
+        return Match(value, lambda: forces(slope), curvature, lambda change: information() * change)
 
     def of_linear(
         self,

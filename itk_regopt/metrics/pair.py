@@ -30,6 +30,8 @@ class PointSource(Protocol):
 
     def draw(self, count: int | None = None) -> Cloud: ...
 
+    def enlarge(self) -> bool: ...
+
 
 @dataclass(eq=False)
 class PairCost(Objective):
@@ -58,7 +60,7 @@ class PairCost(Objective):
     def use(self, cloud: Cloud) -> None:
         """Evaluate on these points of the fixed image from now on."""
         values, weights, _ = self.fixed.sample(cloud)
-        self._values, self._weights, self._mass = values[0], weights[0], float(weights.sum())
+        self._values, self._weights, self.mass = values[0], weights[0], float(weights.sum())
         self.inputs = self._base = cloud
         if self.initial is not None:
             self._base = self.initial.move(cloud)
@@ -72,6 +74,11 @@ class PairCost(Objective):
         if self.stochastic:
             self.use(self.sampler.draw())
 
+    def _enlarge(self) -> bool:
+        if larger := self.sampler.enlarge():
+            self.resample()
+        return larger
+
     def _sample(self, x: np.ndarray, gradients: bool) -> Samples | None:
         self.transform = self.transform.with_parameters(x)
         if self.inputs is self._base:
@@ -80,7 +87,7 @@ class PairCost(Objective):
             moved = self._base.shifted(self.transform.displacements(self.inputs))
         values, weights, slopes = self.moving.sample(moved, gradients)
         counted = np.minimum(weights[0], self._weights, out=weights[0])
-        self.overlap = float(counted.sum()) / (self._mass or 1)
+        self.overlap = float(counted.sum()) / (self.mass or 1)
         enough = self.overlap > 0 and self.overlap >= self.least_overlap
         return Samples(values[0], counted, slopes) if enough else None
 
@@ -148,11 +155,13 @@ class PairCost(Objective):
         self, moving: Samples, matches: list[tuple[float, Match]]
     ) -> Callable[[np.ndarray], np.ndarray]:
         transform, inputs = self.transform, self.inputs
+        local = not isinstance(transform, Linear)
+        bends = [(w, (local and m.local_curvature) or m.curvature) for w, m in matches]
 
         def product(direction: np.ndarray) -> np.ndarray:
             velocities = transform.velocities(inputs, direction)[:, : inputs.dim]
             change = np.einsum("ij,ij->i", velocities, moving.gradients[0, :, : inputs.dim])
-            forces = weighted_sum([(w, m.curvature(change)) for w, m in matches if m.curvature])
+            forces = weighted_sum([(weight, bend(change)) for weight, bend in bends if bend])
             out = np.zeros_like(direction)
             transform.scatter(inputs, moving.gradients, forces[None], out)
             for penalty in self.penalties:

@@ -60,8 +60,8 @@ class Bending(Penalty):
         if self._time and self._orders.shape[1:] != field.shape:
             self._orders = np.empty((3, *field.shape), np.float32)
         orders = self._orders if self._time else field[None]
-        for gram, out in zip(self._time, orders, strict=False):
-            gram.apply(field, 0, out)
+        for order, gram in enumerate(self._time):
+            gram.apply(field, 0, orders[order])
         work = np.zeros((thread_count(), 7, field[0, 0].size + bending.MARGIN), np.float32)
         values, out = np.empty(field.shape[:2]).ravel(), gradient.reshape(field.shape)
         bending.bend(field, orders, self._z, self._y, self._x, self._gain, work, values, out)

@@ -6,13 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.filters import AxisFilter, apply_filters
+from itk_regopt.images.geometry import Grid
 from itk_regopt.images.model import Samples
 from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.kernels.threads import thread_count
-from itk_regopt.metrics.algebra import is_long
-from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
+from itk_regopt.metrics.algebra import THREADED, is_long
+from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective, Wrapped
 from itk_regopt.transforms.fields import BSpline, Lattice
 from itk_regopt.transforms.linear import Linear
+
+_SHARP = 0.4  # the share of a step that `_blurred` leaves as it is
 
 
 class Preconditioner(NamedTuple):
@@ -24,13 +28,12 @@ class Preconditioner(NamedTuple):
     """The diagonal of S, if it has nothing else."""
 
 
-class Preconditioned(Objective):
+class Preconditioned(Wrapped):
     """An objective in the variables z. They start at zero."""
 
     def __init__(self, objective: Objective, origin: np.ndarray, by: Preconditioner) -> None:
-        self._objective, self._origin, self._by = objective, origin, by
-        self.has_curvature, self.stochastic = objective.has_curvature, objective.stochastic
-        self._algebra = objective._algebra
+        super().__init__(objective)
+        self._origin, self._by = origin, by
 
     def parameters(self, z: np.ndarray) -> np.ndarray:
         if self._by.scales is not None and is_long(z):
@@ -59,9 +62,6 @@ class Preconditioned(Objective):
         columns = np.array([forward(z) for z in np.eye(len(x))])
         return value, transpose(gradient), columns @ curvature @ columns.T
 
-    def resample(self) -> None:
-        self._objective.resample()
-
     def step_length(self, step: np.ndarray) -> float:
         return self._objective.step_length(self._by.forward(step))
 
@@ -77,6 +77,13 @@ def diagonal(scales: np.ndarray) -> Preconditioner:
     return Preconditioner(scaled, scaled, scales)
 
 
+def composed(outer: Preconditioner, inner: Preconditioner) -> Preconditioner:
+    """S = outer · inner."""
+    return Preconditioner(
+        lambda z: outer.forward(inner.forward(z)), lambda g: inner.transpose(outer.transpose(g))
+    )
+
+
 def motion_gram(transform: Linear, cloud: Cloud) -> np.ndarray:
     """The mean of JᵀJ over the points, J the derivative of a point by the parameters."""
     few = cloud.thinned(2000)
@@ -84,6 +91,15 @@ def motion_gram(transform: Linear, cloud: Cloud) -> np.ndarray:
         [transform.velocities(few, e).ravel() for e in np.eye(len(transform.values))], float
     )
     return moves @ moves.T / few.count
+
+
+def unless_frozen(gains: np.ndarray, gram: np.ndarray) -> np.ndarray:
+    """The gains, with 0 where a huge scale was given to freeze a parameter.
+
+    A method that finds its own scales would undo that one.
+    """
+    moves = gains * np.sqrt(np.diagonal(gram))
+    return gains * (moves > 1e-3 * moves.max())
 
 
 def whitening(gram: np.ndarray, unit: float) -> Preconditioner:
@@ -96,7 +112,7 @@ def whitening(gram: np.ndarray, unit: float) -> Preconditioner:
 
 
 def by_contrast(
-    spline: BSpline, cloud: Cloud, image: Samples, floor: float, unit: float
+    spline: BSpline, cloud: Cloud, image: Samples, floor: float, unit: float, blur: float
 ) -> Preconditioner:
     """Jacobi scaling: a control point over weak image gradients takes longer steps.
 
@@ -109,7 +125,26 @@ def by_contrast(
     energy.scatter(cloud, np.ones_like(slopes[:1]), masses, energy.parameters)
     e = energy.parameters
     typical = float(np.vdot(e, e)) / (float(e.sum()) or 1) or 1
-    return diagonal(unit / np.sqrt(e / typical + floor))
+    scaling = diagonal(unit / np.sqrt(e / typical + floor))
+    return composed(_blurred(spline.grid, blur), scaling) if blur else scaling
+
+
+def _blurred(grid: Grid, sigma: float) -> Preconditioner:
+    """Steps that also carry a control point's neighbours, as far as `sigma` cells.
+
+    Part of each step stays sharp, so that every field remains in reach: the minimum is the same.
+    """
+    filters: list[AxisFilter | None] = [None]
+    for count in grid.shape:
+        distances = np.subtract.outer(np.arange(count), np.arange(count)) / sigma
+        weights = np.exp(-0.5 * distances**2) * (np.abs(distances) < 3)
+        filters.append(AxisFilter.of(weights / weights.sum(axis=1).max()))  # it stays symmetric
+
+    def blur(vector: np.ndarray) -> np.ndarray:
+        smooth = apply_filters(vector.reshape(-1, *grid.shape, grid.dim), filters).ravel()
+        return THREADED.combine(1 - _SHARP, smooth, _SHARP, vector, smooth)
+
+    return Preconditioner(blur, blur)
 
 
 def by_smoothing(field: Lattice, data: float, stiffness: float) -> Preconditioner:

@@ -29,6 +29,8 @@ class Match(NamedTuple):
     forces: Callable[[], np.ndarray]
     curvature: Callable[[np.ndarray], np.ndarray] | None = None
     """The product of a positive approximation of the Hessian with a change of the intensities."""
+    local_curvature: Callable[[np.ndarray], np.ndarray] | None = None
+    """A better approximation for transforms with many local parameters, if there is one."""
 
 
 class Similarity(ABC):

@@ -130,6 +130,11 @@ class SymmetricEnergy(Objective):
         if self.stochastic:
             self.use(self.terms.sampler.draw())
 
+    def _enlarge(self) -> bool:
+        if larger := self.terms.sampler.enlarge():
+            self.resample()
+        return larger
+
     def _compare(
         self, fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray]:

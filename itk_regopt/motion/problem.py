@@ -149,9 +149,8 @@ class SeriesProblem:
             return None
         cloud = terms.sampler.draw(2 * TYPICAL_SAMPLES)
         image = terms.frames.sample(cloud, gradients=True)
-        return by_contrast(
-            spline, cloud, image, level.contrast_floor, terms.frames.grid.mean_spacing
-        )
+        voxel = terms.frames.grid.mean_spacing
+        return by_contrast(spline, cloud, image, level.contrast_floor, voxel, level.step_blur)
 
     def at_frames(self, spline: BSpline) -> BSpline:
         return mixed(spline, AxisFilter.of(self.basis))

@@ -59,16 +59,26 @@ def _brent(problem: Problem, start: Point, direction: np.ndarray) -> Point:
     return best
 
 
+def _sweep(problem: Problem, point: Point, directions: list[np.ndarray]) -> tuple[Point, list]:
+    """The point after a search along each direction, and how far the value fell along each."""
+    falls = []
+    for direction in directions:
+        before, point = point, _brent(problem, point, direction)
+        falls.append(before.value - point.value)
+    return point, falls
+
+
 def powell(problem: Problem, point: Point, options: Options) -> Steps:
     """Powell's conjugate directions: each sweep's net move may replace its best direction."""
-    directions = [
-        axis * problem.first_step(axis) for axis in np.eye(point.x.size, dtype=point.x.dtype)
-    ]
+    axes = [axis * problem.first_step(axis) for axis in np.eye(point.x.size, dtype=point.x.dtype)]
+    directions = list(axes)
     while True:
-        start, falls = point, []
-        for direction in directions:
-            before, point = point, _brent(problem, point, direction)
-            falls.append(before.value - point.value)
+        start, (point, falls) = point, _sweep(problem, point, directions)
+        collapsed = any(d is not axis for d, axis in zip(directions, axes, strict=True))
+        if collapsed and start.value - point.value <= 1e-6 * abs(point.value):
+            # The directions may have come to lie in a plane, and then miss the way on.
+            directions = list(axes)
+            point, falls = _sweep(problem, point, directions)
         if point is start:
             raise Halt(Stop.PRECISION)
         net = point.x - start.x

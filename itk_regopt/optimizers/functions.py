@@ -18,7 +18,7 @@ class Functions(Objective):
         if not (jac is None or isinstance(jac, bool) or callable(jac)):
             raise InputError(f"jac must be a function, or True if fun returns it; not {jac!r}.")
         if not all(given is None or callable(given) for given in (hess, hessp)):
-            raise InputError("hess and hessp must be functions. Without them, use 'bfgs'.")
+            raise InputError("hess and hessp must be functions. Leave them out, or use 'bfgs'.")
         self._fun, self._jac, self._hess, self._hessp = fun, jac, hess, hessp
         self._args = args if isinstance(args, tuple) else (args,)
         self.has_gradient = bool(jac)
@@ -29,12 +29,12 @@ class Functions(Objective):
 
     def value(self, x: np.ndarray) -> float:
         value = self._call(self._fun, x)
-        return _scalar(value[0] if self._jac is True else value)
+        return as_scalar(value[0] if self._jac is True else value)
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value = self._call(self._fun, x)
         value, gradient = value if self._jac is True else (value, self._call(self._jac, x))
-        return _scalar(value), _vector(gradient, x, "jac")
+        return as_scalar(value), _vector(gradient, x, "jac")
 
     def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
         return *self.value_and_gradient(x), self.curvature(x)
@@ -52,7 +52,7 @@ class Functions(Objective):
         return matrix if dense else CurvatureOperator(lambda v: _vector(matrix @ v, x, "hess"))
 
 
-def _scalar(value: Any) -> float:
+def as_scalar(value: Any) -> float:
     if isinstance(value, tuple) or np.size(value) != 1:
         raise InputError("fun must return one number, or (value, gradient) with jac=True.")
     return float(np.asarray(value).item())

@@ -101,17 +101,22 @@ def parabolic(line: Line, step: float) -> Found:
 def _refine(line: Line, step: float, propose: Callable[[float, float], float]) -> Found:
     """Close in on a minimum by proposals from the last two steps, kept inside a bracket."""
     low, high, last, first = 0.0, math.inf, 0.0, step
+    fine, flat = 0.0, 1e-4
+    if shortest := line.problem.options.min_step_length:  # nothing finer than that is wanted
+        fine, flat = shortest / (line.problem.objective.step_length(line.direction) or 1), 1e-2
     for _ in range(30):
         point, slope = line.at(step), line.slope_at(step)
         improved = point is line.best[0]
-        if improved and abs(slope) <= -1e-4 * line.slope:
+        if improved and abs(slope) <= -flat * line.slope:
             break
         low, high = (step, high) if improved and slope < 0 else (low, step)
-        if low >= (1 - 1e-6) * high:
+        if low >= (1 - 1e-6) * high - fine:
             break
         proposal = propose(last, step) if point.finite else math.nan
         if not low < proposal < min(high, 100 * step):
             proposal = 4 * step if math.isinf(high) else (low + high) / 2
+        if improved and abs(proposal - step) < fine:
+            break
         last, step = step, proposal
     return line.found(first)
 

@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError
-from itk_regopt.optimizers.methods import METHODS, check_method
+from itk_regopt.optimizers.leaps import leap
+from itk_regopt.optimizers.methods import METHODS, Method, check_method
 from itk_regopt.optimizers.objective import Objective
 from itk_regopt.optimizers.problem import Halt, Options, Point, Problem
 from itk_regopt.optimizers.result import Iteration, Solution, Stop
+from itk_regopt.optimizers.rounds import Rounds
 from itk_regopt.optimizers.stopping import Rules
 
 Callback = Callable[[Iteration, np.ndarray], bool | None]
@@ -56,65 +58,119 @@ def solve(
     newton_steps = method == "univariate" or getattr(settings, "line_search", "") == "newton"
     curvature = entry.needs_curvature or (newton_steps and objective.has_curvature)
     problem = Problem(objective, settings, curvature)
-    averaging = getattr(settings, "averaging", 0)
-    if averaging is None:
-        averaging = 0.25 if settings.scheme == "safeguarded" else 0
-    history: list[Iteration] = []
-    best = Point(x, math.nan, np.empty(0))
-    initial_value = math.nan
-    average, averaged = np.zeros_like(x), 0
+    run = _Run(problem, entry, x, callback)
     try:
-        if entry.stochastic:
-            objective.resample()
-        best = point = problem.at(x) if entry.needs_gradient else problem.value_at(x)
-        initial_value = point.value
-        if not point.finite:
-            raise Halt(Stop.NOT_FINITE)
-        rules = Rules(problem, point, entry.stochastic)
-        stop = Stop.ZERO_GRADIENT if rules.stationary(point) else None
-        steps = entry.run(problem, point, settings)
-        while stop is None and problem.iterations < settings.max_iterations:
-            before, (point, step) = point, next(steps)
-            if entry.stochastic or point.value <= best.value:
-                best = point
-            history.append(
-                Iteration(
-                    problem.iterations,
-                    point.value,
-                    point.gradient_norm,
-                    step,
-                    problem.evaluations,
-                    problem.seconds,
-                )
-            )
-            problem.iterations += 1
-            if averaging and problem.progress > 1 - averaging:
-                averaged += 1
-                problem.algebra.combine(1 - 1 / averaged, average, 1 / averaged, point.x, average)
-            if callback is not None and _cancels(callback, history[-1], point.x):
-                raise Halt(Stop.CANCELLED)
-            stop = rules.check(before, point, history)
-        stop = stop or Stop.MAX_ITERATIONS
+        stop = run.to_end()
     except Halt as halt:
-        stop = rules.stalled(best) if halt.stop is Stop.NO_DESCENT else halt.stop
+        stop = halt.stop
     except KeyboardInterrupt:
         stop = Stop.INTERRUPTED
-    noisy = objective.stochastic and stop not in (Stop.INTERRUPTED, Stop.CANCELLED)
-    if averaged > 1 and noisy:
-        settings.max_evaluations = settings.max_seconds = None
-        mean = problem.at(average)
-        best = mean if mean.finite else best
+    best = run.best if stop in (Stop.INTERRUPTED, Stop.CANCELLED) else run.averaged()
     return Solution(
         best.x,
         best.value,
         best.gradient if best.gradient.size else None,
         stop,
-        history,
-        initial_value,
+        run.history,
+        run.initial_value,
         problem.evaluations,
         problem.gradient_evaluations,
         problem.curvature_evaluations,
     )
+
+
+class _Run:
+    """The state of one run. `best` is the result if it ends now."""
+
+    def __init__(
+        self, problem: Problem, method: Method, x: np.ndarray, callback: Callback | None
+    ) -> None:
+        self._problem, self._method, self._callback = problem, method, callback
+        self.history: list[Iteration] = []
+        self.best, self.initial_value = Point(x, math.nan, np.empty(0)), math.nan
+        share = getattr(problem.options, "averaging", 0)
+        if share is None:
+            share = 0.25 if problem.options.scheme == "safeguarded" else 0
+        self._averaging = share if problem.objective.stochastic else 0
+        self._mean, self._terms = np.zeros_like(x), 0
+
+    def to_end(self) -> Stop:
+        problem, method = self._problem, self._method
+        if method.stochastic:
+            problem.objective.resample()
+        self.best = (problem.at if method.needs_gradient else problem.value_at)(self.best.x)
+        self.initial_value = self.best.value
+        if not self.best.finite:
+            return Stop.NOT_FINITE
+        rules = Rules(problem, self.best, method.stochastic)
+        if method.stochastic:  # it never rests in a dip, but its short steps may not reach far
+            while self._leaps():
+                pass
+            return self._descend(rules, math.inf) or Stop.MAX_ITERATIONS
+        in_rounds = problem.options.round_length and problem.objective.stochastic
+        rounds = Rounds(problem, self.best) if in_rounds else None
+        while True:
+            stop = self._descend(rules, problem.options.round_length if rounds else math.inf)
+            if rounds and stop is not Stop.MAX_ITERATIONS:
+                self.best, stop = rounds.close(self.best)
+            if stop is Stop.MAX_ITERATIONS or (stop and not self._leaps()):
+                return stop
+
+    def _leaps(self) -> bool:
+        """Whether a leap finds a lower point. That counts as an iteration."""
+        problem, start = self._problem, self.best
+        if not problem.options.leap_length or problem.iterations >= problem.options.max_iterations:
+            return False
+        if landed := leap(problem, start, 1e-3 * (self.initial_value - start.value)):
+            self._record(landed, problem.objective.step_length(landed.x - start.x))
+        return landed is not None
+
+    def _descend(self, rules: Rules, most: float) -> Stop | None:
+        """Start the method at the best point, and follow it for at most so many steps."""
+        problem, point, first = self._problem, self.best, len(self.history)
+        stop = Stop.ZERO_GRADIENT if rules.stationary(point) else None
+        steps = self._method.run(problem, point, problem.options)
+        while stop is None:
+            if problem.iterations >= problem.options.max_iterations:
+                return Stop.MAX_ITERATIONS
+            if len(self.history) - first >= most:
+                break
+            try:
+                before, (point, step) = point, next(steps)
+            except Halt as halt:
+                if halt.stop is Stop.NO_DESCENT:
+                    return rules.stalled(self.best)
+                if halt.stop is Stop.SMALL_STEP:
+                    return halt.stop
+                raise
+            self._record(point, step)
+            stop = rules.check(before, point, self.history)
+            if stop is Stop.CONVERGED and problem.options.gtol is not None:
+                self.best = point  # an earlier one may be lower by a rounding, and steeper
+        return stop
+
+    def _record(self, point: Point, step: float) -> None:
+        problem = self._problem
+        if self._method.stochastic or point.value <= self.best.value:
+            self.best = point
+        spent = problem.evaluations, problem.seconds
+        now = Iteration(problem.iterations, point.value, point.gradient_norm, step, *spent)
+        self.history.append(now)
+        problem.iterations += 1
+        if self._averaging and problem.progress > 1 - self._averaging:
+            self._terms += 1
+            share = 1 / self._terms
+            problem.algebra.combine(1 - share, self._mean, share, point.x, self._mean)
+        if self._callback is not None and _cancels(self._callback, now, point.x):
+            raise Halt(Stop.CANCELLED)
+
+    def averaged(self) -> Point:
+        """The mean of the last iterates if it was gathered, and else the best point."""
+        if self._terms < 2:
+            return self.best
+        self._problem.options.max_evaluations = self._problem.options.max_seconds = None
+        mean = self._problem.at(self._mean)
+        return mean if mean.finite else self.best
 
 
 def _cancels(callback: Callback, iteration: Iteration, x: np.ndarray) -> bool:

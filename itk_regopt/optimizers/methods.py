@@ -32,18 +32,21 @@ class Method:
     """It stores an n × n matrix, or makes O(n) evaluations an iteration."""
 
 
-_COMMON = {
+_LIMITS = {
     "max_iterations": 1000,
     "max_seconds": None,
     "max_evaluations": None,
     "value_tolerance": 1e-12,
     "step_tolerance": 1e-16,
     "gradient_tolerance": 1e-18,
+    "gtol": None,
     "min_step_length": 0.0,
     "noise_window": 0,
     "noise_tolerance": 1.0,
     "first_step": 1.0,
+    "leap_length": 0.0,
 }
+_COMMON = _LIMITS | {"round_length": 0}
 _GAIN = {
     "gain": None,
     "gain_offset": 20.0,
@@ -54,7 +57,14 @@ _GAIN = {
     "sigmoid_scale": None,
     "initial_time": 0.0,
 }
-_NOISY = _COMMON | _GAIN | {"value_tolerance": 0, "step_tolerance": 0, "gradient_tolerance": 0}
+_NOISY = _LIMITS | _GAIN | {"value_tolerance": 0, "step_tolerance": 0, "gradient_tolerance": 0}
+_ASCG = {
+    "scheme": "safeguarded",
+    "alpha": None,
+    "averaging": None,
+    "noise_reach": 20.0,
+    "settling": 0,
+}
 _WOLFE = _COMMON | _GAIN | {"adaptive": False, "line_search": "wolfe"}
 _INNER = {"inner_iterations": 50, "inner_tolerance": 1e-2}
 _NEWTON = _WOLFE | _INNER | {"line_search": "armijo"}
@@ -66,9 +76,7 @@ METHODS: dict[str, Method] = {
     "nesterov-general": Method(General.run, _CONVEX),
     "nesterov-constant-1": Method(ConstantStep1.run, _CONVEX),
     "nesterov-constant-2": Method(ConstantStep2.run, _CONVEX),
-    "ascg": Method(
-        ascg, _NOISY | {"scheme": "safeguarded", "alpha": None, "averaging": None}, stochastic=True
-    ),
+    "ascg": Method(ascg, _NOISY | _ASCG, stochastic=True),
     "asgd": Method(asgd, _NOISY | {"averaging": 0.0}, stochastic=True),
     "marquardt": Method(marquardt, _COMMON | _INNER | {"damping": 1e-2}, needs_curvature=True),
     "gauss-newton": Method(Newton.run, _NEWTON, needs_curvature=True),
@@ -110,6 +118,8 @@ def check_method(
             raise InputError(f"The option '{name}' of '{method}' must be {words}, not {value!r}.")
     if method == "univariate" and options.get("line_search", "newton") not in SEARCHES:
         raise InputError(f"'univariate' needs a line_search from: {', '.join(SEARCHES)}.")
+    if not entry.needs_gradient and options.get("gtol") is not None:
+        raise InputError(f"'{method}' has no gradient for 'gtol'. Give 'value_tolerance' or 'tol'.")
     if entry.needs_gradient and not has_gradient:
         raise InputError(f"'{method}' needs the gradient (jac). Give it, or use 'powell'.")
     if entry.needs_curvature and not has_curvature:

@@ -50,7 +50,11 @@ class Objective(ABC):
         raise NotImplementedError
 
     def resample(self) -> None:  # noqa: B027 - a deterministic objective has nothing to draw
-        """Draw a fresh sample. Only stochastic methods call this, once for each iteration."""
+        """Draw a fresh sample. Stochastic methods do so for each iteration, others each round."""
+
+    def _enlarge(self) -> bool:
+        """Draw a larger sample, now and from now on. False if there is no larger one."""
+        return False
 
     def step_length(self, step: np.ndarray) -> float:
         """How far a change of the parameters reaches, in the problem's natural unit.
@@ -58,3 +62,20 @@ class Objective(ABC):
         A registration answers with the largest move of a point, in voxels.
         """
         return float(np.abs(step).max())
+
+
+class Wrapped(Objective):
+    """An objective that changes or watches the evaluations of another, and shares all else."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective, self._algebra = objective, objective._algebra
+        self.has_curvature, self.stochastic = objective.has_curvature, objective.stochastic
+
+    def resample(self) -> None:
+        self._objective.resample()
+
+    def _enlarge(self) -> bool:
+        return self._objective._enlarge()
+
+    def step_length(self, step: np.ndarray) -> float:
+        return self._objective.step_length(step)

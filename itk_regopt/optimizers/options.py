@@ -38,7 +38,7 @@ KINDS: dict[str, Kind] = {
         ("max_seconds", "first_step", "alpha", "gain", "sigmoid_max", "sigmoid_scale"), _POSITIVE
     ),
     **dict.fromkeys(
-        ("value_tolerance", "step_tolerance", "gradient_tolerance", "noise_tolerance"),
+        ("value_tolerance", "step_tolerance", "gradient_tolerance", "gtol", "noise_tolerance"),
         _NOT_NEGATIVE,
     ),
     **dict.fromkeys(
@@ -48,7 +48,12 @@ KINDS: dict[str, Kind] = {
     **dict.fromkeys(("max_evaluations", "memory", "inner_iterations"), _COUNT),
     **dict.fromkeys(("averaging", "inner_tolerance"), _SHARE),
     **dict.fromkeys(("adaptive", "restart"), _FLAG),
-    "max_iterations": _number("a whole number of at least 0", lambda v: v >= 0, Integral),
+    **dict.fromkeys(
+        ("max_iterations", "round_length", "settling"),
+        _number("a whole number of at least 0", lambda v: v >= 0, Integral),
+    ),
+    "noise_reach": _POSITIVE,
+    "leap_length": _NOT_NEGATIVE,
     "noise_window": _number("0, or a whole number above 1", lambda v: v == 0 or v > 1, Integral),
     "sigmoid_min": _number("a negative number", lambda v: v < 0),
     "scheme": _choice(*SCHEMES),

@@ -79,6 +79,11 @@ class Problem:
             self.seconds / (self.options.max_seconds or math.inf),
         )
 
+    @property
+    def budget(self) -> float:
+        """The iterations that the tightest limit allows, at the rate so far."""
+        return self.iterations / self.progress if self.iterations else self.options.max_iterations
+
     def _count(self) -> None:
         if self.evaluations >= (self.options.max_evaluations or math.inf):
             raise Halt(Stop.MAX_EVALUATIONS)

@@ -7,24 +7,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.errors import InputError
-from itk_regopt.optimizers.functions import Functions
-from itk_regopt.optimizers.loop import Callback, solve
-from itk_regopt.optimizers.result import Iteration, Stop
+from itk_regopt.optimizers.differences import Differenced
+from itk_regopt.optimizers.loop import Callback, as_vector, solve
+from itk_regopt.optimizers.methods import METHODS, check_method
+from itk_regopt.optimizers.result import Iteration, Solution, Stop
+from itk_regopt.optimizers.scipy_options import GTOL, engine_options, require_unconstrained
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
-
-_SCIPY_NAMES = {"maxiter": "max_iterations", "maxfev": "max_evaluations"}
 
 
 def minimize(
     fun: Callable,
     x0: ArrayLike,
     args: Any = (),
-    method: str = "lbfgs",
-    jac: Callable | bool | None = None,
-    hess: Callable | None = None,
+    method: str | None = "lbfgs",
+    jac: Callable | bool | str | None = None,
+    hess: Callable | str | None = None,
     hessp: Callable | None = None,
     *,
     bounds: Any = None,
@@ -35,44 +34,61 @@ def minimize(
 ) -> "OptimizeResult":
     """Minimize `fun(x, *args)` without constraints, as `scipy.optimize.minimize` does.
 
-    `tol` is the default of the three Gill-Murray-Wright tolerances. The result also holds `stop`
-    and `history`. `callback(x)` or `callback(intermediate_result)` may raise StopIteration.
+    `success` means that no entry of the gradient exceeds the option `gtol`, whose default is `tol`
+    or else 1e-5. Missing derivatives are taken by differences. The result also holds `stop` and
+    `history`. `callback(x)` or `callback(intermediate_result)` may raise StopIteration.
     """
     from scipy.optimize import OptimizeResult
 
-    if bounds is not None or constraints:
-        raise InputError(
-            "These methods take no bounds or constraints. Use SciPy's 'L-BFGS-B' or 'SLSQP'."
-        )
-    given = dict(options or {})
+    require_unconstrained(bounds, constraints)
+    x, given = as_vector(x0), dict(options or {})
+    name = "lbfgs" if method is None else str(method).lower().replace("l-bfgs-b", "lbfgs")
+    check_method(name, size=x.size)
+    entry = METHODS[name]
     tol, display = given.pop("tol", tol), given.pop("disp", False)
-    for alias, name in _SCIPY_NAMES.items():
-        if (value := given.pop(alias, None)) is not None:
-            if name in given:
-                raise InputError(f"'{alias}' and '{name}' are the same option. Give one of them.")
-            given[name] = value
-    if tol is not None:
-        given = {f"{name}_tolerance": tol for name in ("value", "step", "gradient")} | given
-    objective = Functions(fun, args, jac, hess, hessp)
-    solution = solve(objective, x0, method, given, _adapted(callback) if callback else None)
+    derivatives = jac, hess, hessp
+    objective = Differenced(fun, args, derivatives, entry.needs_curvature, given.pop("eps", None))
+    calls = 1 + 2 * x.size if objective.scheme and entry.needs_gradient else 1
+    settings = engine_options(entry, given, tol, calls)
+    solution = solve(objective, x, name, settings, _adapted(callback) if callback else None)
     if solution.stop is Stop.INTERRUPTED:
         raise KeyboardInterrupt
+    stop, message = _verdict(solution, tol if given.get("gtol") is None else given["gtol"])
     if display:
-        print(f"{solution.stop.message} The value is {solution.value:g}.")
+        print(f"{message} The value is {solution.value:g}.")
     return OptimizeResult(
         x=solution.x,
         fun=solution.value,
         jac=solution.gradient,
-        success=solution.stop.success,
-        status=0 if solution.stop.success else list(Stop).index(solution.stop),
-        message=solution.stop.message,
+        success=stop.success,
+        status=0 if stop.success else list(Stop).index(stop),
+        message=message,
         nit=len(solution.history),
-        nfev=solution.evaluations,
+        nfev=objective.calls,
         njev=solution.gradient_evaluations,
         nhev=solution.curvature_evaluations,
-        stop=solution.stop,
+        stop=stop,
         history=solution.history,
     )
+
+
+def _verdict(solution: Solution, gtol: float | None) -> tuple[Stop, str]:
+    """Why the run ended, by the gradient at its result. `gtol` is None unless the user gave it."""
+    stop, gradient = solution.stop, solution.gradient
+    if gradient is None or stop in (Stop.CANCELLED, Stop.NOT_FINITE):
+        return stop, stop.message
+    largest, limit = float(np.abs(gradient).max()), GTOL if gtol is None else gtol
+    if stop in (Stop.PRECISION, Stop.NO_DESCENT):
+        # A large value rounds coarsely, so the default counts the gradient relative to it.
+        relative = float(np.abs(gradient * np.maximum(np.abs(solution.x), 1)).max())
+        met = largest <= limit or (gtol is None and relative <= GTOL * abs(solution.value))
+        stop = Stop.PRECISION if met else Stop.NO_DESCENT
+    elif gtol is None and not stop.success and solution.history:
+        # A function can be small throughout, so the gradient must also have fallen.
+        fallen = np.linalg.norm(gradient) <= GTOL * solution.history[0].gradient_norm
+        stop = Stop.CONVERGED if largest <= limit and fallen else stop
+    remark = f" The gradient's largest entry is {largest:.3g}, and gtol is {limit:g}."
+    return stop, stop.message if stop.success else stop.message + remark
 
 
 def _adapted(callback: Callable) -> Callback:

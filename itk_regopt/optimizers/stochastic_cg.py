@@ -1,9 +1,11 @@
 """Adaptive stochastic conjugate gradients: the safeguarded scheme, and those of Xu (2013)."""
 
+import itertools
 import math
 
 from itk_regopt.optimizers.algebra import norm
 from itk_regopt.optimizers.beta import fletcher_reeves, polak_ribiere
+from itk_regopt.optimizers.pace import MEMORY, Pace
 from itk_regopt.optimizers.problem import Options, Point, Problem, Steps
 from itk_regopt.optimizers.stochastic_descent import Gain, asgd, fresh_step
 
@@ -16,11 +18,7 @@ SCHEMES = (
     "decaying-fr",
     "asgd",
 )
-_MAX_BETA = 0.9
-_PROBE_PERIOD = 6
 _LIPSCHITZ_DECAY = 0.7
-_LAST_STEP_SHARE = 0.05
-_CALMING, _LEAST_CALM = 0.95, 0.1
 
 
 def ascg(problem: Problem, point: Point, options: Options) -> Steps:
@@ -48,9 +46,11 @@ def _published(problem: Problem, point: Point, options: Options) -> Steps:
 def _safeguarded(problem: Problem, point: Point, options: Options) -> Steps:
     """Steps of α/4L within a trust radius, with L measured on one sample at both ends of a step."""
     origin, direction, length = point.x, -point.gradient, point.gradient_norm
-    lipschitz, radius, calm, algebra = 0.0, 0.0, 1.0, problem.algebra
-    while True:
-        probe = problem.iterations < 3 or problem.iterations % _PROBE_PERIOD == 0 or not radius
+    lipschitz, radius, algebra = 0.0, 0.0, problem.algebra
+    pace = Pace(problem) if problem.objective.stochastic else None
+    period = 10 if pace else 6  # a probe costs an evaluation only on a sampled cost
+    for number in itertools.count():
+        probe = number < 3 or number % period == 0 or not radius
         if probe:
             # The radius grows with the way travelled, so that a distant minimum is in reach.
             travelled = algebra.distance(point.x, origin)
@@ -58,8 +58,7 @@ def _safeguarded(problem: Problem, point: Point, options: Options) -> Steps:
         step = radius / length if length else 0.0
         if lipschitz:
             step = min(step, (options.alpha or 2.0) / (4 * lipschitz))
-        if problem.objective.stochastic:
-            step *= min(calm, max(2 * (1 - problem.progress), _LAST_STEP_SHARE))
+        step, most_beta = pace.limits(step) if pace else (step, 1 - 1 / MEMORY)
         before, wanted = point, step
         if probe and step:
             point, step = problem.advance(before, step, direction)
@@ -69,16 +68,17 @@ def _safeguarded(problem: Problem, point: Point, options: Options) -> Steps:
                 # The step overshot on its own sample: take the shorter one that L allows.
                 step = min(step / 2, 1 / (lipschitz or math.inf))
                 point, step = fresh_step(problem, before, step, direction)
-            elif problem.objective.stochastic:
-                point, step = fresh_step(problem, before, step, direction)
+            elif pace:
+                probed, (point, step) = point, fresh_step(problem, before, step, direction)
+                pace.measure(point.gradient - probed.gradient, point.x - origin)
         else:
             point, step = fresh_step(problem, before, step, direction)
         yield point, step
         # Without a line search Polak-Ribière falls to zero in a valley, where momentum pays most.
-        beta = min(_MAX_BETA, max(polak_ribiere(point, before), fletcher_reeves(point, before)))
+        beta = min(most_beta, max(polak_ribiere(point, before), fletcher_reeves(point, before)))
         slope, square = point.slope(direction), point.gradient_norm**2
-        # Fresh gradients that keep opposing the last step show that noise, not signal, drives it.
-        calm = min(1.0, max(calm * _CALMING ** (1 if slope > 0 else -2), _LEAST_CALM))
+        if pace:
+            pace.judge(slope)
         if step < wanted:
             beta, radius = 0.0, 2 * step * length
         elif beta * slope >= square:

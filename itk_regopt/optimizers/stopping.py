@@ -1,4 +1,4 @@
-"""The convergence rules that all methods share. None depends on the scale of the value."""
+"""The convergence rules that all methods share. Only `gtol` depends on the value's scale."""
 
 import math
 
@@ -23,9 +23,8 @@ class Rules:
         self._short_steps, self._length = 0, math.inf
 
     def stationary(self, point: Point) -> bool:
-        """Whether the gradient is zero to rounding. One sample's gradient proves nothing."""
-        floor = 1e-15 * self._gradient_norm if self._options.gradient_tolerance else 0.0
-        return not self._resampled and point.gradient_norm <= floor
+        """Whether the gradient is zero. One sample's gradient proves nothing."""
+        return not self._resampled and point.gradient_norm == 0
 
     def stalled(self, point: Point) -> Stop:
         """Tell the end of the precision from a failure, where no step lowers the value."""
@@ -51,6 +50,9 @@ class Rules:
     def _gill_murray_wright(self, before: Point, after: Point) -> bool:
         value, step = self._options.value_tolerance, self._options.step_tolerance
         gradient = self._options.gradient_tolerance if after.gradient.size else 0
+        gtol = self._options.gtol
+        if gtol is not None and (self._resampled or np.abs(after.gradient).max() > gtol):
+            return False
         scale = abs(self._value - after.value) + abs(after.value)
         if value and abs(before.value - after.value) > value * scale:
             return False
@@ -58,7 +60,7 @@ class Rules:
             return False
         if step and norm(after.x - before.x) > math.sqrt(step) * (1 + norm(after.x)):
             return False
-        return bool(value or step or gradient)
+        return bool(value or step or gradient or gtol)
 
     def _lost_in_noise(self, history: list[Iteration]) -> bool:
         """Whether the mean value fell by too few standard errors from one window to the next."""

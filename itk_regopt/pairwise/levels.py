@@ -124,21 +124,29 @@ def preconditioner(cost: PairCost, stage: Stage, level: Level) -> Preconditioner
     transform, voxel = cost.transform, cost.fixed.grid.mean_spacing
     if stage.scaling == "none":
         return None
-    if isinstance(stage.scaling, tuple):
+    given = isinstance(stage.scaling, tuple)
+    if given and not isinstance(transform, Linear):
         return preconditioning.diagonal(np.array(stage.scaling, transform.parameters.dtype) ** -0.5)
-    if stage.scaling == "diagonal":  # as in elastix, over the whole image, whatever the mask
+    if (
+        given or stage.scaling == "diagonal"
+    ):  # as in elastix, over the whole image, whatever the mask
         cloud = Cloud.of_grid(cost.fixed.grid.resized(np.minimum(cost.fixed.grid.size, 12)))
     else:
         cloud = cost.sampler.draw(TYPICAL_SAMPLES * (5 if isinstance(transform, BSpline) else 1))
     inputs = cost.inputs_at(cloud)
     if isinstance(transform, Linear):
         gram = preconditioning.motion_gram(transform, inputs)
+        if given:
+            gains = np.resize(np.array(stage.scaling, float), len(gram)) ** -0.5
+            return preconditioning.diagonal(preconditioning.unless_frozen(gains, gram))
         if stage.scaling == "diagonal":
             return preconditioning.diagonal(np.maximum(np.diagonal(gram), 1e-12 * voxel**2) ** -0.5)
         return preconditioning.whitening(gram, voxel)
     if isinstance(transform, BSpline):
         image = cost.fixed.sample(cloud, gradients=True)
-        return preconditioning.by_contrast(transform, inputs, image, level.contrast_floor, voxel)
+        return preconditioning.by_contrast(
+            transform, inputs, image, level.contrast_floor, voxel, level.step_blur
+        )
     assert isinstance(transform, Lattice)
     stiffness = sum(p.stiffness for p in cost.penalties if isinstance(p, Elastic))
     curvature = replace(cost, penalties=()).value_gradient_curvature(transform.parameters)[2]

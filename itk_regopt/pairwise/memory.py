@@ -30,9 +30,8 @@ def needed_bytes(stage: Stage, images: Sequence[Grid], parameters: int) -> int:
         sampling = level.sampling
         everywhere = stage.transform == "dense" or sampling.kind in ("grid", "nodes")
         stencil = level.stencil(grid)
-        samples = (
-            reduced * (1 if stencil is None else len(stencil)) if everywhere else sampling.count
-        )
+        drawn = max(sampling.count, sampling.most)
+        samples = reduced * (1 if stencil is None else len(stencil)) if everywhere else drawn
         per_sample = 300 if stage.motion else 100
         models = sum(level.moving_scale.grid(image).count for image in images)
         peak = max(peak, 4 * (models + 6 * reduced) + samples * frames * per_sample)

@@ -15,6 +15,10 @@ from itk_regopt.transforms.linear import Kind
 
 StepUnit = Literal["physical", "voxels", "level voxels", "typical"]
 """A "typical" length is physical, and bounds all moves but the rare long ones."""
+STEP_BLUR = 1.5
+"""`Level.step_blur` for a cost that was written without our optimizers in mind."""
+SETTLING = 100
+"""ASCG's option `settling` for a B-spline."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,8 @@ class Level:
     """The control grid's spacing, as a multiple of the final one."""
     least_overlap: float = 0.05
     contrast_floor: float = 0.1
+    step_blur: float = 0.0
+    """The sigma, in grid cells, over which a control point's step carries its neighbours."""
     shifts: int = 0
     propagation: int = 0
     """The shifts, and the rounds of their neighbours' motion, that control points try first."""

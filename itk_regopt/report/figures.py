@@ -72,7 +72,8 @@ class Board:
                     self._write(x + dx, y + dy, side, color="#f2c14e", size=7.5, ha=align)
 
     def _write(self, x: float, y: float, text: str, **style: Any) -> None:
-        self.figure.text(x / WIDTH, y / self._height, text, va="center", **{"ha": "center"} | style)
+        style.setdefault("ha", "center")
+        self.figure.text(x / WIDTH, y / self._height, text, va="center", **style)
 
     def show(self, pictures: Sequence[np.ndarray]) -> Figure:
         """Fill the panels, title by title, with RGB pictures."""

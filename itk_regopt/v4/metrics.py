@@ -20,7 +20,8 @@ from itk_regopt.metrics.similarity import Match, Similarity
 from itk_regopt.metrics.terms import SimilarityTerm
 from itk_regopt.pairwise.levels import TYPICAL_SAMPLES
 from itk_regopt.v4.objects import Rider, fill
-from itk_regopt.v4.on_kernels import Unknown, kernel_task
+from itk_regopt.v4.on_kernels import kernel_task
+from itk_regopt.v4.parts import Unknown
 from itk_regopt.v4.task import Draws, Task
 
 
@@ -30,12 +31,16 @@ class KernelMetric(Rider):
     def _task(self, draws: Draws) -> Task:
         raise NotImplementedError
 
+    def _note(self, value: float, task: Task) -> None:
+        """Keep the outcome of an evaluation of the task."""
+        self._state.value, self._state.valid = value, round(task.overlap()) if task.overlap else 0
+
     def GetValueAndDerivative(self) -> tuple[float, np.ndarray]:
         """The value, and the derivative, which points downhill as in all v4 metrics."""
         with threads_of():
             task = self._task(Draws())
             value, gradient = task.objective.value_and_gradient(task.start)
-        self._state.value = float(value)
+        self._note(float(value), task)
         return float(value), -task.to_itk(gradient)
 
     def GetValue(self) -> float:
@@ -78,6 +83,9 @@ class _ImageMetric(KernelMetric):
         made.SetUseFixedImageGradientFilter(False)
         made.SetUseMovingImageGradientFilter(False)
         return made
+
+    def GetNumberOfValidPoints(self) -> int:
+        return getattr(self._state, "valid", 0)
 
     def _task(self, draws: Draws) -> Task:
         if self.GetVirtualImage() is None:

@@ -54,6 +54,7 @@ class Rider:
         cls._carrier.__swig_destroy__(twin)  # gives up the reference, and keeps the pointer
         _TWINS[int(made.this)] = twin
         twin._observe()
+        made._prepare()
         for key, value in settings.items():
             name = key.title().replace("_", "") if key.islower() else key
             if not hasattr(made, f"Set{name}"):
@@ -80,6 +81,9 @@ class Rider:
         keeper = itk.PyCommand.New()
         keeper.SetCommandCallable(lambda: self)
         self.AddObserver(itk.UserEvent(), keeper)
+
+    def _prepare(self) -> None:
+        """Finish a new object. `self` is the proxy that `New` returns."""
 
     def _check(self, name: str, value: Any) -> None:
         """Raise `InputError` if a setting cannot take the value."""

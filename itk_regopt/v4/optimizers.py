@@ -4,6 +4,8 @@ from typing import Any, ClassVar
 
 from itk_regopt.errors import InputError
 from itk_regopt.optimizers import METHODS
+from itk_regopt.v4.in_both import InBoth
+from itk_regopt.v4.in_classic import InClassic
 from itk_regopt.v4.optimizer import Optimizer
 
 _GAIN = {
@@ -21,39 +23,31 @@ def _settings(method: str, options: dict[str, str]) -> tuple[dict[str, str], dic
     return {**Optimizer._options, **options}, defaults
 
 
-class AdaptiveStochasticConjugateGradientOptimizerv4(Optimizer):
-    """Conjugate gradients on fresh samples, with steps from a measured Lipschitz constant."""
-
+class _Ascg(Optimizer):
     _method = "ascg"
-    _options, _defaults = _settings(_method, {"Scheme": "scheme", "Alpha": "alpha", **_GAIN})
+    _options, _defaults = _settings(
+        _method, {"Scheme": "scheme", "Alpha": "alpha", "NoiseReach": "noise_reach", **_GAIN}
+    )
 
 
-class AdaptiveStochasticGradientDescentOptimizerv4(Optimizer):
-    """Gradient descent on fresh samples, with a gain that decays when gradients disagree."""
-
+class _Asgd(Optimizer):
     _method = "asgd"
     _options, _defaults = _settings(_method, _GAIN)
 
 
-class MarquardtLevenbergOptimizerv4(Optimizer):
-    """Damped Gauss-Newton steps. They need no scales."""
-
+class _Marquardt(Optimizer):
     _method = "marquardt"
     _options, _defaults = _settings(
         _method, {"Damping": "damping", "NumberOfInnerIterations": "inner_iterations"}
     )
 
 
-class UnivariateOptimizerv4(Optimizer):
-    """Line searches along one direction at a time."""
-
+class _Univariate(Optimizer):
     _method = "univariate"
     _options, _defaults = _settings(_method, {"Rule": "rule", "LineSearch": "line_search"})
 
 
-class NesterovOptimizerv4(Optimizer):
-    """Nesterov's accelerated gradient, by the Scheme 1983, general, constant-1 or constant-2."""
-
+class _Nesterov(Optimizer):
     _schemes: ClassVar = [name[9:] for name in METHODS if name.startswith("nesterov-")]
     _options, _defaults = _settings(
         "nesterov-general",
@@ -69,3 +63,53 @@ class NesterovOptimizerv4(Optimizer):
         if name == "Scheme" and str(value) not in self._schemes:
             raise InputError(f"Scheme must be one of {', '.join(self._schemes)}, not {value!r}.")
         super()._check(name, value)
+
+
+class AdaptiveStochasticConjugateGradientOptimizer(_Ascg, InClassic):
+    """`AdaptiveStochasticConjugateGradientOptimizerv4` for the classic framework."""
+
+
+class AdaptiveStochasticConjugateGradientOptimizerv4(_Ascg, InBoth):
+    """Conjugate gradients on fresh samples, with steps from a measured Lipschitz constant."""
+
+    _classic = AdaptiveStochasticConjugateGradientOptimizer
+
+
+class AdaptiveStochasticGradientDescentOptimizer(_Asgd, InClassic):
+    """`AdaptiveStochasticGradientDescentOptimizerv4` for the classic framework."""
+
+
+class AdaptiveStochasticGradientDescentOptimizerv4(_Asgd, InBoth):
+    """Gradient descent on fresh samples, with a gain that decays when gradients disagree."""
+
+    _classic = AdaptiveStochasticGradientDescentOptimizer
+
+
+class MarquardtLevenbergOptimizer(_Marquardt, InClassic):
+    """`MarquardtLevenbergOptimizerv4` for the classic framework."""
+
+
+class MarquardtLevenbergOptimizerv4(_Marquardt, InBoth):
+    """Damped Gauss-Newton steps. They need no scales."""
+
+    _classic = MarquardtLevenbergOptimizer
+
+
+class UnivariateOptimizer(_Univariate, InClassic):
+    """`UnivariateOptimizerv4` for the classic framework."""
+
+
+class UnivariateOptimizerv4(_Univariate, InBoth):
+    """Line searches along one direction at a time."""
+
+    _classic = UnivariateOptimizer
+
+
+class NesterovOptimizer(_Nesterov, InClassic):
+    """`NesterovOptimizerv4` for the classic framework."""
+
+
+class NesterovOptimizerv4(_Nesterov, InBoth):
+    """Nesterov's accelerated gradient, by the Scheme 1983, general, constant-1 or constant-2."""
+
+    _classic = NesterovOptimizer

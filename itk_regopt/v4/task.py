@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from itk_regopt.errors import InputError
-from itk_regopt.metrics.preconditioning import Preconditioner, diagonal, whitening
+from itk_regopt.metrics.preconditioning import (
+    Preconditioner,
+    composed,
+    diagonal,
+    unless_frozen,
+    whitening,
+)
 from itk_regopt.optimizers import Objective
 
 
@@ -33,6 +39,16 @@ class Task:
     automatic: Callable[[], Preconditioner | None] = lambda: None
     order: np.ndarray | None = None
     """ITK's index of each of our parameters, -1 for one that ITK lacks; None if they agree."""
+    overlap: Callable[[], float] | None = None
+    """The points that met the moving image in the last evaluation."""
+    rough: bool = True
+    """Whether the value may have dips of about a voxel."""
+    smoothing: Preconditioner | None = None
+    """What the transform does to each update."""
+    few: Callable[[], Preconditioner] | None = None
+    """A few directions to stand for all of a field's."""
+    settle: Callable[[np.ndarray], np.ndarray] = np.asarray
+    """Checks or mends the parameters that a run ends with."""
 
     def to_itk(self, vector: np.ndarray) -> np.ndarray:
         return in_itk_order(vector, self.order)
@@ -50,11 +66,20 @@ class Task:
 
     def preconditioner(self, scales: np.ndarray, weights: np.ndarray) -> Preconditioner | None:
         """As in ITK, a gradient counts weight / scale. Without scales, they are found."""
+        scaling = self._scaling(scales, weights)
+        if scaling is None or self.smoothing is None:
+            return scaling or self.smoothing
+        return composed(self.smoothing, scaling)
+
+    def _scaling(self, scales: np.ndarray, weights: np.ndarray) -> Preconditioner | None:
         gains = np.sqrt(self._from_itk("weights", weights if len(weights) else np.ones(1)))
+        if self.gram is not None:  # a parameter that moves no point stays as it is
+            gains *= np.diagonal(self.gram) > 0
         if (scales != 1).any():
             if scales.min() <= 0:
                 raise InputError("A scale is not positive. To hold a parameter, give it weight 0.")
             gains *= np.sqrt(self._from_itk("scales", 1 / scales))
+            gains = gains if self.gram is None else unless_frozen(gains, self.gram)
         elif self.gram is not None:
             whiten = whitening(self.gram * np.outer(gains > 0, gains > 0), self.voxel)
             return Preconditioner(

@@ -1,135 +1,162 @@
-"""A metric that evaluates itself, in ITK or in the user's Python, as an objective."""
+"""A metric that evaluates itself, in ITK or in the user's Python, as a task."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import itk
 import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.io.transforms import to_numpy, to_parameters
-from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
+from itk_regopt.metrics.preconditioning import Preconditioner
+from itk_regopt.v4.fields import Field
+from itk_regopt.v4.forwarding import own
 from itk_regopt.v4.objects import as_numbers
-from itk_regopt.v4.on_kernels import points_of, virtual_grid
+from itk_regopt.v4.opaque import FEW, Opaque
+from itk_regopt.v4.parts import points_of, virtual_grid
+from itk_regopt.v4.rotations import chart_of
 from itk_regopt.v4.task import Task
 
-_FEW = 32  # parameters of a global transform, whose Jacobian and Hessian are worth tabulating
 _PYTHON_METHODS = "GetParameters", "SetParameters", "GetValueAndDerivative"
 
 
-class _Opaque(Objective):
-    """A function with a gradient. Its curvature is the gradient's change over a short `reach`."""
+class Calls(NamedTuple):
+    """How to use a metric of either of ITK's frameworks. Calls are at the parameters last set."""
 
-    has_curvature = True
-
-    def __init__(
-        self,
-        evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]],
-        reach: float,
-        jacobian: np.ndarray | None = None,
-        voxel: float = 1.0,
-    ) -> None:
-        self._evaluate, self._reach, self._jacobian, self._voxel = evaluate, reach, jacobian, voxel
-        self._gain = 1.0
-
-    def calibrate(self, x: np.ndarray) -> None:
-        """Scale the gradient to the value's slope: ITK's derivatives have sizes of their own."""
-        value, gradient = self.value_and_gradient(x)
-        if np.isfinite(value) and (length := self.step_length(gradient)):
-            step = gradient * (self._reach / length)
-            ratio = (self.value(x + step) - self.value(x - step)) / (2 * gradient @ step)
-            self._gain = float(ratio) if 0 < ratio < np.inf else 1.0
-
-    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self._evaluate(x)
-        return value, self._gain * gradient
-
-    def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
-        value, gradient = self.value_and_gradient(x)
-
-        def product(direction: np.ndarray) -> np.ndarray:
-            size = self._reach / (self.step_length(direction) or 1)
-            return (self.value_and_gradient(x + size * direction)[1] - gradient) / size
-
-        if len(x) > _FEW:
-            return value, gradient, CurvatureOperator(product)
-        hessian = np.array([product(direction) for direction in np.eye(len(x))])
-        return value, gradient, (hessian + hessian.T) / 2
-
-    def step_length(self, step: np.ndarray) -> float:
-        moves = step if self._jacobian is None else np.linalg.norm(self._jacobian @ step, axis=1)
-        return float(np.abs(moves).max()) / self._voxel
+    set: Callable[[np.ndarray], None]
+    value: Callable[[], float]
+    value_and_gradient: Callable[[], tuple[float, np.ndarray]]
+    overlap: Callable[[], float] | None
 
 
 def _landscape(metric: Any) -> tuple[np.ndarray, float]:
     """A few points across the metric's domain, and the length that counts as a voxel."""
-    if "PointSet" in metric.GetNameOfClass():
+    if hasattr(metric, "GetFixedPointSet"):
         points = points_of(metric.GetFixedPointSet())
         return points[:: 1 + len(points) // 64], float(np.ptp(points, axis=0).max()) / 100 or 1.0
     grid = virtual_grid(metric)
     return grid.resized([4] * grid.dim).points().reshape(-1, grid.dim), grid.mean_spacing
 
 
-def _free_names(transform: Any) -> str:
-    """The classes of the transforms that are optimized."""
+def _free(transform: Any) -> list[Any]:
+    """The transforms that are optimized."""
     if transform.GetNameOfClass() != "CompositeTransform":
-        return transform.GetNameOfClass()
+        return [transform]
     composite = itk.down_cast(transform)
     free = filter(composite.GetNthTransformToOptimize, range(composite.GetNumberOfTransforms()))
-    return " ".join(_free_names(composite.GetNthTransform(i)) for i in free)
+    return [one for i in free for one in _free(composite.GetNthTransform(i))]
 
 
-def itk_task(metric: Any, reason: str) -> Task:
-    """The task of any initialized v4 metric."""
-    metric = itk.down_cast(metric)
-    transform, start = metric.GetMovingTransform(), to_numpy(metric.GetParameters())
-    names = _free_names(transform)
-    if "Velocity" in names or "Exponential" in names:
-        raise InputError(
-            f"A {names} is defined by its history of updates, which these optimizers do not keep. "
-            "Use ITK's gradient descent for it, or a displacement field here."
-        )
-    smooths = "SmoothingOnUpdate" in names
-    derivative = itk.Array[itk.D](len(start))
+def _redundant(jacobian: np.ndarray) -> np.ndarray:
+    """The parameters that move points only as later ones do, like a centre before a translation."""
+    columns = jacobian.reshape(-1, jacobian.shape[-1])
+    kept = np.zeros(columns.shape[1], bool)
+    for i in reversed(range(len(kept))):
+        column, others = columns[:, i], columns[:, kept]
+        rest = column - others @ np.linalg.lstsq(others, column, rcond=None)[0]
+        kept[i] = np.linalg.norm(rest) > 1e-5 * np.linalg.norm(column)
+    return ~kept
 
-    def update(origin: np.ndarray, change: np.ndarray) -> None:
-        metric.SetParameters(to_parameters(origin))
-        metric.UpdateTransformParameters(to_parameters(change), 1.0)
+
+def _jacobian(moved: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
+    """How points move with each parameter. It is zero for one that is redundant everywhere."""
+
+    def at(x: np.ndarray) -> np.ndarray:
+        rises = np.stack([moved(x + h) - moved(x - h) for h in 1e-5 * np.eye(len(x))], axis=-1)
+        felt = np.abs(rises).max(axis=(0, 1)) > 1e-14 * np.abs(moved(x)).max()
+        return rises * felt / 2e-5
+
+    jacobian = at(start)
+    elsewhere = at(start + np.random.default_rng(0).uniform(0.05, 0.1, len(start)))
+    return jacobian * ~(_redundant(jacobian) & _redundant(elsewhere))
+
+
+def opaque_task(metric: Any, calls: Calls, parameters: np.ndarray, reason: str) -> Task:
+    """The task of a metric that has the v4 getters for its transform and its domain."""
+    transform = metric.GetMovingTransform()
+    free = _free(transform)
+    names = [one.GetNameOfClass() for one in free]
+    for name in names:
+        if "Velocity" in name or "Exponential" in name:
+            raise InputError(
+                f"A {name} is defined by its history of updates, which these optimizers do not "
+                "keep. Use ITK's gradient descent for it, or a displacement field here."
+            )
+    chart = chart_of(names[0] if len(names) == 1 else "", parameters)
+    start = chart.start
 
     def write(x: np.ndarray) -> None:
-        if smooths:  # the whole change is one update, which the transform smooths
-            update(start, x - start)
-        else:
-            metric.SetParameters(to_parameters(x))
+        calls.set(chart.parameters(x))
 
-    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+    def tried(call: Callable[[], Any], x: np.ndarray) -> Any:
         write(x)
         try:
-            metric.GetDerivative(derivative)
+            return call()
         except RuntimeError:
             if np.array_equal(x, start):
                 raise
-            return np.inf, np.zeros_like(x)  # a trial step has left the image
-        value, gradient = metric.GetCurrentValue(), -to_numpy(derivative)
-        if smooths:
-            update(0 * x, gradient)
-            gradient = to_numpy(metric.GetParameters())
-        return (value if value < 1e300 else np.inf), gradient
+            return None  # a trial step has left the image
 
-    points, voxel = _landscape(metric)
-    jacobian = gram = None
-    if len(start) <= _FEW and transform.IsLinear():
+    def value(x: np.ndarray) -> float:
+        found = tried(calls.value, x)
+        return found if found is not None and found < 1e300 else math.inf
+
+    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+        found, gradient = tried(calls.value_and_gradient, x) or (math.inf, np.zeros_like(x))
+        return (found if found < 1e300 else math.inf), chart.gradient(x, gradient)
+
+    objective, gram = Opaque(evaluate, 0.1, value), None
+    points, objective.voxel = _landscape(metric)
+    if len(start) <= FEW and transform.IsLinear():
 
         def moved(x: np.ndarray) -> np.ndarray:
             write(x)
             return np.array([transform.TransformPoint(point) for point in points.tolist()])
 
-        steps = 1e-6 * np.eye(len(start))
-        jacobian = np.stack([moved(start + h) - moved(start - h) for h in steps], axis=-1) / 2e-6
+        objective.jacobian = jacobian = _jacobian(moved, start)
         gram = np.einsum("nki,nkj->ij", jacobian, jacobian) / len(points)
-    objective = _Opaque(evaluate, 0.1, jacobian, voxel)
     objective.calibrate(start)
-    return Task(objective, start, write, f"ITK, {reason}", voxel, gram)
+    write(start)
+    where = f"ITK, {reason}"
+    task = Task(objective, start, write, where, objective.voxel, gram, overlap=calls.overlap)
+    if len(names) == 1 and "DisplacementField" in names[0]:
+        return _of_field(task, objective, Field(itk.down_cast(free[0])))
+    return task
+
+
+def _of_field(task: Task, objective: Opaque, field: Field) -> Task:
+    task = replace(task, few=field.waves, settle=field.settled)
+    if not field.smooths:
+        return task
+    # ITK's learning rate λ moves a point by a voxel in the first step.
+    pull = np.abs(field.smoothed(objective.value_and_gradient(task.start)[1])).max() / task.voxel
+    objective.stiffness = lambda x: pull * field.roughness(x)
+    return replace(task, smoothing=Preconditioner(field.smoothed, field.smoothed))
+
+
+def itk_task(metric: Any, reason: str) -> Task:
+    """The task of any initialized v4 metric."""
+    metric = itk.down_cast(metric)
+    start = to_numpy(metric.GetParameters())
+    derivative, kept = itk.Array[itk.D](len(start)), own(metric, "GetCurrentValue")
+    metric.GetDerivative(derivative)
+    # Not every metric keeps the value that it finds along with its derivative.
+    keeps = math.isclose(kept(), metric.GetValue(), rel_tol=1e-9)
+    keeps = keeps and not hasattr(metric, "GetFixedPointSet")
+
+    def value_and_gradient() -> tuple[float, np.ndarray]:
+        metric.GetDerivative(derivative)
+        return kept() if keeps else metric.GetValue(), -to_numpy(derivative)
+
+    calls = Calls(
+        lambda values: metric.SetParameters(to_parameters(values)),
+        metric.GetValue,
+        value_and_gradient,
+        own(metric, counter) if hasattr(metric, counter := "GetNumberOfValidPoints") else None,
+    )
+    return opaque_task(metric, calls, start, reason)
 
 
 def check_python_metric(metric: Any) -> None:
@@ -158,4 +185,5 @@ def python_task(metric: Any) -> Task:
             )
         return value, gradient
 
-    return Task(_Opaque(evaluate, 1e-6), as_numbers(metric.GetParameters()), write, "Python")
+    start = as_numbers(metric.GetParameters())
+    return Task(Opaque(evaluate, 1e-6), start, write, "Python", rough=False)

@@ -7,7 +7,7 @@ from itk_regopt.optimizers import Objective, Stop, minimize, solve
 
 
 class Regression(Objective):
-    stochastic = True
+    stochastic, size = True, 32
 
     def __init__(self, seed=0):
         self.rng = np.random.default_rng(seed)
@@ -15,7 +15,7 @@ class Regression(Objective):
         self.target = self.matrix @ np.full(50, 3.0) + self.rng.normal(0, 0.5, 4000)
 
     def resample(self):
-        self.rows = self.rng.integers(4000, size=32)
+        self.rows = self.rng.integers(4000, size=self.size)
 
     def value_and_gradient(self, x):
         residual = self.matrix[self.rows] @ x - self.target[self.rows]
@@ -53,3 +53,78 @@ def test_asgd_without_adaptation_is_standard_gradient_descent():
     }
     result = minimize(lambda x: x @ x / 2, [1.0], method="asgd", jac=lambda x: x, options=options)
     assert result.x[0] == pytest.approx(np.prod(1 - 2 / (50 + np.arange(9) + 1) ** 0.602))
+
+
+class Flat(Objective):
+    """A steep axis that sets the step, and others on which there is nothing but noise."""
+
+    stochastic = True
+
+    def __init__(self, seed):
+        self.rng = np.random.default_rng(seed)
+
+    def resample(self):
+        self.noise = self.rng.normal(size=200)
+
+    def value_and_gradient(self, x):
+        return 0.001 * x[0] ** 2 + self.noise @ x, np.r_[0.002 * x[0], np.zeros(199)] + self.noise
+
+
+@pytest.mark.parametrize("reach", [0.5, 5])
+@pytest.mark.parametrize("iterations", [200, 3000])
+def test_noise_walks_free_parameters_no_farther_than_its_reach(iterations, reach):
+    options = {"max_iterations": iterations, "noise_reach": reach, "first_step": 0.05}
+    assert np.abs(solve(Flat(0), np.zeros(200), "ascg", options).x).max() < 2 * reach
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_ascg_passes_asgd_on_half_its_evaluations_and_gains_from_more(seed):
+    def excess(method, evaluations):
+        problem = Regression(seed)
+        options = {"max_evaluations": evaluations, "max_iterations": 10**6}
+        return problem.excess(solve(problem, np.zeros(50), method, options).x)
+
+    assert excess("ascg", 1200) < excess("ascg", 300) < excess("asgd", 600)
+
+
+class Growing(Regression):
+    has_curvature = True
+
+    def __init__(self):
+        super().__init__()
+        self.resample()
+
+    def _enlarge(self):
+        if larger := self.size < 2000:
+            self.size *= 4
+            self.resample()
+        return larger
+
+    def value_gradient_curvature(self, x):
+        rows = self.matrix[self.rows]
+        return *self.value_and_gradient(x), rows.T @ rows / len(rows)
+
+
+@pytest.mark.parametrize("method", ["nesterov-1983", "lbfgs", "marquardt"])
+def test_rounds_keep_a_deterministic_method_from_fitting_one_sample(method):
+    problem = Growing()
+    fitted = problem.excess(solve(problem, np.zeros(50), method).x)
+    assert problem.size == 32
+    problem = Growing()
+    solution = solve(problem, np.zeros(50), method, {"round_length": 10})
+    assert solution.stop is Stop.NOISE and problem.size == 2048
+    assert problem.excess(solution.x) < fitted / 10
+
+
+@pytest.mark.parametrize("method", ["nesterov-1983", "lbfgs", "marquardt", "univariate"])
+def test_leaps_cross_a_ripple(method):
+    def rippled(x):
+        return 0.01 * x @ x - 0.2 * np.cos(2 * np.pi * x).sum()
+
+    def end(**options):
+        return minimize(
+            rippled, [9.1, -6.05], method=method, options=options | {"first_step": 0.1}
+        ).x
+
+    np.testing.assert_allclose(end(), [9, -6], atol=0.1)
+    np.testing.assert_allclose(end(leap_length=1), 0, atol=1e-4)

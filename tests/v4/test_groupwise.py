@@ -7,9 +7,11 @@ import itk
 import numpy as np
 import pytest
 from itk_scenes import Float2, blobs, error, registration, rigid_pair
-from support import itk_map, mean_distance
+from support import itk_map, mean_distance, oblique_grid, texture
 
 from itk_regopt import InputError, register, register_sequence, v4
+from itk_regopt.io.images import grid_of, to_itk
+from itk_regopt.io.pyramids import Filtered, Pyramid
 from itk_regopt.kernels.threads import thread_count
 
 SHIFTS = 2 * np.array([[np.cos(a), np.sin(a)] for a in np.arange(6) * np.pi / 3])
@@ -59,6 +61,44 @@ def test_an_optimizer_minimizes_the_groupwise_metric(frames):
     assert metric.GetValue() < 0.2 * before
     assert miss(metric.GetTransform(0, 3), 0, 3) < 0.3
     assert optimizer.GetCurrentPosition().GetSize() == metric.GetNumberOfParameters()
+
+
+@pytest.mark.parametrize("shrinks", [False, True])
+@pytest.mark.parametrize("kind", ["", "Recursive"])
+def test_the_levels_are_the_images_of_the_filter(kind, shrinks):
+    grid = oblique_grid(2, (50, 37))
+    fixed, moving = texture(grid), texture(grid, seed=1)
+
+    def pyramid(image):
+        made = getattr(itk, f"{kind}MultiResolutionPyramidImageFilter").New(
+            to_itk(image), NumberOfLevels=3, MaximumError=0.3, UseShrinkImageFilter=shrinks
+        )
+        made.SetStartingShrinkFactors(8)
+        return made
+
+    def itks_value(level):
+        filters = [pyramid(image) for image in (fixed, moving)]
+        for one in filters:
+            one.Update()
+        f, m = (itk.array_from_image(one.GetOutput(level)) for one in filters)
+        return np.mean((f - m) ** 2)
+
+    still = {
+        "Transform": "TranslationTransform",
+        "Metric": "AdvancedMeanSquares",
+        "ImageSampler": "Full",
+        "Optimizer": "StandardGradientDescent",
+        "SP_a": 1e-15,
+        "MaximumNumberOfIterations": 1,
+    }
+    history = register(fixed, moving, still, pyramid=pyramid(fixed), progress=False).history
+    assert [row.value for row in history] == pytest.approx(
+        list(map(itks_value, range(3))), rel=1e-4
+    )
+    level = Filtered(pyramid=Pyramid.of(pyramid(fixed), 2), level=1).image(fixed)
+    theirs = pyramid(fixed)
+    theirs.Update()
+    assert level.grid.matches(grid_of(theirs.GetOutput(1)))
 
 
 @pytest.mark.parametrize("kind", ["", "Recursive"])

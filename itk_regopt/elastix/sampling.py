@@ -1,0 +1,68 @@
+"""From a parameter map to the samples of one level, suited to its optimizer."""
+
+from dataclasses import replace
+
+from itk_regopt.elastix import components
+from itk_regopt.elastix.optimizer_settings import is_ours, method_of, works_in_rounds
+from itk_regopt.elastix.settings import Settings
+from itk_regopt.images.samplers import Sampling
+from itk_regopt.optimizers import METHODS
+
+_IMPORTANCE = 0.7
+_FIRST_SAMPLES, _MOST_SAMPLES = 10_000, 200_000  # of an optimizer that works in rounds
+
+
+def _importance(s: Settings, level: int, boxed: bool) -> float:
+    if "ImportanceSampling" in s:
+        return s.number("ImportanceSampling", level)
+    if boxed or not (is_ours(s) and s.flag("ImportanceCorrection")):
+        return 0.0
+    s.notes.add(
+        f"Adapted: {_IMPORTANCE:.0%} of the samples lie where the image changes, with weights that "
+        "keep the cost the same (ImportanceSampling)."
+    )
+    return _IMPORTANCE
+
+
+def _is_fresh(s: Settings, level: int) -> bool:
+    if "NewSamplesEveryIteration" not in s:
+        if is_ours(s):
+            s.notes.add("Adapted: the sample is renewed (NewSamplesEveryIteration).")
+        return is_ours(s)
+    fresh = s.flag("NewSamplesEveryIteration", level)
+    if not fresh and is_ours(s) and s.word("Transform") not in components.LINEAR_TRANSFORMS:
+        s.doubts.add(
+            f'With (NewSamplesEveryIteration "false"), {s.word("Optimizer")} will fit the B-spline '
+            'to one sample, unless that is very large. Write "true".'
+        )
+    return fresh
+
+
+def random_sampling(s: Settings, level: int, region: tuple[float, ...]) -> Sampling:
+    """The settings of a random sampler. `region` is the size of its box, if the map has one."""
+    kind = s.choice("ImageSampler", components.SAMPLERS)
+    stochastic = METHODS[method_of(s)].stochastic
+    boxed = kind == "coordinates" and s.flag("UseRandomSampleRegion", level)
+    if boxed and not stochastic:
+        s.doubts.add(
+            f"UseRandomSampleRegion needs a new box for each step, which {s.word('Optimizer')} "
+            "cannot use: it minimizes the metric of the whole image. For a localized metric, use "
+            "AdaptiveStochasticConjugateGradient."
+        )
+    names = ("NumberOfFixedSamples",) * (not stochastic) + ("NumberOfSpatialSamples",)
+    sampling = Sampling(
+        kind,
+        s.integer(s.first_of(*names), level),
+        fresh=(stochastic or works_in_rounds(s, level)) and _is_fresh(s, level),
+        importance=_importance(s, level, boxed and stochastic),
+        corrected=s.flag("ImportanceCorrection"),
+        region=region if boxed and stochastic else None,
+    )
+    if stochastic or not sampling.fresh or "NumberOfFixedSamples" in s:
+        return sampling
+    s.notes.add(
+        f"Adapted: {s.word('Optimizer')} takes a few steps on each sample, and the next one judges "
+        f"them. Samples grow from at least {_FIRST_SAMPLES:,} to at most {_MOST_SAMPLES:,} points "
+        "(NumberOfIterationsPerSample, NumberOfFixedSamples)."
+    )
+    return replace(sampling, count=max(sampling.count, _FIRST_SAMPLES), most=_MOST_SAMPLES)

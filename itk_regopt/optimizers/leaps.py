@@ -1,0 +1,36 @@
+"""Leaving a dip. A method that only goes downhill ends in the first one that it meets.
+
+Interpolation gives an image's cost a ripple of one voxel, and a sample or a nearest neighbour gives
+it steps. Values a whole number of voxels apart show the slope under that.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from itk_regopt.optimizers.algebra import moved
+from itk_regopt.optimizers.problem import Point, Problem
+
+_FEW = 32  # parameters, each of which is worth a trial of its own
+
+
+def _directions(point: Point) -> Iterator[np.ndarray]:
+    if point.gradient.any():
+        yield -point.gradient
+    for axis in np.eye(point.x.size, dtype=point.x.dtype) if point.x.size <= _FEW else ():
+        yield from (axis, -axis)
+
+
+def leap(problem: Problem, point: Point, least_fall: float) -> Point | None:
+    """A point that is lower by more than `least_fall`, along the gradient or the axes."""
+    best, length = point, problem.options.leap_length
+    units = [d / size for d in _directions(point) if (size := problem.objective.step_length(d))]
+    for reach in (length, 4 * length, length / 4):
+        for unit in units:
+            stride = reach
+            while (trial := problem.value_at(moved(best.x, stride, unit))).value < best.value:
+                best, stride = trial, min(2 * stride, 4 * length)
+        if point.value - best.value > max(least_fall, 1e-6 * abs(point.value)):
+            landed = problem.at(best.x) if point.gradient.size else best
+            return landed if landed.finite else None
+    return None

@@ -1,0 +1,98 @@
+"""The cost functions of ITK's classic framework, as tasks."""
+
+from typing import Any
+
+import itk
+import numpy as np
+
+from itk_regopt.io.transforms import to_numpy, to_parameters
+from itk_regopt.v4.on_kernels import kernel_task
+from itk_regopt.v4.opaque import Opaque
+from itk_regopt.v4.parts import Unknown, specific
+from itk_regopt.v4.task import Draws, Task
+from itk_regopt.v4.through_itk import Calls, opaque_task
+
+RESAMPLING = "MutualInformationImageToImageMetric"
+"""The metric of Viola and Wells, which draws a new sample for each evaluation."""
+
+
+class _AsV4:
+    """A classic image metric under the names that a v4 metric has for the same parts."""
+
+    def __init__(self, metric: Any) -> None:
+        self._metric, fixed = metric, metric.GetFixedImage()
+        identity = itk.TranslationTransform[itk.D, fixed.GetImageDimension()].New()
+        self._parts = {
+            "GetFixedTransform": lambda: identity,
+            "GetMovingTransform": metric.GetTransform,
+            "GetFixedInterpolator": lambda: None,
+            "GetMovingInterpolator": metric.GetInterpolator,
+            "GetUseSampledPointSet": lambda: False,
+            "GetVirtualRegion": metric.GetFixedImageRegion,
+            "GetVirtualDirection": fixed.GetDirection,
+            "GetVirtualSpacing": fixed.GetSpacing,
+            "GetVirtualOrigin": fixed.GetOrigin,
+        }
+
+    def __getattr__(self, name: str) -> Any:
+        return self._parts.get(name) or getattr(self._metric, name)
+
+
+def is_of_images(cost: Any) -> bool:
+    return hasattr(cost, "GetFixedImageRegion")
+
+
+def classic_kernel_task(cost: Any, draws: Draws, maximize: bool) -> Task:
+    """The task on the kernels, at the parameters of the metric's transform."""
+    metric = specific(cost)
+    if maximize or not is_of_images(metric):
+        raise Unknown(f"{'the maximum of ' * maximize}{metric.GetNameOfClass()}")
+    if metric.GetUseFixedImageIndexes() or metric.GetUseFixedImageSamplesIntensityThreshold():
+        raise Unknown("samples that are chosen by index or by intensity")
+    sampled = "Correlation" not in metric.GetNameOfClass() and not metric.GetUseAllPixels()
+    if sampled and metric.GetUseSequentialSampling():
+        raise Unknown("sequential samples")
+    if sampled and draws.tally is None:
+        draws = draws._replace(tally=metric.GetNumberOfFixedImageSamples())
+    return kernel_task(_AsV4(metric), draws)
+
+
+def classic_itk_task(cost: Any, start: np.ndarray, sign: int, seed: int, reason: str) -> Task:
+    """The task of any single-valued cost function, times `sign`."""
+    metric, derivative = itk.down_cast(cost), itk.Array[itk.D](len(start))
+    at, task = to_parameters(start), None
+    resampling = metric.GetNameOfClass() == RESAMPLING
+
+    def write(values: np.ndarray) -> None:
+        nonlocal at
+        at = to_parameters(values)
+        if is_of_images(metric):
+            metric.GetTransform().SetParametersByValue(at)
+
+    def hold_sample() -> None:
+        if resampling:
+            metric.ReinitializeSeed(seed + 1 + (objective.draws if task else 0))
+
+    def value() -> float:
+        hold_sample()
+        return sign * metric.GetValue(at)
+
+    def value_and_gradient() -> tuple[float, np.ndarray]:
+        hold_sample()
+        metric.GetDerivative(at, derivative)
+        return value(), sign * to_numpy(derivative)
+
+    if not is_of_images(metric):
+
+        def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+            write(x)
+            return value_and_gradient()
+
+        return Task(Opaque(evaluate, 1e-6), start, write, f"ITK, {reason}", rough=False)
+    overlap = None if resampling else metric.GetNumberOfPixelsCounted
+    calls = Calls(write, value, value_and_gradient, overlap)
+    task = opaque_task(_AsV4(metric), calls, start, reason)
+    objective = task.objective
+    assert isinstance(objective, Opaque)
+    objective.stochastic = resampling
+    return task

@@ -1,0 +1,178 @@
+"""Our optimizers in the classic `ImageRegistrationMethod`, and in its multi-resolution form.
+
+The C++ half is a gradient descent, which would take a step even with no iterations. So our run is
+the last observer of its start event, and then stops it; that sends the end event.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import itk
+import numpy as np
+
+from itk_regopt.api.running import threads_of
+from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.io.transforms import to_numpy, to_parameters
+from itk_regopt.optimizers import METHODS, Stop
+from itk_regopt.v4.classic_metrics import (
+    RESAMPLING,
+    classic_itk_task,
+    classic_kernel_task,
+    is_of_images,
+)
+from itk_regopt.v4.forwarding import forward
+from itk_regopt.v4.objects import as_numbers, explain_next_error, fill, rider_of
+from itk_regopt.v4.optimizer import Optimizer
+from itk_regopt.v4.stock_settings import hide
+from itk_regopt.v4.task import Task
+
+_Descent: Any = itk.GradientDescentOptimizer
+
+
+class InClassic(Optimizer, _Descent):
+    """An optimizer for ITK's classic registration methods and their metrics."""
+
+    _carrier = _Descent
+
+    def _observe(self) -> None:
+        super()._observe()
+        state = self._state
+        state.classic_abort, state.tags = itk.PyCommand.New(), []
+        state.classic_abort.SetCommandCallable(tuple)  # ITK throws when it finds nothing to call
+        state.counted = _Descent.GetNumberOfIterations(self)
+        _Descent.AddObserver(self, itk.ModifiedEvent(), self._adopt)
+        _Descent.AddObserver(self, itk.StartEvent(), self._on_start)
+        _Descent.AddObserver(self, itk.EndEvent(), self._on_end)
+        self._go_last()
+
+    def _go_last(self) -> None:
+        state = self._state
+        for tag in state.tags:
+            self.RemoveObserver(tag)
+        commands = rider_of(self)._after_start, state.classic_abort
+        state.tags = [_Descent.AddObserver(self, itk.StartEvent(), one) for one in commands]
+
+    def AddObserver(self, event: Any, command: Any) -> int:
+        tag = _Descent.AddObserver(self, event, command)
+        self._go_last()
+        return tag
+
+    def _adopt(self) -> None:
+        """Take over the iterations that were set through one of ITK's own proxies."""
+        state, count = self._state, _Descent.GetNumberOfIterations(self)
+        if count != state.counted:
+            state.counted = state.settings["NumberOfIterations"] = count
+
+    def _on_start(self) -> None:
+        self._reset()
+        self._state.classic_abort.SetCommandCallable(tuple)
+
+    def _on_end(self) -> None:
+        self._state.ended = self._state.stopping = True  # by StopOptimization() on any proxy
+
+    def _after_start(self) -> None:
+        state = self._state
+        state.ended = False
+        try:
+            with threads_of():
+                self._run()
+        except BaseException as error:
+            state.description = str(error)
+            state.classic_abort.SetCommandCallable(None)
+            explain_next_error(sys._getframe(1), error)
+        finally:
+            if not state.ended:
+                _Descent.StopOptimization(self)
+
+    def _cost(self) -> Any:
+        if (cost := self.GetCostFunction()) is None:
+            raise InputError(
+                f"The {self.GetNameOfClass()} has no cost function. Call SetCostFunction(metric)."
+            )
+        return itk.down_cast(cost)
+
+    def _task(self) -> Task:
+        cost, position, draws = self._cost(), self.GetCurrentPosition(), self._draws()
+        start, maximize = to_numpy(position), self.GetMaximize()
+        if len(start) != cost.GetNumberOfParameters():
+            raise InputError(
+                f"The initial position has {len(start)} parameters, and the cost function "
+                f"{cost.GetNumberOfParameters()}. Call SetInitialPosition with one for each."
+            )
+        if cost.GetNameOfClass() == RESAMPLING and not METHODS[self._method].stochastic:
+            warnings.warn(
+                f"{RESAMPLING} takes too few samples for {self.GetNameOfClass()}, which will fit "
+                "them. Use Mattes's metric, or an adaptive stochastic optimizer.",
+                RegistrationWarning,
+                stacklevel=2,
+            )
+        transform = cost.GetTransform() if is_of_images(cost) else None
+        if transform is not None:
+            transform.SetParametersByValue(to_parameters(start))
+        task = self._either(
+            lambda: classic_kernel_task(cost, draws, maximize),
+            lambda why: classic_itk_task(cost, start, -1 if maximize else 1, draws.seed, why),
+        )
+
+        def write(x: np.ndarray) -> None:
+            task.write(x)
+            # The proxy is the C++ half's own array, from which the method takes its result.
+            fill(position, x if transform is None else to_numpy(transform.GetParameters()))
+
+        return replace(task, write=write)
+
+    @contextmanager
+    def _shown(self, task: Task) -> Iterator[Callable[[], None]]:
+        cost, state = self._cost(), self._state
+        answers = {}
+        if overlap := task.where.startswith("kernels") and task.overlap:
+            answers["GetNumberOfPixelsCounted"] = lambda: round(overlap())
+
+        def show() -> None:
+            state.value *= -1 if self.GetMaximize() else 1
+
+        undo = forward(type(cost), cost, answers)
+        try:
+            yield show
+        finally:
+            undo()
+        state.value = cost.GetValue(self.GetCurrentPosition())
+
+    def SetInitialPosition(self, position: Any) -> None:
+        _Descent.SetInitialPosition(self, to_parameters(as_numbers(position)))
+
+    def StartOptimization(self) -> None:
+        self._cost()
+        _Descent.StartOptimization(self)
+
+    def ResumeOptimization(self) -> None:
+        self._cost()
+        _Descent.ResumeOptimization(self)
+
+    def GetValue(self, parameters: Any = None) -> float:
+        """The last value, or the cost function's at these parameters."""
+        if parameters is None:
+            return super().GetValue()
+        return self._cost().GetValue(to_parameters(as_numbers(parameters)))
+
+    def GetGradient(self) -> Any:
+        """The metric's uphill derivative at the current position, evaluated now."""
+        return to_parameters(self._downhill() * (1 if self.GetMaximize() else -1))
+
+    def GetStopCondition(self) -> int:
+        """The stop conditions of ITK's regular-step gradient descent."""
+        name = {
+            Stop.CONVERGED: "GradientMagnitudeTolerance",
+            Stop.ZERO_GRADIENT: "GradientMagnitudeTolerance",
+            Stop.MAX_ITERATIONS: "MaximumNumberOfIterations",
+            Stop.NOT_FINITE: "CostFunctionError",
+            **dict.fromkeys((Stop.SMALL_STEP, Stop.PRECISION, Stop.NO_DESCENT), "StepTooSmall"),
+        }.get(self._state.stop, "Unknown")
+        return getattr(itk.RegularStepGradientDescentBaseOptimizerEnums, f"StopCondition_{name}")
+
+
+hide(InClassic, "LearningRate")
