@@ -25,6 +25,7 @@ def rire(other):
     mask = itk.imread(path("rire/T1_head_mask.mha"))
     voxels = np.random.default_rng(0).choice(np.argwhere(itk.array_from_image(mask)), 200)
     points = np.array([mask.TransformIndexToPhysicalPoint(v[::-1].tolist()) for v in voxels])
+    itk.ParameterObject.New()  # ITK's reader crashes if elastix loads between two of its calls
     (gold,) = itk.transformread(path(f"rire/gold_T1_to_{other}.tfm"))
     images = (path(f"rire/mr_{name}_rectified.mha") for name in ("T1", other))
     return Case(*images, points, through(gold)(points), (path("rire/T1_head_mask.mha"), None))

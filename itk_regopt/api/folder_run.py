@@ -68,6 +68,8 @@ class Run:
         step, output, history = self.step, self.outputs[number], self.monitor.history[rows:]
         if step.from_stock:
             log.add(step.from_stock.log, console=False)
+        while self.monitor.notes:
+            log.add(f"  {self.monitor.notes.pop(0)}")
         if history:
             log.add(f"Stage {number} took {len(history)} iterations.")
             log.add(f"Final metric value  = {history[-1].value:.6f}")

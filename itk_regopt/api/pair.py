@@ -90,7 +90,7 @@ def register(
     assert last.transform is not None
     grids = pair.fixed.grid, pair.moving.grid
     result = RegistrationResult(last.transform, grids, monitor, maps, last.links)
-    result.notes = list(dict.fromkeys(note for one in found for note in one.notes))
+    result.notes = [*dict.fromkeys(note for one in found for note in one.notes), *monitor.notes]
     if last.from_stock and result.finished:
         result.stop_reason = last.from_stock.stop_reason
     return result

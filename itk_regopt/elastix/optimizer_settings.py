@@ -37,12 +37,28 @@ def _round_length(settings: Settings, level: int) -> int:
         return settings.integer("NumberOfIterationsPerSample", level)
     if "NumberOfFixedSamples" in settings or not is_ours(settings):
         return 0
-    return 2 if method.needs_curvature or method_of(settings) in _BY_AXIS else 10
+    if method.needs_curvature:
+        return 5 if settings.word("Transform") in LINEAR_TRANSFORMS else 2
+    return 2 if method_of(settings) in _BY_AXIS else 10
 
 
 def works_in_rounds(settings: Settings, level: int) -> bool:
     """Whether a deterministic optimizer asks for new samples."""
     return _round_length(settings, level) > 0
+
+
+def confirms_levels(settings: Settings) -> bool:
+    """Whether a linear map's coarse levels are checked. Elastix's ASGD is too slow to stray."""
+    if "ConfirmCoarseLevels" in settings:
+        return settings.flag("ConfirmCoarseLevels")
+    if "IsotropicPyramidSchedule" in settings or not is_ours(settings):
+        return False
+    if settings.integer("NumberOfResolutions") > 1:
+        settings.notes.add(
+            "Adapted: the middle levels also run from the start, and the finest level's cost "
+            "chooses (ConfirmCoarseLevels)."
+        )
+    return True
 
 
 def step_blur(settings: Settings, level: int) -> float:
@@ -104,8 +120,17 @@ def _for_deterministic(settings: Settings, method: str, level: int) -> dict[str,
         return options
     if linear:
         options["leap_length"] = 1.0
+        if method == "marquardt":  # undamped steps from a far start may leave its basin
+            options["damping"] = 0.3
     elif METHODS[method].needs_curvature and "BSpline" in settings.word("Transform"):
         options["inner_iterations"] = 4  # the later ones would fit the sample
+    given = {option for name, (option, _) in OPTIMIZER_OPTIONS.items() if name in settings}
+    if chosen := [
+        f"({name} {options[option]:g})"
+        for name, (option, _) in OPTIMIZER_OPTIONS.items()
+        if option in options.keys() - given - {"round_length"}
+    ]:
+        settings.notes.add(f"Adapted: {', '.join(chosen)}.")
     return options
 
 

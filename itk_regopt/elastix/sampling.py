@@ -24,17 +24,24 @@ def _importance(s: Settings, level: int, boxed: bool) -> float:
     return _IMPORTANCE
 
 
+def doubt_one_sample(s: Settings, cause: str) -> None:
+    """Warn where nothing but ASGD's slowness kept a B-spline from fitting its one sample."""
+    bare = not set(s.words("Metric")) & components.PENALTIES.keys()
+    if bare and is_ours(s) and "BSpline" in s.word("Transform") and method_of(s) != "asgd":
+        s.doubts.add(
+            f"With {cause} and no penalty, {s.word('Optimizer')} will fit the B-spline to one "
+            "sample, noise and all. Use a random sampler with new samples, or add a "
+            "TransformBendingEnergyPenalty."
+        )
+
+
 def _is_fresh(s: Settings, level: int) -> bool:
     if "NewSamplesEveryIteration" not in s:
         if is_ours(s):
             s.notes.add("Adapted: the sample is renewed (NewSamplesEveryIteration).")
         return is_ours(s)
-    fresh = s.flag("NewSamplesEveryIteration", level)
-    if not fresh and is_ours(s) and s.word("Transform") not in components.LINEAR_TRANSFORMS:
-        s.doubts.add(
-            f'With (NewSamplesEveryIteration "false"), {s.word("Optimizer")} will fit the B-spline '
-            'to one sample, unless that is very large. Write "true".'
-        )
+    if not (fresh := s.flag("NewSamplesEveryIteration", level)):
+        doubt_one_sample(s, '(NewSamplesEveryIteration "false")')
     return fresh
 
 

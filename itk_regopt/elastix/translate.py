@@ -5,12 +5,13 @@ from typing import Any
 from itk_regopt.elastix import components
 from itk_regopt.elastix.optimizer_settings import (
     bounds_typical_move,
+    confirms_levels,
     method_of,
     options_of,
     scaling_of,
     step_blur,
 )
-from itk_regopt.elastix.sampling import random_sampling
+from itk_regopt.elastix.sampling import doubt_one_sample, random_sampling
 from itk_regopt.elastix.settings import Settings, Unsupported
 from itk_regopt.errors import InputError
 from itk_regopt.images.pyramids import Scale
@@ -123,6 +124,8 @@ class _Translation:
     def _sampling(self, level: int) -> Sampling:
         s = self.s
         kind = s.choice("ImageSampler", components.SAMPLERS)
+        if kind == "grid":
+            doubt_one_sample(s, f'(ImageSampler "{s.word("ImageSampler")}")')
         if s.word("ImageSampler") == "Full" or self.transform == "dense":
             return Sampling("grid")
         if kind == "grid":
@@ -263,7 +266,7 @@ class _Translation:
         if self.transform in ("bspline", "dense"):
             spacing = self._spacing() if self.transform == "bspline" else GridSpacing()
             return {"unfold": s.flag("PreventFolding"), "grid_spacing": spacing}
-        found: dict[str, Any] = {}
+        found: dict[str, Any] = {"confirmed": confirms_levels(s)}
         if s.flag("AutomaticTransformInitialization"):
             found["start"] = s.choice("AutomaticTransformInitializationMethod", components.STARTS)
             if found["start"] == "origins" and self.transform != "affine":

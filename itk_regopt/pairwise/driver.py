@@ -120,10 +120,15 @@ def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Moni
         starts = start.candidates(pair, stage, initial)
         transform = starts[0]
 
+    finest = None
+    if stage.confirmed and len(stage.levels) > 1:
+        finest = level_cost(pair, stage, stage.levels[-1], transform, initial, rng)
+
     def run_level(number: int, level: Level, transform: Parametric) -> Parametric:
         if number and isinstance(transform, Lattice):
             transform = transform.on(grids[number])
-        cost = level_cost(pair, stage, level, transform, initial, rng)
+        last = number == len(stage.levels) - 1
+        cost = (last and finest) or level_cost(pair, stage, level, transform, initial, rng)
         if isinstance(transform, BSpline):
             transform = after_trials(cost, transform, level.shifts, level.propagation)
         x = transform.parameters
@@ -134,9 +139,22 @@ def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Moni
         if number == 0 and len(starts) > 1:
             x = start.best_start(cost, starts, lambda x: monitor.minimize(cost, x, *how, None))
         _require_overlap(cost, x, pair)
-        if not monitor.halted:
-            x = monitor.minimize(cost, x, *how, (stage.transform, number, len(stage.levels)))
-        return transform.with_parameters(x)
+        if monitor.halted:
+            return transform.with_parameters(x)
+        found = monitor.minimize(cost, x, *how, (stage.transform, number, len(stage.levels)))
+        # Blurred images can match best far from the truth, and an optimizer that converges goes
+        # there. So the middle levels also try without those before them.
+        if finest and 0 < number < max(len(stage.levels) - 1, 2) and not monitor.halted:
+            origin = starts[0].parameters
+            far = cost.step_length(x - origin) > 2
+            rival = monitor.minimize(cost, origin, *how, None) if far else found
+            if start.is_better(finest, rival, found):
+                found = rival
+                monitor.notes.append(
+                    f"Adapted: in stage {monitor.stage}, level {number} matched better from the "
+                    "start than from the coarser levels, which were dropped (ConfirmCoarseLevels)."
+                )
+        return transform.with_parameters(found)
 
     try:
         for number, level in enumerate(stage.levels):

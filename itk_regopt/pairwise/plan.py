@@ -107,6 +107,8 @@ class Stage:
     start: Literal["identity", "centers", "mass", "origins", "automatic"] = "identity"
     rotation_range: float = 0.0
     """Rotations up to this many degrees are tried as starts."""
+    confirmed: bool = False
+    """Whether a linear map's levels also run from the start, in case coarser ones misled."""
     center: tuple[float, ...] | None = None
     zyx: bool = False
     scaling: Literal["none", "diagonal", "automatic"] | tuple[float, ...] = "automatic"

@@ -44,6 +44,8 @@ class Monitor:
     history: list[Progress] = field(default_factory=list)
     stops: list[Stop] = field(default_factory=list)
     """Why each level ended."""
+    notes: list[str] = field(default_factory=list)
+    """For the log: what the run decided on its way."""
     stage: int = 0
     evaluations: int = 0
     began: float = field(default_factory=perf_counter)

@@ -13,6 +13,7 @@ from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.linear import Linear
 
 _SCALES = (1.0, 0.85, 1 / 0.85)
+_JUDGING_SAMPLES = 100_000
 _REFINED = 3  # how many of the best starts are optimized before one is chosen
 
 
@@ -87,23 +88,29 @@ def candidates(pair: Pair, stage: Stage, initial: Transform | None) -> list[Line
     ]
 
 
+def _ranked(cost: PairCost, points: list[np.ndarray]) -> list[np.ndarray]:
+    """The best first. A sliver can match well by chance, so a point needs half the best overlap."""
+    scores = [(cost.value(x), cost.overlap) for x in points]
+    enough = max(overlap for _, overlap in scores) / 2
+    fit = [i for i, (value, overlap) in enumerate(scores) if overlap >= enough and value < np.inf]
+    return [points[i] for i in sorted(fit, key=lambda i: scores[i][0])]
+
+
 def best_start(
     cost: PairCost, starts: list[Linear], refine: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """The parameters that end best, of the starts that begin best.
-
-    A sliver of overlap can match well by chance, so a start needs half the best overlap.
-    """
-
-    def ranked(points: list[np.ndarray]) -> list[np.ndarray]:
-        scores = [(cost.value(x), cost.overlap) for x in points]
-        enough = max(overlap for _, overlap in scores) / 2
-        fit = [
-            i for i, (value, overlap) in enumerate(scores) if overlap >= enough and value < np.inf
-        ]
-        return [points[i] for i in sorted(fit, key=lambda i: scores[i][0])]
-
-    best = ranked([start.parameters for start in starts])[:_REFINED]
+    """The parameters that end best, of the starts that begin best."""
+    best = _ranked(cost, [start.parameters for start in starts])[:_REFINED]
     if len(best) > 1:
-        best = ranked([refine(x) for x in best]) or best
+        best = _ranked(cost, [refine(x) for x in best]) or best
     return best[0] if best else starts[0].parameters
+
+
+def is_better(finest: PairCost, rival: np.ndarray, x: np.ndarray) -> bool:
+    """Whether other parameters lie elsewhere, and match better on a large sample."""
+    if finest.step_length(rival - x) < 2:
+        return False
+    finest.use(finest.sampler.draw(_JUDGING_SAMPLES))
+    best = _ranked(finest, [x, rival])
+    finest.use(finest.sampler.draw())
+    return bool(best) and best[0] is rival

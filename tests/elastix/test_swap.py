@@ -125,6 +125,7 @@ def test_the_local_curvature_of_mutual_information_has_the_hessians_size():
         ({"Optimizer": "Univariate"}, "does not suit a BSplineTransform"),
         ({"Optimizer": "Nesterov", "UseRandomSampleRegion": True}, "metric of the whole image"),
         ({"Optimizer": NEW[0], "NewSamplesEveryIteration": False}, "fit the B-spline"),
+        ({"Optimizer": NEW[2], "ImageSampler": "Grid"}, "fit the B-spline"),
     ],
 )
 def test_what_cannot_suit_is_said_before_the_run(keys, words):
