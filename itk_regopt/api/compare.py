@@ -72,10 +72,10 @@ class _Tap(Wrapped):
 class _Recorder(Monitor):
     """A monitor that also notes the transform now and then, with the time."""
 
-    notes: list[tuple[float, Any]] = field(default_factory=list)
+    noted: list[tuple[float, Any]] = field(default_factory=list)
 
     def note(self, transform: Any) -> None:
-        self.notes.append((perf_counter() - self.began, transform))
+        self.noted.append((perf_counter() - self.began, transform))
 
     def minimize(self, objective: Any, start: np.ndarray, *how: Any) -> np.ndarray:  # type: ignore[override]
         def note(x: np.ndarray) -> None:
@@ -84,11 +84,11 @@ class _Recorder(Monitor):
             else:
                 self.note(objective.transform.with_parameters(x.copy()))
 
-        if not self.notes:
+        if not self.noted:
             note(start)
         tap = _Tap(objective, start)
         self.callback = lambda now: (
-            note(tap.x) if now.seconds > _NOTE_GROWTH * self.notes[-1][0] else None
+            note(tap.x) if now.seconds > _NOTE_GROWTH * self.noted[-1][0] else None
         )
         return super().minimize(tap, start, *how)
 
@@ -143,9 +143,9 @@ def _trials(
         except (InputError, RegistrationError, MemoryError) as error:
             yield Trial(name, str(error) or "Out of memory.")
             continue
-        final, curve = recorder.notes[-1][1], []
+        final, curve = recorder.noted[-1][1], []
         judge = judge or judge_of(final)
-        for seconds, noted in recorder.notes:
+        for seconds, noted in recorder.noted:
             coarse = isinstance(noted, Lattice) and not noted.grid.matches(final.grid)
             curve.append(
                 (seconds, judge.value((noted.on(final.grid) if coarse else noted).parameters))

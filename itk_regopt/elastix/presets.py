@@ -33,7 +33,6 @@ _REPLACES = [
     ({"IsotropicPyramidSchedule"}, _SCHEDULES),
     ({"ASCGScheme"}, {"ASCGAlpha", "IterateAveraging"}),
     ({"FirstStepInVoxels"}, {"MaximumStepLength"}),
-    ({"NumberOfSpatialSamples"}, {"NumberOfFixedSamples"}),
     ({"Scales", "AutomaticScalesEstimation"}, {"Preconditioner"}),
 ]
 """An override of a key on the left also replaces the keys on the right, which would overrule it."""
@@ -84,6 +83,8 @@ def overridden(parameters: ParameterMap, overrides: ParameterMap) -> ParameterMa
     levels = "".join(overrides.get("NumberOfResolutions", ()))
     if levels.isdecimal() and 0 < int(levels) < 100:
         parameters = _with_levels(parameters, int(levels))
+    if "NumberOfSpatialSamples" in overrides and "NumberOfFixedSamples" in parameters:
+        parameters = parameters | {"NumberOfFixedSamples": overrides["NumberOfSpatialSamples"]}
     gone = {name for causes, replaced in _REPLACES if causes & set(overrides) for name in replaced}
     return {name: words for name, words in parameters.items() if name not in gone} | overrides
 

@@ -56,10 +56,14 @@ def random_sampling(s: Settings, level: int, region: tuple[float, ...]) -> Sampl
             "cannot use: it minimizes the metric of the whole image. For a localized metric, use "
             "AdaptiveStochasticConjugateGradient."
         )
-    names = ("NumberOfFixedSamples",) * (not stochastic) + ("NumberOfSpatialSamples",)
+    name = "NumberOfSpatialSamples"
+    if not stochastic and "NumberOfFixedSamples" in s:
+        if s.same("NumberOfFixedSamples", name):  # an override has set both
+            s.read.add(name)
+        name = "NumberOfFixedSamples"
     sampling = Sampling(
         kind,
-        s.integer(s.first_of(*names), level),
+        s.integer(name, level),
         fresh=(stochastic or works_in_rounds(s, level)) and _is_fresh(s, level),
         importance=_importance(s, level, boxed and stochastic),
         corrected=s.flag("ImportanceCorrection"),

@@ -45,6 +45,10 @@ class Settings:
         """The first of these keys that the map has, or else the last."""
         return next((name for name in names if name in self), names[-1])
 
+    def same(self, one: str, other: str) -> bool:
+        """Whether two keys have the same values."""
+        return self._map.get(one) == self._map.get(other)
+
     def words(self, name: str) -> tuple[str, ...]:
         key = key_of(name)
         assert key is not None, name

@@ -5,9 +5,9 @@ is counted as a share of the gain that the curvature allows, and three things ho
 
 - Noise of length σ walks a free parameter γ σ √T in T iterations, which must stay within a reach.
 - Fresh gradients that keep opposing the last step show that noise drives it.
-- With the option `settling`, a gain that has been low for about so many steps keeps falling, so that
-  the sum of the gains grows only as t^0.15. Further iterations then refine the result, and carry it
-  little farther. That suits a field with little or no penalty, whose last gains are aliasing.
+- With the option `settling`, a gain that has been low for about so many steps keeps falling, so
+  that the sum of the gains grows only as t^0.15. Further iterations then refine the result, and
+  carry it little farther. That suits a field with little penalty, whose last gains are aliasing.
 """
 
 import math

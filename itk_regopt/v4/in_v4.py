@@ -7,6 +7,7 @@ the start, and precedes all of the end.
 """
 
 import sys
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
@@ -38,6 +39,7 @@ _CONDITIONS = {
     Stop.MAX_ITERATIONS: "MAXIMUM_NUMBER_OF_ITERATIONS",
     Stop.NOT_FINITE: "COSTFUNCTION_ERROR",
 }
+_QUICK_POINTS = 1_000_000
 _SHARED = ("NumberOfIterations", "MaximumStepSizeInPhysicalUnits")
 """The settings that the C++ half holds too, as ITK's own proxies can set them."""
 
@@ -52,6 +54,7 @@ class InV4(Optimizer, _Descent):
         state = self._state
         if not hasattr(state, "metric"):
             state.metric, state.ones, state.carried = None, [], {}
+            state.release = tuple
             self._carry()
         state.abort = itk.PyCommand.New()  # ITK throws when it finds nothing to call in here
         state.abort.SetCommandCallable(tuple)
@@ -92,6 +95,7 @@ class InV4(Optimizer, _Descent):
     def _on_start(self) -> None:
         state = self._state
         self._reset()
+        state.release()
         state.phase = "armed"
         self._carry()
         state.abort.SetCommandCallable(tuple)
@@ -141,19 +145,28 @@ class InV4(Optimizer, _Descent):
         elif state.metric is not None:
             yield lambda: None
         else:
-            # ITK is slow to evaluate the metric, so during the run only a question makes it do so.
-            metric = itk.down_cast(metric)
+            yield from self._answering_for(itk.down_cast(metric))
 
-            def valid_points() -> int:
-                metric.GetValue()
-                return own(metric, "GetNumberOfValidPoints")()
+    def _answering_for(self, metric: Any) -> Iterator[Callable[[], None]]:
+        """ITK is slow to evaluate a metric: that is left to a level's end, or to a question."""
+        state = self._state
 
-            answers = {"GetCurrentValue": self.GetValue, "GetNumberOfValidPoints": valid_points}
-            undo = forward(type(metric), metric, answers)
-            try:
-                yield lambda: None
-            finally:
-                undo()
+        def valid_points() -> int:
+            metric.GetValue()
+            return own(metric, "GetNumberOfValidPoints")()
+
+        def answer(value: Callable[[], float]) -> None:
+            answers = {"GetCurrentValue": value, "GetNumberOfValidPoints": valid_points}
+            state.release = weakref.finalize(self, forward(type(metric), metric, answers))
+
+        answer(lambda: state.value)
+        try:
+            yield lambda: None
+        finally:
+            state.release()
+        if getattr(metric, "GetNumberOfDomainPoints", int)() > _QUICK_POINTS:
+            answer(metric.GetValue)
+        else:
             state.value = metric.GetValue()
 
     def _metric(self) -> Any:

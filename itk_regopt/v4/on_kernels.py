@@ -7,6 +7,7 @@ import numpy as np
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.masks import mask_on
 from itk_regopt.images.samplers import Sampler, Sampling
 from itk_regopt.io.transforms import to_parameters
 from itk_regopt.metrics.mutual_information import HistogramAxis, MutualInformation
@@ -84,7 +85,11 @@ def _sampler(metric: Any, grid: Grid, mask: Image | None, draws: Draws) -> Point
             return _Points(Cloud.of(points, grid))
         count = len(points)
     if count is None and not draws.fresh:
-        sampling = Sampling("grid")
+        # A linear map can put all centres on centres at once, and interpolation then biases it.
+        inside = grid.count if mask is None else int(np.count_nonzero(mask_on(mask, grid)))
+        sampling = (
+            Sampling(count=max(inside, 64), fresh=False) if draws.off_grid else Sampling("grid")
+        )
     else:
         sampling = Sampling(count=count or _SAMPLES, fresh=draws.fresh)
     domain = Image(np.broadcast_to(np.float32(0), grid.shape), grid)
@@ -105,6 +110,8 @@ def kernel_task(metric: Any, draws: Draws) -> Task:
     transform, order, to_itk = parametric(free)
     fixed, fixed_values = model_of(metric, "Fixed", matrix_of(metric.GetFixedTransform()))
     moving, moving_values = model_of(metric, "Moving", after)
+    linear = isinstance(transform, Linear)
+    draws = draws._replace(off_grid=draws.off_grid and linear)
     sampler = _sampler(metric, grid, fixed.mask, draws)
     similarity = build(metric, fixed_values, moving_values)
     cost = _Cost(fixed, moving, sampler, transform, [(1.0, similarity)], least_overlap=0)
@@ -115,7 +122,6 @@ def kernel_task(metric: Any, draws: Draws) -> Task:
             cost.sampler = sampler = _sampler(metric, grid, fixed.mask, draws._replace(tally=count))
             cost.resample()
     cost.voxel = grid.mean_spacing
-    linear = isinstance(transform, Linear)
     return Task(
         cost,
         transform.parameters,

@@ -109,7 +109,8 @@ class Optimizer(Rider):
             raise InputError(f"Seed must be a whole number of at least 0, not {value!r}.")
 
     def _draws(self) -> Draws:
-        return Draws(METHODS[self._method].stochastic, self.GetNumberOfSamples(), self.GetSeed())
+        fresh = METHODS[self._method].stochastic
+        return Draws(fresh, self.GetNumberOfSamples(), self.GetSeed(), off_grid=True)
 
     def _either(self, on_kernels: Callable[[], Task], in_itk: Callable[[str], Task]) -> Task:
         """The task on the kernels if they may and can run it, and else in ITK."""

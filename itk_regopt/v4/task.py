@@ -23,6 +23,8 @@ class Draws(NamedTuple):
     fresh: bool = False
     tally: int | None = None
     seed: int = 0
+    off_grid: bool = False
+    """Whether a linear map takes a random point in each voxel, in place of its centre."""
 
 
 @dataclass(frozen=True, eq=False)

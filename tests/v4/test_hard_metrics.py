@@ -50,7 +50,8 @@ def test_the_ripple_of_noise_under_interpolation_is_no_minimum(name, kernels):
     for image in images:
         itk.array_view_from_image(image)[...] += rng.normal(0, 25, (64, 64))
     registration(*images, Squares.New(), ours(name, UseKernels=kernels), start, (1,)).Update()
-    assert error(start, truth) < 0.8  # the dips lie half a voxel to each side of the truth
+    # On the voxel centres, which ITK takes, the dips lie half a voxel to each side of the truth.
+    assert error(start, truth) < (0.5 if kernels else 0.8)
 
 
 @pytest.mark.parametrize("name", NAMES)

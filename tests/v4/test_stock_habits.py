@@ -10,6 +10,7 @@ from itk_scenes import NAMES, Float2, error, ours, registration, rigid_pair, spl
 
 from itk_regopt import InputError, RegistrationWarning, v4
 from itk_regopt.io.transforms import to_numpy
+from itk_regopt.v4.forwarding import own
 
 Squares = itk.MeanSquaresImageToImageMetricv4[Float2, Float2]
 Descent = itk.GradientDescentOptimizerv4Template[itk.D]
@@ -129,6 +130,19 @@ def test_observers_read_the_state_of_the_run(name, kernels):
     np.testing.assert_allclose(value[-2:], true[-2:], rtol=1e-9)
     np.testing.assert_allclose(value, true, rtol=0.2, atol=0.5)  # a sample's value, maybe
     assert np.array_equal(scales, np.ones((3, 5)))
+
+
+def test_a_large_metric_is_evaluated_only_when_it_is_asked():
+    fixed, moving = (
+        itk.image_from_array(np.kron(itk.array_from_image(one), np.ones((16, 16), np.float32)))
+        for one in rigid_pair()[:2]
+    )
+    metric, optimizer = Squares.New(), ours(NAMES[0], NumberOfIterations=5)
+    shift = itk.TranslationTransform[itk.D, 2].New()
+    registration(fixed, moving, metric, optimizer, shift, (1,)).Update()
+    assert own(metric, "GetCurrentValue")() > 1e300
+    assert metric.GetCurrentValue() == pytest.approx(optimizer.GetValue(), rel=0.1)
+    assert 900_000 < metric.GetNumberOfValidPoints() < 1024**2
 
 
 def test_observers_read_our_own_metric():
