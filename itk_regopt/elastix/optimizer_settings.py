@@ -7,11 +7,16 @@ from itk_regopt.elastix.keys import OPTIMIZER_OPTIONS
 from itk_regopt.elastix.settings import Settings
 from itk_regopt.errors import InputError
 from itk_regopt.optimizers import METHODS
-from itk_regopt.pairwise.plan import SETTLING, STEP_BLUR
+from itk_regopt.pairwise.adapting import (
+    BY_AXIS,
+    INNER_ITERATIONS,
+    SETTLING,
+    STEP_BLUR,
+    round_length,
+)
 
 _FIXED_GAIN = {"gain": 400.0, "gain_exponent": 0.602}
 _FIXED_SIGMOID = {"sigmoid_max": 1.0, "sigmoid_min": -0.8, "sigmoid_scale": 1e-8}
-_BY_AXIS = ("univariate", "powell")
 _SPARE_SCALE = 100_000.0  # elastix's scale for the parameters of a rotation or a matrix
 
 
@@ -32,14 +37,11 @@ def is_ours(settings: Settings) -> bool:
 
 
 def _round_length(settings: Settings, level: int) -> int:
-    method = METHODS[method_of(settings)]
     if "NumberOfIterationsPerSample" in settings:
         return settings.integer("NumberOfIterationsPerSample", level)
     if "NumberOfFixedSamples" in settings or not is_ours(settings):
         return 0
-    if method.needs_curvature:
-        return 5 if settings.word("Transform") in LINEAR_TRANSFORMS else 2
-    return 2 if method_of(settings) in _BY_AXIS else 10
+    return round_length(method_of(settings), settings.word("Transform") in LINEAR_TRANSFORMS)
 
 
 def works_in_rounds(settings: Settings, level: int) -> bool:
@@ -110,7 +112,7 @@ def _for_deterministic(settings: Settings, method: str, level: int) -> dict[str,
     """Defaults that keep such a method from fitting its sample, and from ending in a dip."""
     options: dict[str, Any] = {"round_length": _round_length(settings, level)}
     linear = settings.word("Transform") in LINEAR_TRANSFORMS
-    if method in _BY_AXIS and not linear:
+    if method in BY_AXIS and not linear:
         settings.doubts.add(
             f"{settings.word('Optimizer')} searches along one parameter at a time, which does not "
             f"suit a {settings.word('Transform')}: it will be slow, and stop short. Use "
@@ -123,7 +125,7 @@ def _for_deterministic(settings: Settings, method: str, level: int) -> dict[str,
         if method == "marquardt":  # undamped steps from a far start may leave its basin
             options["damping"] = 0.3
     elif METHODS[method].needs_curvature and "BSpline" in settings.word("Transform"):
-        options["inner_iterations"] = 4  # the later ones would fit the sample
+        options["inner_iterations"] = INNER_ITERATIONS
     given = {option for name, (option, _) in OPTIMIZER_OPTIONS.items() if name in settings}
     if chosen := [
         f"({name} {options[option]:g})"

@@ -1,15 +1,13 @@
 """From a parameter map to the samples of one level, suited to its optimizer."""
 
-from dataclasses import replace
-
 from itk_regopt.elastix import components
 from itk_regopt.elastix.optimizer_settings import is_ours, method_of, works_in_rounds
 from itk_regopt.elastix.settings import Settings
 from itk_regopt.images.samplers import Sampling
 from itk_regopt.optimizers import METHODS
+from itk_regopt.pairwise.adapting import FIRST_SAMPLES, MOST_SAMPLES, growing
 
 _IMPORTANCE = 0.7
-_FIRST_SAMPLES, _MOST_SAMPLES = 10_000, 200_000  # of an optimizer that works in rounds
 
 
 def _importance(s: Settings, level: int, boxed: bool) -> float:
@@ -73,7 +71,7 @@ def random_sampling(s: Settings, level: int, region: tuple[float, ...]) -> Sampl
         return sampling
     s.notes.add(
         f"Adapted: {s.word('Optimizer')} takes a few steps on each sample, and the next one judges "
-        f"them. Samples grow from at least {_FIRST_SAMPLES:,} to at most {_MOST_SAMPLES:,} points "
+        f"them. Samples grow from at least {FIRST_SAMPLES:,} to at most {MOST_SAMPLES:,} points "
         "(NumberOfIterationsPerSample, NumberOfFixedSamples)."
     )
-    return replace(sampling, count=max(sampling.count, _FIRST_SAMPLES), most=_MOST_SAMPLES)
+    return growing(sampling)

@@ -15,10 +15,6 @@ from itk_regopt.transforms.linear import Kind
 
 StepUnit = Literal["physical", "voxels", "level voxels", "typical"]
 """A "typical" length is physical, and bounds all moves but the rare long ones."""
-STEP_BLUR = 1.5
-"""`Level.step_blur` for a cost that was written without our optimizers in mind."""
-SETTLING = 100
-"""ASCG's option `settling` for a B-spline."""
 
 
 @dataclass(frozen=True)

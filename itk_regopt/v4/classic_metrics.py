@@ -52,8 +52,8 @@ def classic_kernel_task(cost: Any, draws: Draws, maximize: bool) -> Task:
     sampled = "Correlation" not in metric.GetNameOfClass() and not metric.GetUseAllPixels()
     if sampled and metric.GetUseSequentialSampling():
         raise Unknown("sequential samples")
-    if sampled and draws.tally is None:
-        draws = draws._replace(tally=metric.GetNumberOfFixedImageSamples())
+    if sampled:
+        draws = draws._replace(usual=metric.GetNumberOfFixedImageSamples())
     return kernel_task(_AsV4(metric), draws)
 
 

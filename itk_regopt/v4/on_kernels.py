@@ -14,8 +14,9 @@ from itk_regopt.metrics.mutual_information import HistogramAxis, MutualInformati
 from itk_regopt.metrics.pair import PairCost, PointSource
 from itk_regopt.metrics.preconditioning import motion_gram
 from itk_regopt.metrics.similarity import Correlation, Match, MeanSquares, Similarity
+from itk_regopt.pairwise.adapting import STEP_BLUR, growing
 from itk_regopt.pairwise.levels import TYPICAL_SAMPLES, preconditioner
-from itk_regopt.pairwise.plan import STEP_BLUR, Level, Stage
+from itk_regopt.pairwise.plan import Level, Stage
 from itk_regopt.transforms.linear import Linear
 from itk_regopt.v4.objects import rider_of
 from itk_regopt.v4.parts import (
@@ -77,21 +78,24 @@ _SIMILARITIES = {
 }
 
 
-def _sampler(metric: Any, grid: Grid, mask: Image | None, draws: Draws) -> PointSource:
-    count = draws.tally
+def _sampler(
+    metric: Any, grid: Grid, mask: Image | None, draws: Draws, linear: bool
+) -> PointSource:
+    count, rounds = draws.tally or draws.usual, draws.adapted and not (linear or draws.tally)
     if count is None and metric.GetUseSampledPointSet():
         points = points_of(metric.GetVirtualSampledPointSet())
-        if not (draws.fresh and metric.GetUseVirtualSampledPointSet()):
+        if not ((draws.fresh or rounds) and metric.GetUseVirtualSampledPointSet()):
             return _Points(Cloud.of(points, grid))
         count = len(points)
-    if count is None and not draws.fresh:
+    sampling = Sampling(count=count or _SAMPLES, fresh=draws.fresh)
+    if rounds:
+        sampling = growing(sampling)
+    elif count is None and draws.adapted:
         # A linear map can put all centres on centres at once, and interpolation then biases it.
         inside = grid.count if mask is None else int(np.count_nonzero(mask_on(mask, grid)))
-        sampling = (
-            Sampling(count=max(inside, 64), fresh=False) if draws.off_grid else Sampling("grid")
-        )
-    else:
-        sampling = Sampling(count=count or _SAMPLES, fresh=draws.fresh)
+        sampling = Sampling(count=max(inside, 64), fresh=False)
+    elif count is None and not draws.fresh:
+        sampling = Sampling("grid")
     domain = Image(np.broadcast_to(np.float32(0), grid.shape), grid)
     return Sampler(sampling, domain, mask, np.random.default_rng(draws.seed))
 
@@ -111,15 +115,15 @@ def kernel_task(metric: Any, draws: Draws) -> Task:
     fixed, fixed_values = model_of(metric, "Fixed", matrix_of(metric.GetFixedTransform()))
     moving, moving_values = model_of(metric, "Moving", after)
     linear = isinstance(transform, Linear)
-    draws = draws._replace(off_grid=draws.off_grid and linear)
-    sampler = _sampler(metric, grid, fixed.mask, draws)
+    sampler = _sampler(metric, grid, fixed.mask, draws, linear)
     similarity = build(metric, fixed_values, moving_values)
     cost = _Cost(fixed, moving, sampler, transform, [(1.0, similarity)], least_overlap=0)
-    if cost.stochastic and not (draws.tally or metric.GetUseSampledPointSet()):
+    if draws.fresh and not (draws.tally or draws.usual or metric.GetUseSampledPointSet()):
         cost.value(transform.parameters)
         if cost.overlap < 0.25:  # the moving image is small, and needs its share of the samples
             count = min(round(_SAMPLES / 4 / (cost.overlap or 1e-9)), _MOST_SAMPLES)
-            cost.sampler = sampler = _sampler(metric, grid, fixed.mask, draws._replace(tally=count))
+            draws = draws._replace(tally=count)
+            cost.sampler = sampler = _sampler(metric, grid, fixed.mask, draws, linear)
             cost.resample()
     cost.voxel = grid.mean_spacing
     return Task(

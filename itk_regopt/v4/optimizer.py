@@ -17,7 +17,7 @@ from itk_regopt.io.transforms import to_parameters
 from itk_regopt.metrics.preconditioning import Preconditioned, Preconditioner, composed
 from itk_regopt.optimizers import METHODS, Iteration, Stop, solve
 from itk_regopt.optimizers.options import KINDS
-from itk_regopt.pairwise.plan import SETTLING
+from itk_regopt.pairwise.adapting import INNER_ITERATIONS, SETTLING, round_length
 from itk_regopt.v4.forwarding import forward
 from itk_regopt.v4.objects import Rider, as_numbers
 from itk_regopt.v4.opaque import FEW, Opaque
@@ -110,7 +110,7 @@ class Optimizer(Rider):
 
     def _draws(self) -> Draws:
         fresh = METHODS[self._method].stochastic
-        return Draws(fresh, self.GetNumberOfSamples(), self.GetSeed(), off_grid=True)
+        return Draws(fresh, self.GetNumberOfSamples(), self.GetSeed(), adapted=not fresh)
 
     def _either(self, on_kernels: Callable[[], Task], in_itk: Callable[[str], Task]) -> Task:
         """The task on the kernels if they may and can run it, and else in ITK."""
@@ -132,9 +132,14 @@ class Optimizer(Rider):
         options = {option: value for option, value in given.items() if value is not None}
         usual = 1.0 if self._method == "asgd" else 0.5  # the steps of the others can grow
         options["first_step"] = (options.get("first_step") or usual * task.voxel) / task.voxel
-        if task.rough and (len(task.start) <= FEW or not METHODS[self._method].stochastic):
+        few, stochastic = len(task.start) <= FEW, METHODS[self._method].stochastic
+        if task.objective.stochastic and not stochastic:
+            options["round_length"] = round_length(self._method, few)
+            if self._method == "marquardt" and "inner_iterations" not in options:
+                options["inner_iterations"] = INNER_ITERATIONS
+        elif task.rough and (few or not stochastic):
             options["leap_length"] = 1.0
-        if self._method == "ascg" and task.rough and len(task.start) > FEW:
+        if self._method == "ascg" and task.rough and not few:
             options["settling"] = SETTLING
         return options
 

@@ -40,6 +40,11 @@ class _Marquardt(Optimizer):
     _options, _defaults = _settings(
         _method, {"Damping": "damping", "NumberOfInnerIterations": "inner_iterations"}
     )
+    _defaults |= {"NumberOfInnerIterations": None}  # so that a run can tell whether it was set
+
+    def GetNumberOfInnerIterations(self) -> int:
+        given = self._state.settings["NumberOfInnerIterations"]
+        return given or METHODS[self._method].options["inner_iterations"]
 
 
 class _Univariate(Optimizer):

@@ -23,8 +23,10 @@ class Draws(NamedTuple):
     fresh: bool = False
     tally: int | None = None
     seed: int = 0
-    off_grid: bool = False
-    """Whether a linear map takes a random point in each voxel, in place of its centre."""
+    adapted: bool = False
+    """Whether a deterministic optimizer may get other samples than ITK would take."""
+    usual: int | None = None
+    """The count of random samples that a classic metric asks for."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,10 @@ import sys
 import weakref
 
 import itk
+import itk_v4
 import numpy as np
 import pytest
+from common import popi_pair, through
 from itk_scenes import Float2, blobs, error, registration, rigid_pair, spline_on, standalone
 from support import itk_map, mean_distance
 
@@ -123,11 +125,20 @@ def test_the_methods_sampling_sets_the_count(kind, words):
     assert error(start, truth) < 0.1
 
 
-def test_a_spline_follows_the_motion():
+@pytest.mark.parametrize("kind", [ASCG, Marquardt, v4.NesterovOptimizerv4])
+def test_a_spline_follows_the_motion(kind):
     fixed, moving, truth, _ = rigid_pair(0.3)
     spline = spline_on(fixed, 3)
-    registration(fixed, moving, Squares.New(), ASCG.New(), spline).Update()
+    registration(fixed, moving, Squares.New(), kind.New(), spline).Update()
     assert error(spline, truth) < 0.1
+
+
+@pytest.mark.parametrize("kind", [ASCG, Marquardt, v4.NesterovOptimizerv4])
+def test_a_spline_does_not_fit_the_registrations_sample(kind, data):
+    case = popi_pair()
+    images = (itk.imread(name, itk.F) for name in case[:2])
+    spline = itk_v4.script(*images, lambda *_: kind.New())
+    assert case.error(through(spline)) < 2.12  # what ITK's regular-step descent reaches
 
 
 def test_neighbourhood_correlation_runs_through_itk():

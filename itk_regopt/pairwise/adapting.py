@@ -1,0 +1,32 @@
+"""Settings that suit our optimizers to a cost that was written for a slow gradient descent.
+
+Such a cost has few samples and little or no penalty. A method that converges would fit its noise.
+"""
+
+from dataclasses import replace
+
+from itk_regopt.images.samplers import Sampling
+from itk_regopt.optimizers import METHODS
+
+STEP_BLUR = 1.5
+"""`Level.step_blur`."""
+SETTLING = 100
+"""ASCG's option `settling` for a B-spline."""
+INNER_ITERATIONS = 4
+"""Of a Newton step on a B-spline: the later ones would fit the sample."""
+FIRST_SAMPLES, MOST_SAMPLES = 10_000, 200_000
+BY_AXIS = ("univariate", "powell")
+
+
+def growing(sampling: Sampling) -> Sampling:
+    """The sampling for a deterministic method that works in rounds."""
+    return replace(
+        sampling, count=max(sampling.count, FIRST_SAMPLES), fresh=True, most=MOST_SAMPLES
+    )
+
+
+def round_length(method: str, linear: bool) -> int:
+    """The iterations of a deterministic method on one sample."""
+    if METHODS[method].needs_curvature:
+        return 5 if linear else 2
+    return 2 if method in BY_AXIS else 10
