@@ -90,6 +90,10 @@ def _is_stock_asgd(settings: Settings) -> bool:
     return settings.word("Optimizer") == "AdaptiveStochasticGradientDescent"
 
 
+def _is_safeguarded(settings: Settings, level: int) -> bool:
+    return "ASCGScheme" not in settings or settings.word("ASCGScheme", level) == "safeguarded"
+
+
 def bounds_typical_move(settings: Settings) -> bool:
     """Whether the map gives elastix's ASGD a step length, which is that of a typical point."""
     return _is_stock_asgd(settings) and "MaximumStepLength" in settings
@@ -149,6 +153,11 @@ def options_of(settings: Settings, method: str, level: int) -> dict[str, Any]:
             unused = {"adaptive", "initial_time", *_FIXED_SIGMOID}
     elif method == "asgd":  # as in elastix, estimates overrule the map
         unused = {*_FIXED_GAIN, *_FIXED_SIGMOID}
+    elif method == "ascg" and _is_safeguarded(settings, level):
+        unused = {*_FIXED_GAIN, *_FIXED_SIGMOID, "gain_offset", "adaptive", "initial_time"}
+        idle = [key for key, (option, _) in OPTIMIZER_OPTIONS.items() if option in unused]
+        if named := ", ".join(key for key in idle if key in settings):
+            settings.notes.add(f"{named}: not used, as ASCG finds its own steps.")
     if _is_stock_asgd(settings):
         if "UseCruzAcceleration" in settings:
             options["adaptive"] = settings.flag("UseCruzAcceleration", level)

@@ -25,6 +25,7 @@ from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.spacetime import SpaceTimeSpline, TimeAxis, mixed
 from itk_regopt.transforms.unfolding import unfolded
 
+_MOST = 1_000_000  # points of all frames, for a sample that grows
 _MARGIN = 0.5  # grid cells around the image while solving
 
 
@@ -52,6 +53,15 @@ def time_axis(series: Series, motion: Motion, period: float | None) -> TimeAxis:
     return TimeAxis(stamps, period, count if motion.cyclic else count + 2)
 
 
+def _within_memory(stage: Stage, frames: int) -> Stage:
+    """The stage, with samples that grow no further than a long series can afford."""
+    levels = [
+        replace(one, sampling=replace(one.sampling, most=min(one.sampling.most, _MOST // frames)))
+        for one in stage.levels
+    ]
+    return replace(stage, levels=tuple(levels))
+
+
 @dataclass(eq=False)
 class SeriesProblem:
     """A checked series with its settings: it makes each level's energy."""
@@ -63,6 +73,7 @@ class SeriesProblem:
     period: float | None = None
 
     def __post_init__(self) -> None:
+        self.stage = _within_memory(self.stage, len(self.series))
         stage, grid = self.stage, self.series.grid
         assert stage.motion is not None
         self.motion = stage.motion

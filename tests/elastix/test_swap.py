@@ -91,6 +91,29 @@ def test_the_adapted_samples_measure_the_maps_own_cost(metric):
     assert values[0] == pytest.approx(values[1], rel=0.01)
 
 
+def test_a_gain_that_ascg_does_not_use_is_named():
+    assert "SP_a: not used" in " ".join(routed(Optimizer=NEW[0], SP_a=500).notes)
+    decaying = routed(Optimizer=NEW[0], SP_a=500, ASCGScheme="decaying-pr")
+    assert decaying.stage.levels[0].options["gain"] == 500
+
+
+@pytest.mark.parametrize("optimizer", NEW)
+def test_a_groupwise_map_takes_the_swap(optimizer):
+    scan = itk_regopt.breathing_phantom((64, 64), 4)
+    groupwise = MAP | {
+        "Transform": "BSplineStackTransform",
+        "Metric": "VarianceOverLastDimensionMetric",
+        "SubtractMean": True,
+        "MaximumNumberOfIterations": 100,
+    }
+
+    def miss(**keys):
+        model = itk_regopt.register_sequence(scan.series, groupwise | keys, progress=False)
+        return mean_distance(model.map_points(scan.landmarks[0], 0, 2), scan.landmarks[2])
+
+    assert miss(Optimizer=optimizer) < 1.15 * miss()
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_smoothed_steps_have_their_transpose_and_reach_every_field(dim):
     image = texture(oblique_grid(dim))
