@@ -119,7 +119,7 @@ def evaluations():
 
 def series_noise():
     """The noise study of optimizers.py. The last column fits, to the end, all samples that half of
-    ASGD's evaluations see at the finest level: no optimizer can learn much more from them."""
+    ASGD's evaluations see at the finest level."""
     columns = "ASGD's true cost", "ASCG's", "ASCG's on half", "The fit of half the samples"
     table("The 4D model of POPI under noise", "Variance, HU²", *columns)
     for variance in VARIANCES:

@@ -107,11 +107,9 @@ def test_a_groupwise_map_takes_the_swap(optimizer):
         "MaximumNumberOfIterations": 100,
     }
 
-    def miss(**keys):
-        model = itk_regopt.register_sequence(scan.series, groupwise | keys, progress=False)
-        return mean_distance(model.map_points(scan.landmarks[0], 0, 2), scan.landmarks[2])
-
-    assert miss(Optimizer=optimizer) < 1.15 * miss()
+    model = itk_regopt.register_sequence(scan.series, groupwise, optimizer=optimizer)
+    miss = mean_distance(model.map_points(scan.landmarks[0], 0, 2), scan.landmarks[2])
+    assert miss < 0.1 * scan.series.grid.mean_spacing
 
 
 @pytest.mark.parametrize("dim", [2, 3])
