@@ -61,7 +61,8 @@ def _neighbours(vectors: np.ndarray) -> Iterator[np.ndarray]:
 
 def after_trials(cost: PairCost, spline: BSpline, shifts: int, rounds: int) -> BSpline:
     """The spline after a search of about so many shifts, and so many rounds of propagation."""
-    if shifts:  # of so many, one may fit by chance: so it must fit much better, over a wide window
+    if shifts and cost.fixed.grid.count > 1:
+        # Of so many, one may fit by chance: so it must fit much better, over a wide window.
         vectors = spline.vectors[0]
         trials = (vectors + shift for shift in _shifts(cost.fixed.grid, shifts))
         spline = _fittest(cost, spline, trials, share=0.7, blur=1.0)

@@ -11,7 +11,7 @@ STOCK = [2.18, 1.64, 6.09, 1.54, 1.77]
 
 @pytest.mark.parametrize("number", range(5))
 def test_ascg_is_no_worse_than_stock(number, data):
-    errors = [ours(CORE[number], ASCG, seed)[0] for seed in range(2)]
+    errors = [ours(CORE[number], ASCG, seed)[0] for seed in range(3)]
     assert np.mean(errors) <= 1.03 * STOCK[number]
 
 

@@ -101,6 +101,13 @@ def test_the_levels_are_the_images_of_the_filter(kind, shrinks):
     assert level.grid.matches(grid_of(theirs.GetOutput(1)))
 
 
+@pytest.mark.parametrize("preset", ["ascg-bspline", "sliding", "nesterov-elastic"])
+def test_a_filter_may_shrink_to_one_voxel(preset):
+    pyramid = itk.RecursiveMultiResolutionPyramidImageFilter[Float2, Float2].New(NumberOfLevels=7)
+    fixed, moving, truth, _ = rigid_pair(0.5)
+    assert error(register(fixed, moving, preset, pyramid=pyramid).transform, truth) < 0.3
+
+
 @pytest.mark.parametrize("kind", ["", "Recursive"])
 def test_itk_pyramids_set_the_levels(kind, frames):
     pyramid = getattr(itk, f"{kind}MultiResolutionPyramidImageFilter")[Float2, Float2].New()

@@ -150,6 +150,7 @@ def test_neighbourhood_correlation_runs_through_itk():
     assert error(start, truth) < 0.3  # from 1.7; ITK's derivative of this metric is approximate
 
 
+@pytest.mark.filterwarnings("ignore:The displacement field folds")
 @pytest.mark.parametrize("name", ["", "GaussianSmoothingOnUpdate"])
 def test_displacement_fields_run_through_itk(name):
     fixed, moving, truth, start = rigid_pair(0.3)
