@@ -17,7 +17,7 @@ from itk_regopt.metrics.algebra import THREADED
 from itk_regopt.metrics.mutual_information import MutualInformation
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.similarity import Match, Similarity
-from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
+from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective, tabulated
 from itk_regopt.transforms.base import Parametric, Transform
 from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.linear import Linear
@@ -147,8 +147,7 @@ class PairCost(Objective):
         value, gradient = self._differentiate(x, moving, matches)
         product = self._curvature_product(moving, matches)
         if isinstance(transform, Linear):
-            hessian = np.array([product(direction) for direction in np.eye(len(x))])
-            return value, gradient, (hessian + hessian.T) / 2
+            return value, gradient, tabulated(product, x)
         return value, gradient, CurvatureOperator(product)
 
     def _curvature_product(

@@ -8,7 +8,7 @@ import numpy as np
 from itk_regopt.errors import InputError
 from itk_regopt.optimizers.algebra import norm
 from itk_regopt.optimizers.functions import Functions, as_scalar
-from itk_regopt.optimizers.objective import Curvature, CurvatureOperator
+from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, tabulated
 
 _SCHEMES = ("2-point", "3-point", "cs")
 _DENSE = 100  # up to this many parameters, the Hessian is tabulated
@@ -90,7 +90,4 @@ class Differenced(Functions):
             ahead, behind = (self.value_and_gradient(x + s * direction)[1] for s in (step, -step))
             return (ahead - behind) / (2 * step)
 
-        if x.size > _DENSE:
-            return CurvatureOperator(product)
-        hessian = np.array([product(axis) for axis in np.eye(x.size, dtype=x.dtype)], float)
-        return (hessian + hessian.T) / 2
+        return CurvatureOperator(product) if x.size > _DENSE else tabulated(product, x)

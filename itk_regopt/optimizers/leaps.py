@@ -9,15 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from itk_regopt.optimizers.algebra import moved
+from itk_regopt.optimizers.objective import FEW
 from itk_regopt.optimizers.problem import Point, Problem
-
-_FEW = 32  # parameters, each of which is worth a trial of its own
 
 
 def _directions(point: Point) -> Iterator[np.ndarray]:
     if point.gradient.any():
         yield -point.gradient
-    for axis in np.eye(point.x.size, dtype=point.x.dtype) if point.x.size <= _FEW else ():
+    for axis in np.eye(point.x.size, dtype=point.x.dtype) if point.x.size <= FEW else ():
         yield from (axis, -axis)
 
 

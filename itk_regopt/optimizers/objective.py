@@ -20,6 +20,15 @@ class CurvatureOperator:
 
 Curvature = np.ndarray | CurvatureOperator
 
+FEW = 32
+"""The parameters of a global transform: so few that each is worth an evaluation of its own."""
+
+
+def tabulated(product: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    """The symmetric matrix of a curvature's products with the axes of x."""
+    matrix = np.array([product(axis) for axis in np.eye(x.size, dtype=x.dtype)], float)
+    return (matrix + matrix.T) / 2
+
 
 class Objective(ABC):
     """A function of a flat float32 or float64 vector.

@@ -136,8 +136,12 @@ def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Moni
         if level.step[1] == "typical":
             options["first_step"] *= longest_over_typical(cost, x)
         how = preconditioner(cost, stage, level), stage.optimizer, options
+
+        def trial(x: np.ndarray) -> np.ndarray:
+            return monitor.minimize(cost, x, *how, None)
+
         if number == 0 and len(starts) > 1:
-            x = start.best_start(cost, starts, lambda x: monitor.minimize(cost, x, *how, None))
+            x = start.best_start(cost, starts, trial)
         _require_overlap(cost, x, pair)
         if monitor.halted:
             return transform.with_parameters(x)
@@ -147,8 +151,7 @@ def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Moni
         if finest and 0 < number < max(len(stage.levels) - 1, 2) and not monitor.halted:
             origin = starts[0].parameters
             far = cost.step_length(x - origin) > 2
-            rival = monitor.minimize(cost, origin, *how, None) if far else found
-            if start.is_better(finest, rival, found):
+            if far and start.is_better(finest, rival := trial(origin), found):
                 found = rival
                 monitor.notes.append(
                     f"Adapted: in stage {monitor.stage}, level {number} matched better from the "

@@ -127,9 +127,8 @@ def preconditioner(cost: PairCost, stage: Stage, level: Level) -> Preconditioner
     given = isinstance(stage.scaling, tuple)
     if given and not isinstance(transform, Linear):
         return preconditioning.diagonal(np.array(stage.scaling, transform.parameters.dtype) ** -0.5)
-    if (
-        given or stage.scaling == "diagonal"
-    ):  # as in elastix, over the whole image, whatever the mask
+    if given or stage.scaling == "diagonal":
+        # As in elastix, over the whole image, whatever the mask.
         cloud = Cloud.of_grid(cost.fixed.grid.resized(np.minimum(cost.fixed.grid.size, 12)))
     else:
         cloud = cost.sampler.draw(TYPICAL_SAMPLES * (5 if isinstance(transform, BSpline) else 1))

@@ -41,8 +41,8 @@ class InClassic(Optimizer, _Descent):
     def _observe(self) -> None:
         super()._observe()
         state = self._state
-        state.classic_abort, state.tags = itk.PyCommand.New(), []
-        state.classic_abort.SetCommandCallable(tuple)  # ITK throws when it finds nothing to call
+        state.abort, state.tags = itk.PyCommand.New(), []
+        state.abort.SetCommandCallable(tuple)  # ITK throws when it finds nothing to call
         state.counted = _Descent.GetNumberOfIterations(self)
         _Descent.AddObserver(self, itk.ModifiedEvent(), self._adopt)
         _Descent.AddObserver(self, itk.StartEvent(), self._on_start)
@@ -53,7 +53,7 @@ class InClassic(Optimizer, _Descent):
         state = self._state
         for tag in state.tags:
             self.RemoveObserver(tag)
-        commands = rider_of(self)._after_start, state.classic_abort
+        commands = rider_of(self)._after_start, state.abort
         state.tags = [_Descent.AddObserver(self, itk.StartEvent(), one) for one in commands]
 
     def AddObserver(self, event: Any, command: Any) -> int:
@@ -69,7 +69,7 @@ class InClassic(Optimizer, _Descent):
 
     def _on_start(self) -> None:
         self._reset()
-        self._state.classic_abort.SetCommandCallable(tuple)
+        self._state.abort.SetCommandCallable(tuple)
 
     def _on_end(self) -> None:
         self._state.ended = self._state.stopping = True  # by StopOptimization() on any proxy
@@ -82,7 +82,7 @@ class InClassic(Optimizer, _Descent):
                 self._run()
         except BaseException as error:
             state.description = str(error)
-            state.classic_abort.SetCommandCallable(None)
+            state.abort.SetCommandCallable(None)
             explain_next_error(sys._getframe(1), error)
         finally:
             if not state.ended:

@@ -4,10 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
-
-FEW = 32
-"""The parameters of a global transform, whose Jacobian and Hessian are worth tabulating."""
+from itk_regopt.optimizers.objective import FEW, Curvature, CurvatureOperator, Objective, tabulated
 
 
 class Opaque(Objective):
@@ -73,8 +70,7 @@ class Opaque(Objective):
 
         if len(x) > FEW or not np.isfinite(value):
             return value, gradient, CurvatureOperator(product)
-        hessian = np.array([product(direction) for direction in np.eye(len(x))])
-        return value, gradient, (hessian + hessian.T) / 2
+        return value, gradient, tabulated(product, x)
 
     def step_length(self, step: np.ndarray) -> float:
         moves = step if self.jacobian is None else np.linalg.norm(self.jacobian @ step, axis=1)

@@ -16,11 +16,12 @@ from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
 from itk_regopt.io.transforms import to_parameters
 from itk_regopt.metrics.preconditioning import Preconditioned, Preconditioner, composed
 from itk_regopt.optimizers import METHODS, Iteration, Stop, solve
+from itk_regopt.optimizers.objective import FEW
 from itk_regopt.optimizers.options import KINDS
 from itk_regopt.pairwise.adapting import INNER_ITERATIONS, SETTLING, round_length
 from itk_regopt.v4.forwarding import forward
 from itk_regopt.v4.objects import Rider, as_numbers
-from itk_regopt.v4.opaque import FEW, Opaque
+from itk_regopt.v4.opaque import Opaque
 from itk_regopt.v4.overlap import Guarded
 from itk_regopt.v4.parts import Unknown
 from itk_regopt.v4.stock_settings import stock_method
