@@ -24,8 +24,8 @@ from common import (
 from experiments import brain_slices, cavity_dice, rigid_trials, rire_error
 
 import itk_regopt
-from itk_regopt.images.phantoms import sliding_phantom
 from itk_regopt.io.images import to_itk
+from itk_regopt.phantoms.scenes import sliding_phantom
 
 register = partial(itk_regopt.register, progress=False)
 register_sequence = partial(itk_regopt.register_sequence, progress=False, cyclic=True)

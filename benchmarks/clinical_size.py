@@ -13,7 +13,7 @@ import numpy as np
 from common import distance, row, table, timed
 
 import itk_regopt
-from itk_regopt.images.phantoms import breathing_phantom
+from itk_regopt.phantoms.scenes import breathing_phantom
 
 CASES = [((100, 100, 47), 10), ((216, 216, 101), 10), ((100, 100, 47), 100), ((512, 512, 152), 10)]
 

@@ -16,9 +16,9 @@ from common import lung_pair, popi_pair, popi_series, row, run_sections, table, 
 
 import itk_regopt
 from itk_regopt.api.arguments import load_pair
-from itk_regopt.api.running import threads_of
-from itk_regopt.elastix.planning import plan
-from itk_regopt.pairwise.levels import level_cost
+from itk_regopt.pair.levels import level_cost
+from itk_regopt.run.running import threads_of
+from itk_regopt.settings.planning import plan
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.knots import control_grids
 

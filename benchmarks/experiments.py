@@ -6,7 +6,7 @@ from common import distance, path, through
 from scipy import ndimage
 
 import itk_regopt
-from itk_regopt.elastix.presets import load
+from itk_regopt.settings.presets import load
 
 
 def channel(name, index=0):

@@ -16,8 +16,8 @@ from common import Case, lung_pair, path, popi_pair, row, table, through, timed
 from peers import elastix_points, read
 
 import itk_regopt
-from itk_regopt.api.pair import start_from
-from itk_regopt.elastix.planning import routes_without_images
+from itk_regopt.api.registration import start_from
+from itk_regopt.settings.planning import routes_without_images
 
 
 def rire(other):

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from itk_regopt.elastix import components, keys, stock_keys
+from itk_regopt.settings import components, keys, stock_keys
 
 INTRODUCTION = """# Keys of a parameter map
 

@@ -11,15 +11,15 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from itk_regopt.api.elastix import elastix_registration_method, parameter_map
     from itk_regopt.api.model import MotionModel
-    from itk_regopt.api.pair import register
-    from itk_regopt.api.result import RegistrationResult
+    from itk_regopt.api.registration import register
     from itk_regopt.api.sequence import register_sequence
-    from itk_regopt.elastix.presets import preset_names
     from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
-    from itk_regopt.images.phantoms import breathing_phantom
     from itk_regopt.io.points import read_points, write_points
     from itk_regopt.optimizers import check_derivatives, classify_stationary_point, minimize
-    from itk_regopt.pairwise.progress import Progress
+    from itk_regopt.phantoms.scenes import breathing_phantom
+    from itk_regopt.plan.progress import Progress
+    from itk_regopt.run.result import RegistrationResult
+    from itk_regopt.settings.presets import preset_names
 
 __all__ = [
     "InputError",
@@ -45,15 +45,15 @@ __all__ = [
 _HOMES = {
     "api.elastix": ["elastix_registration_method", "parameter_map"],
     "api.model": ["MotionModel"],
-    "api.pair": ["register"],
-    "api.result": ["RegistrationResult"],
+    "api.registration": ["register"],
+    "run.result": ["RegistrationResult"],
     "api.sequence": ["register_sequence"],
-    "elastix.presets": ["preset_names"],
+    "settings.presets": ["preset_names"],
     "errors": ["InputError", "RegistrationError", "RegistrationWarning"],
-    "images.phantoms": ["breathing_phantom"],
+    "phantoms.scenes": ["breathing_phantom"],
     "io.points": ["read_points", "write_points"],
     "optimizers": ["check_derivatives", "classify_stationary_point", "minimize"],
-    "pairwise.progress": ["Progress"],
+    "plan.progress": ["Progress"],
 }
 
 

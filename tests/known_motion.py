@@ -10,7 +10,7 @@ from itk_regopt import MotionModel
 from itk_regopt.cli import main
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.meshes import Mesh
-from itk_regopt.io.model import StoredModel
+from itk_regopt.io.motion_file import StoredModel
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.spacetime import SpaceTimeSpline, TimeAxis

@@ -8,9 +8,9 @@ import pytest
 import itk_regopt
 
 ROOT = Path(itk_regopt.__file__).parent
-DOORS = ["cli", "cohort", "report", "v4", "api", "elastix", "io"]
-ENGINE = ["motion", "pairwise", "metrics", "transforms", "images", "optimizers", "kernels"]
-LAYERS = [*DOORS, *ENGINE, "errors"]
+DOORS = ["cli", "cohort", "report", "v4", "api", "run", "elastix", "settings", "io"]
+ENGINE = ["motion", "pair", "plan", "metrics", "transforms", "phantoms", "images"]
+LAYERS = [*DOORS, *ENGINE, "optimizers", "kernels", "errors"]
 
 
 def imports_of(layer):
@@ -33,6 +33,7 @@ def test_imports_run_downward_only(layer):
     names = [name.split(".") for name in imports_of(layer)]
     ours = {name[1] for name in names if name[0] == "itk_regopt"} - {"__version__"}
     assert ours <= set(LAYERS[LAYERS.index(layer) :])
+    assert not {"pair", "motion"} <= ours or layer in DOORS  # the solvers stand side by side
     libraries = {name[0] for name in names} - sys.stdlib_module_names - {"itk_regopt"}
     assert layer == "kernels" or not libraries & {"numba", "llvmlite"}
     assert layer != "optimizers" or (libraries <= {"numpy", "scipy"} and "kernels" not in ours)

@@ -5,14 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError
-from itk_regopt.images.geometry import Grid, Image, Series
-from itk_regopt.io.images import as_image, grey_values, load_voxels
-from itk_regopt.io.points import as_points
+from itk_regopt.images.geometry import Image, Series
+from itk_regopt.io.images import as_image, grey_values, load_voxels, placed
+from itk_regopt.io.points import as_points, checked_points
 from itk_regopt.io.pyramids import Pyramid
-from itk_regopt.pairwise.levels import Pair
+from itk_regopt.pair.inputs import Pair
 
 
 def _pyramid_keys(pyramid: Pyramid) -> dict[str, Any]:
@@ -35,22 +34,6 @@ def all_overrides(
     if twice := sorted(implied.keys() & (overrides or {}).keys()):
         raise InputError(f"An argument and an override both set {', '.join(twice)}. Keep one.")
     return {**(overrides or {}), **implied}
-
-
-def placed(source: Any, grid: Grid, name: str) -> Image:
-    """An image. A bare array has no geometry, so one of the grid's shape is taken to lie on it."""
-    image = as_image(source, name)
-    on_grid = isinstance(source, np.ndarray) and source.shape == grid.shape
-    return Image(image.array, grid) if on_grid else image
-
-
-def checked_points(points: ArrayLike, dim: int) -> np.ndarray:
-    array = np.asarray(points, float)
-    if array.ndim != 2 or array.shape[1] != dim or not np.isfinite(array).all():
-        raise InputError(
-            f"Points must be a finite (N, {dim}) array; these have the shape {array.shape}."
-        )
-    return array
 
 
 def load_pair(

@@ -11,24 +11,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itk_regopt.api.arguments import all_overrides, frame_points, load_pair, placed
-from itk_regopt.api.running import threads_of
+from itk_regopt.api.arguments import all_overrides, frame_points, load_pair
 from itk_regopt.api.sequence import plan_series
-from itk_regopt.elastix.planning import plan
-from itk_regopt.elastix.presets import FOR_PAIRS, FOR_SERIES, Preset
 from itk_regopt.errors import InputError, RegistrationError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.samplers import Sampling
+from itk_regopt.io.images import placed
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.solver import solve_series
 from itk_regopt.optimizers.objective import Curvature, Objective, Wrapped
-from itk_regopt.pairwise.driver import check_stage, checked_pair, run_stage
-from itk_regopt.pairwise.levels import level_cost
-from itk_regopt.pairwise.plan import Stage
-from itk_regopt.pairwise.progress import Monitor
+from itk_regopt.pair.driver import check_stage, run_stage
+from itk_regopt.pair.inputs import checked_pair
+from itk_regopt.pair.levels import level_cost
+from itk_regopt.plan.progress import Monitor
+from itk_regopt.plan.stages import Stage
+from itk_regopt.run.running import threads_of
+from itk_regopt.settings.planning import plan
+from itk_regopt.settings.presets import FOR_PAIRS, FOR_SERIES, Preset
 from itk_regopt.transforms.base import Chain
 from itk_regopt.transforms.fields import BSpline, Lattice
 

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from itk_regopt.api.arguments import load_inputs
-from itk_regopt.api.folder_run import Run
-from itk_regopt.api.pair import start_from
-from itk_regopt.elastix import presets
-from itk_regopt.elastix.folder import LOG_LEVELS, Log
-from itk_regopt.elastix.parameter_file import ParameterMap
+from itk_regopt.api.registration import start_from
 from itk_regopt.elastix.stock import parameter_object as as_parameter_object
 from itk_regopt.elastix.transform_maps import link_map, numbered
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import PathLike
 from itk_regopt.io.images import to_itk
+from itk_regopt.run.folder import LOG_LEVELS, Log
+from itk_regopt.run.folder_run import Run
+from itk_regopt.settings import presets
+from itk_regopt.settings.parameter_file import ParameterMap
 
 
 def parameter_map(name: str | os.PathLike[str]) -> dict[str, list[str]]:

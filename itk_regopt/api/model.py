@@ -7,24 +7,23 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.api.arguments import checked_points, placed
-from itk_regopt.api.running import threads_of, warped
-from itk_regopt.elastix.parameter_file import ParameterMap
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images import resampling
 from itk_regopt.images.geometry import Image, Series
 from itk_regopt.io.files import PathLike, protect_inputs
-from itk_regopt.io.images import to_itk
+from itk_regopt.io.images import placed, to_itk
 from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
-from itk_regopt.io.model import StoredModel, read_model, write_model
-from itk_regopt.io.points import as_points
+from itk_regopt.io.motion_file import StoredModel, read_model, write_model
+from itk_regopt.io.points import as_points, checked_points
 from itk_regopt.io.series import as_series, write_transform_sequence
 from itk_regopt.io.transform_files import write_itk_transform
 from itk_regopt.io.transforms import to_itk_transform
 from itk_regopt.motion import measures, tracking
 from itk_regopt.motion.measures import Overlap, Track
 from itk_regopt.motion.tracking import Time
-from itk_regopt.pairwise.progress import Progress
+from itk_regopt.plan.progress import Progress
+from itk_regopt.run.running import threads_of, warped
+from itk_regopt.settings.parameter_file import ParameterMap
 from itk_regopt.transforms.base import Chain
 
 Times = Iterable[Time] | None

@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.api.arguments import all_overrides, frame_points, placed
+from itk_regopt.api.arguments import all_overrides, frame_points
 from itk_regopt.api.model import MotionModel
-from itk_regopt.api.running import running
-from itk_regopt.elastix.parameter_file import ParameterMap
-from itk_regopt.elastix.planning import Planned, plan
-from itk_regopt.elastix.presets import FOR_SERIES, Preset
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
-from itk_regopt.io.model import StoredModel
+from itk_regopt.io.images import placed
+from itk_regopt.io.motion_file import StoredModel
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.solver import solve_series
-from itk_regopt.pairwise.progress import Callback
+from itk_regopt.plan.progress import Callback
+from itk_regopt.run.running import running
+from itk_regopt.settings.parameter_file import ParameterMap
+from itk_regopt.settings.planning import Planned, plan
+from itk_regopt.settings.presets import FOR_SERIES, Preset
 
 
 def plan_series(

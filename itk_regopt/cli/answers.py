@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from itk_regopt.api.model import MotionModel
-from itk_regopt.api.names import MODEL
 from itk_regopt.errors import InputError
 from itk_regopt.io.points import as_points
 from itk_regopt.io.series import natural_order
 from itk_regopt.motion.tracking import Time, check_time, subdivided
+from itk_regopt.run.names import MODEL
 
 
 def time(word: str) -> Time:

@@ -2,8 +2,8 @@
 
 import argparse
 
-from itk_regopt.elastix.planning import routes_without_images
 from itk_regopt.errors import InputError
+from itk_regopt.settings.planning import routes_without_images
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -2,9 +2,9 @@
 
 import argparse
 
-from itk_regopt.api.names import REPORT
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.report.demo import run_demo
+from itk_regopt.run.names import REPORT
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

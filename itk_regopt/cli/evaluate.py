@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from itk_regopt.api.arguments import checked_points
 from itk_regopt.api.model import MotionModel
-from itk_regopt.api.names import H5, MODEL, TFM
 from itk_regopt.cli import answers
 from itk_regopt.elastix.transform_maps import read_transform
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import protect_inputs
+from itk_regopt.io.points import checked_points
 from itk_regopt.io.series import natural_order
 from itk_regopt.io.text import write_csv
+from itk_regopt.run.names import H5, MODEL, TFM
 
 # The columns of the CSV file, and its rows.
 _Table = tuple[list[str], list[list[object]]]

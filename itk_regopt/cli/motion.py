@@ -5,14 +5,14 @@ import sys
 from typing import Any
 
 from itk_regopt.api.arguments import frame_points
-from itk_regopt.api.names import MODEL, REPORT
 from itk_regopt.api.sequence import register_sequence
 from itk_regopt.cli import INTERRUPTED, answers
 from itk_regopt.cli.options import add_run_options, run_options
-from itk_regopt.elastix.presets import FOR_SERIES
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.series import as_series, series_source
+from itk_regopt.run.names import MODEL, REPORT
+from itk_regopt.settings.presets import FOR_SERIES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,10 +5,10 @@ import textwrap
 from itertools import takewhile
 from pathlib import Path
 
-from itk_regopt.elastix import presets
-from itk_regopt.elastix.settings import key_of
 from itk_regopt.errors import InputError, suggestion
 from itk_regopt.io.files import write_text
+from itk_regopt.settings import presets
+from itk_regopt.settings.reader import key_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,18 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from itk_regopt.api.arguments import all_overrides, load_inputs
-from itk_regopt.api.folder_run import Run
-from itk_regopt.api.names import H5, MODEL, REPORT, TFM
-from itk_regopt.api.pair import start_from
-from itk_regopt.api.result import RegistrationResult, save_in
+from itk_regopt.api.registration import start_from
 from itk_regopt.cli import INTERRUPTED
 from itk_regopt.cli.options import add_run_options, run_options
-from itk_regopt.elastix.chain import uses_points
-from itk_regopt.elastix.folder import LOG_LEVELS, UNFINISHED, Log
-from itk_regopt.elastix.presets import FOR_PAIRS
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.files import prepare_output_folder
-from itk_regopt.io.model import StoredModel, write_model
+from itk_regopt.io.motion_file import StoredModel, write_model
+from itk_regopt.run.chain import uses_points
+from itk_regopt.run.folder import LOG_LEVELS, UNFINISHED, Log
+from itk_regopt.run.folder_run import Run
+from itk_regopt.run.names import H5, MODEL, REPORT, TFM
+from itk_regopt.run.result import RegistrationResult, save_in
+from itk_regopt.settings.presets import FOR_PAIRS
 
 _LOG = "elastix.log"
 

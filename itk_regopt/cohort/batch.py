@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from itk_regopt.api.names import REPORT
 from itk_regopt.cohort.jobs import OUTPUTS, Job, failure, run_job
 from itk_regopt.cohort.manifest import Case, read_manifest
 from itk_regopt.cohort.pools import WorkerLost, on_cluster, on_processes
 from itk_regopt.cohort.records import RECORD, Record, read_record
-from itk_regopt.elastix.presets import FOR_PAIRS, FOR_SERIES
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import PathLike, prepare_output_folder, protect_inputs
 from itk_regopt.io.text import write_csv
 from itk_regopt.kernels.threads import thread_count
+from itk_regopt.run.names import REPORT
+from itk_regopt.settings.presets import FOR_PAIRS, FOR_SERIES
 
 _COLUMNS = ("case", "state", "seconds", "landmark_error_before_mm", "landmark_error_mm", "error")
 

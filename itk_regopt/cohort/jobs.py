@@ -13,19 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itk_regopt.api.arguments import frame_points, load_pair
-from itk_regopt.api.names import H5, MODEL, REPORT, TFM
-from itk_regopt.api.pair import register
-from itk_regopt.api.result import save_in
-from itk_regopt.api.running import threads_of
+from itk_regopt.api.registration import register
 from itk_regopt.api.sequence import register_sequence
 from itk_regopt.cohort.manifest import Case
 from itk_regopt.cohort.records import RECORD, Record, write_record
-from itk_regopt.elastix import presets
 from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
 from itk_regopt.io.files import files_of, prepare_output_folder
 from itk_regopt.io.images import as_image, write_image
 from itk_regopt.io.series import as_series, series_source
 from itk_regopt.report import write_motion_report, write_pair_report
+from itk_regopt.run.names import H5, MODEL, REPORT, TFM
+from itk_regopt.run.result import save_in
+from itk_regopt.run.running import threads_of
+from itk_regopt.settings import presets
 
 _IMAGE = "result.nii.gz"
 OUTPUTS = TFM, H5, _IMAGE, MODEL, REPORT

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from itertools import dropwhile
 from pathlib import Path
 
-from itk_regopt.elastix.presets import preset_names
 from itk_regopt.errors import InputError, RegistrationWarning, suggestion
 from itk_regopt.io.files import PathLike
 from itk_regopt.io.series import natural_order
 from itk_regopt.io.text import Row, readings, split_rows, warn_of_code_page
+from itk_regopt.settings.presets import preset_names
 
 PAIR_FILES = ("fixed", "moving", "fixed_mask", "moving_mask", "fixed_landmarks", "moving_landmarks")
 SERIES_FILES = ("frames", "mask", "landmarks")

@@ -1,1 +1,1 @@
-"""Parameter maps in, transform maps out, and the hand-over to stock elastix."""
+"""What concerns stock elastix: the hand-over, and transform maps."""

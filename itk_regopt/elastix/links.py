@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itk_regopt.elastix.components import TRANSFORMS
-from itk_regopt.elastix.parameter_file import ParameterMap, as_parameter_map
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.io.transforms import from_itk_order, itk_order
+from itk_regopt.settings.components import TRANSFORMS
+from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map
 from itk_regopt.transforms.base import Chain, Parametric, Transform
 from itk_regopt.transforms.fields import BSpline, Dense
 from itk_regopt.transforms.linear import Linear

@@ -16,13 +16,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from itk_regopt.elastix.parameter_file import ParameterMap, read_parameter_file
 from itk_regopt.errors import RegistrationError
 from itk_regopt.images.geometry import Image
 from itk_regopt.io.images import grid_of, to_itk
 from itk_regopt.io.loading import using_itk
 from itk_regopt.io.points import write_points
-from itk_regopt.pairwise.levels import Pair
+from itk_regopt.pair.inputs import Pair
+from itk_regopt.settings.parameter_file import ParameterMap, read_parameter_file
 
 _Answer = TypeVar("_Answer")
 

@@ -21,13 +21,6 @@ from itk_regopt.elastix.links import (
     transform_keys,
     word_of,
 )
-from itk_regopt.elastix.output import Output
-from itk_regopt.elastix.parameter_file import (
-    ParameterMap,
-    as_parameter_map,
-    read_parameter_file,
-    write_parameter_file,
-)
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.files import PathLike, read_bytes
@@ -35,6 +28,13 @@ from itk_regopt.io.images import load_voxels, write_image
 from itk_regopt.io.text import readings
 from itk_regopt.io.transform_files import read_itk_transform
 from itk_regopt.motion.maps import MotionMaps
+from itk_regopt.settings.output import Output
+from itk_regopt.settings.parameter_file import (
+    ParameterMap,
+    as_parameter_map,
+    read_parameter_file,
+    write_parameter_file,
+)
 from itk_regopt.transforms.base import Parametric, Transform, chained
 from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.fitting import of_field

@@ -7,8 +7,8 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.images.model import ImageModel
 from itk_regopt.kernels.threads import side_by_side
 
 Mover = Callable[[Cloud], Cloud]

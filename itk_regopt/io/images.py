@@ -257,3 +257,10 @@ def _as_vector_image(image: Any) -> Any:
     made.Allocate()
     itk.array_view_from_image(made)[...] = array
     return made
+
+
+def placed(source: Any, grid: Grid, name: str) -> Image:
+    """An image. A bare array has no geometry, so one of the grid's shape is taken to lie on it."""
+    image = as_image(source, name)
+    on_grid = isinstance(source, np.ndarray) and source.shape == grid.shape
+    return Image(image.array, grid) if on_grid else image

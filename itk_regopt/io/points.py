@@ -241,3 +241,12 @@ def write_points(points: ArrayLike, path: PathLike, labels: Sequence[str] | None
     else:
         raise InputError(f"End '{path}' in .txt, .csv, .vtk, .fcsv or .mrk.json.")
     write_text(path, text)
+
+
+def checked_points(points: ArrayLike, dim: int) -> np.ndarray:
+    array = np.asarray(points, float)
+    if array.ndim != 2 or array.shape[1] != dim or not np.isfinite(array).all():
+        raise InputError(
+            f"Points must be a finite (N, {dim}) array; these have the shape {array.shape}."
+        )
+    return array

@@ -8,8 +8,8 @@ then visits the memory of each point. A table is a row of 64 numbers for each qu
 
 import numpy as np
 
-from itk_regopt.kernels.algebra import Four, turned, weight
 from itk_regopt.kernels.compiling import inline, share
+from itk_regopt.kernels.pieces import Four, turned, weight
 from itk_regopt.kernels.vectors import (
     Vec,
     clamp,

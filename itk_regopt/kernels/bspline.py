@@ -7,14 +7,6 @@ its grid index minus one. As in ITK, the field is zero where its support leaves 
 
 import numpy as np
 
-from itk_regopt.kernels.algebra import (
-    Four,
-    columns,
-    derivative,
-    polynomial,
-    turn,
-    weights,
-)
 from itk_regopt.kernels.blocks import (
     BLOCK,
     COLUMN,
@@ -39,6 +31,14 @@ from itk_regopt.kernels.blocks import (
     tabulate,
 )
 from itk_regopt.kernels.compiling import inline, threaded
+from itk_regopt.kernels.pieces import (
+    Four,
+    columns,
+    derivative,
+    polynomial,
+    turn,
+    weights,
+)
 from itk_regopt.kernels.vectors import (
     DOZEN,
     Vec,

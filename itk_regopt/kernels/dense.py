@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from itk_regopt.kernels.algebra import columns, turn
 from itk_regopt.kernels.compiling import inline, share, threaded
+from itk_regopt.kernels.pieces import columns, turn
 from itk_regopt.kernels.vectors import Vec, item, lane, load4, pack, store
 
 

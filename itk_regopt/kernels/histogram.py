@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from itk_regopt.kernels.algebra import derivative, polynomial, weights
 from itk_regopt.kernels.blocks import rows4
 from itk_regopt.kernels.compiling import inline, share, threaded
 from itk_regopt.kernels.linear import outer
+from itk_regopt.kernels.pieces import derivative, polynomial, weights
 from itk_regopt.kernels.vectors import accumulate, lane, load4
 
 _Axis = tuple[Any, Any, Any, Any]

@@ -8,7 +8,6 @@ takes from voxels to physical space.
 
 import numpy as np
 
-from itk_regopt.kernels.algebra import Four, columns, derivative, polynomial, turn, turned, weight
 from itk_regopt.kernels.blocks import (
     BLOCK,
     FREE,
@@ -35,6 +34,7 @@ from itk_regopt.kernels.blocks import (
     tabulate,
 )
 from itk_regopt.kernels.compiling import inline, share, threaded
+from itk_regopt.kernels.pieces import Four, columns, derivative, polynomial, turn, turned, weight
 from itk_regopt.kernels.vectors import (
     Vec,
     floor,

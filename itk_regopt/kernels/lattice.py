@@ -9,9 +9,9 @@ With J the Jacobian of the displacement at a node, the penalty's density is
 
 import numpy as np
 
-from itk_regopt.kernels.algebra import columns, turn
 from itk_regopt.kernels.compiling import inline, share, threaded
 from itk_regopt.kernels.dense import node, push
+from itk_regopt.kernels.pieces import columns, turn
 from itk_regopt.kernels.vectors import Vec, lane, pack, shuffler
 
 ELASTIC, TOTAL_VARIATION, FOLDING = range(3)

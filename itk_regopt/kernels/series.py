@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from itk_regopt.kernels.algebra import columns, turn
 from itk_regopt.kernels.compiling import share, share_of_blocks, threaded
+from itk_regopt.kernels.pieces import columns, turn
 from itk_regopt.kernels.vectors import accumulate, item, lane, load4, pack, store
 
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.continuous import Samples
 from itk_regopt.images.filters import AxisFilter, apply_filters
 from itk_regopt.images.geometry import Grid
-from itk_regopt.images.model import Samples
 from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.kernels.threads import thread_count
-from itk_regopt.metrics.algebra import THREADED, is_long
+from itk_regopt.metrics.long_vectors import THREADED, is_long
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective, Wrapped
 from itk_regopt.transforms.fields import BSpline, Lattice
 from itk_regopt.transforms.linear import Linear

@@ -126,3 +126,13 @@ def gradient_stencil(grid: Grid) -> np.ndarray:
     else:
         corners = np.array([[-0.5, -0.5 / 3**0.5], [0.5, -0.5 / 3**0.5], [0, 1 / 3**0.5]])
     return (corners * np.minimum(grid.mean_spacing, grid.extent / 2)) @ grid.direction.T
+
+
+def weighted_sum(terms: list[tuple[float, np.ndarray]]) -> np.ndarray:
+    """Σ weight · array, in the first array's memory."""
+    (weight, total), *others = terms
+    if weight != 1:
+        total *= weight
+    for weight, array in others:
+        total += weight * array
+    return total

@@ -18,15 +18,14 @@ from typing import Literal
 import numpy as np
 
 from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.filters import AxisFilter
-from itk_regopt.images.model import ImageModel
 from itk_regopt.images.samplers import Sampler
 from itk_regopt.kernels.arithmetic import clear, combine
 from itk_regopt.kernels.series import frame_mean, pull
-from itk_regopt.metrics.algebra import THREADED
-from itk_regopt.metrics.pair import weighted_sum
+from itk_regopt.metrics.long_vectors import THREADED
 from itk_regopt.metrics.penalties import Penalty
-from itk_regopt.metrics.similarity import MeanSquares, Similarity
+from itk_regopt.metrics.similarity import MeanSquares, Similarity, weighted_sum
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.spacetime import Mixing, mixed

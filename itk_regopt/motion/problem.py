@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Image, Series
 from itk_regopt.images.masks import usable
-from itk_regopt.images.model import ImageModel
 from itk_regopt.images.samplers import Sampler
 from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.kernels.threads import side_by_side
@@ -17,9 +17,9 @@ from itk_regopt.metrics.preconditioning import Preconditioner, by_contrast
 from itk_regopt.motion.energy import Terms
 from itk_regopt.motion.maps import MotionMaps, extended, inverted
 from itk_regopt.optimizers import check_method
-from itk_regopt.pairwise.levels import TYPICAL_SAMPLES, level_mask, typical_values
-from itk_regopt.pairwise.memory import require_memory
-from itk_regopt.pairwise.plan import Level, Motion, Stage
+from itk_regopt.plan.memory import require_memory
+from itk_regopt.plan.preparing import TYPICAL_SAMPLES, level_mask, typical_values
+from itk_regopt.plan.stages import Level, Motion, Stage
 from itk_regopt.transforms import knots
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.spacetime import SpaceTimeSpline, TimeAxis, mixed

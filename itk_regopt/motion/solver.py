@@ -6,7 +6,7 @@ from itk_regopt.motion.energy import SymmetricEnergy, Terms
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.optimizers import Stop
-from itk_regopt.pairwise.progress import Monitor
+from itk_regopt.plan.progress import Monitor
 from itk_regopt.transforms.fields import BSpline
 
 _FALL = 0.002  # the alternation ends when E falls by less than this share

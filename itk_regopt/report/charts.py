@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from itk_regopt.pairwise.progress import Progress
+from itk_regopt.plan.progress import Progress
 from itk_regopt.report.figures import new_figure
 
 if TYPE_CHECKING:

@@ -5,13 +5,13 @@ from time import perf_counter
 
 import numpy as np
 
-from itk_regopt.api.running import threads_of
 from itk_regopt.api.sequence import register_sequence
-from itk_regopt.images.phantoms import breathing_phantom
 from itk_regopt.io.files import write_bytes
+from itk_regopt.phantoms.scenes import breathing_phantom
 from itk_regopt.report import figures
 from itk_regopt.report.motion import farthest_frame, frame_alignments, write_motion_report
 from itk_regopt.report.sections import planes_of
+from itk_regopt.run.running import threads_of
 
 
 def run_demo(picture: Path, report: Path) -> tuple[float, float, float]:

@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from itk_regopt.api.arguments import frame_points, placed
+from itk_regopt.api.arguments import frame_points
 from itk_regopt.api.model import MotionModel
-from itk_regopt.api.running import threads_of
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
 from itk_regopt.io.files import protect_inputs
+from itk_regopt.io.images import placed
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.report import figures, page, sections
 from itk_regopt.report.quality import Alignment, all_doubts, grey_window, sample_points
 from itk_regopt.report.sections import number, source_name
 from itk_regopt.report.views import values_at
+from itk_regopt.run.running import threads_of
 
 _SAMPLES = 200_000  # for all frames together
 _FILM_FRAMES = 20

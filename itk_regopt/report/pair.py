@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from itk_regopt.api.arguments import load_pair, placed
-from itk_regopt.api.result import RegistrationResult
-from itk_regopt.api.running import threads_of
+from itk_regopt.api.arguments import load_pair
 from itk_regopt.io.files import protect_inputs
+from itk_regopt.io.images import placed
 from itk_regopt.report import page, sections
 from itk_regopt.report.quality import Alignment, sample_points
 from itk_regopt.report.sections import number, source_name
+from itk_regopt.run.result import RegistrationResult
+from itk_regopt.run.running import threads_of
 
 _SAMPLES = 100_000
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
-from itk_regopt.pairwise.progress import Progress
+from itk_regopt.plan.progress import Progress
 from itk_regopt.report import charts, figures, page
 from itk_regopt.report.quality import Alignment
 from itk_regopt.report.views import View, busiest_point, views

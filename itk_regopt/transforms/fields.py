@@ -12,9 +12,9 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.filters import AxisFilter, apply_filters
 from itk_regopt.images.geometry import Grid
-from itk_regopt.images.model import ImageModel
 from itk_regopt.images.resampling import determinant
 from itk_regopt.kernels import bspline, dense
 from itk_regopt.kernels.compiling import pieces_for

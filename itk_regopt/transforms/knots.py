@@ -5,7 +5,7 @@ import numpy as np
 from itk_regopt.errors import InputError
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Grid
-from itk_regopt.kernels.algebra import POLYNOMIALS
+from itk_regopt.kernels.pieces import POLYNOMIALS
 
 MOST_CONTROL_POINTS = 50_000_000
 

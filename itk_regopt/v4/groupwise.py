@@ -8,15 +8,15 @@ import itk
 import numpy as np
 
 from itk_regopt.api.model import MotionModel
-from itk_regopt.api.running import threads_of
 from itk_regopt.api.sequence import register_sequence, series_problem
-from itk_regopt.elastix.presets import FOR_SERIES
 from itk_regopt.errors import InputError
 from itk_regopt.io.series import as_series
 from itk_regopt.io.transforms import to_itk_transform, to_parameters
 from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.problem import SeriesProblem
-from itk_regopt.pairwise.progress import Progress
+from itk_regopt.plan.progress import Progress
+from itk_regopt.run.running import threads_of
+from itk_regopt.settings.presets import FOR_SERIES
 from itk_regopt.v4.metrics import KernelMetric
 from itk_regopt.v4.objects import Rider, as_numbers
 from itk_regopt.v4.task import Draws, Task

@@ -14,10 +14,10 @@ from typing import Any
 import itk
 import numpy as np
 
-from itk_regopt.api.running import threads_of
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.transforms import to_numpy, to_parameters
 from itk_regopt.optimizers import METHODS, Stop
+from itk_regopt.run.running import threads_of
 from itk_regopt.v4.classic_metrics import (
     RESAMPLING,
     classic_itk_task,

@@ -15,10 +15,10 @@ from typing import Any, Self
 import itk
 import numpy as np
 
-from itk_regopt.api.running import threads_of
 from itk_regopt.errors import InputError
 from itk_regopt.io.transforms import to_numpy, to_parameters
 from itk_regopt.optimizers import Stop
+from itk_regopt.run.running import threads_of
 from itk_regopt.v4.forwarding import forward, own
 from itk_regopt.v4.objects import as_numbers, explain_next_error, rider_of
 from itk_regopt.v4.on_kernels import kernel_task

@@ -14,11 +14,11 @@ from typing import Any, ClassVar
 import itk
 import numpy as np
 
-from itk_regopt.api.running import threads_of
 from itk_regopt.errors import InputError
 from itk_regopt.metrics.similarity import Match, Similarity
 from itk_regopt.metrics.terms import SimilarityTerm
-from itk_regopt.pairwise.levels import TYPICAL_SAMPLES
+from itk_regopt.plan.preparing import TYPICAL_SAMPLES
+from itk_regopt.run.running import threads_of
 from itk_regopt.v4.objects import Rider, fill
 from itk_regopt.v4.on_kernels import kernel_task
 from itk_regopt.v4.parts import Unknown

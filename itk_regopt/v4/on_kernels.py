@@ -11,12 +11,13 @@ from itk_regopt.images.masks import mask_on
 from itk_regopt.images.samplers import Sampler, Sampling
 from itk_regopt.io.transforms import to_parameters
 from itk_regopt.metrics.mutual_information import HistogramAxis, MutualInformation
-from itk_regopt.metrics.pair import PairCost, PointSource
 from itk_regopt.metrics.preconditioning import motion_gram
 from itk_regopt.metrics.similarity import Correlation, Match, MeanSquares, Similarity
-from itk_regopt.pairwise.adapting import STEP_BLUR, growing
-from itk_regopt.pairwise.levels import TYPICAL_SAMPLES, preconditioner
-from itk_regopt.pairwise.plan import Level, Stage
+from itk_regopt.pair.cost import PairCost, PointSource
+from itk_regopt.pair.levels import preconditioner
+from itk_regopt.plan.adapting import STEP_BLUR, growing
+from itk_regopt.plan.preparing import TYPICAL_SAMPLES
+from itk_regopt.plan.stages import Level, Stage
 from itk_regopt.transforms.linear import Linear
 from itk_regopt.v4.objects import rider_of
 from itk_regopt.v4.parts import (

@@ -11,14 +11,14 @@ from typing import Any, ClassVar, Self
 import itk
 import numpy as np
 
-from itk_regopt.api.running import threads_of
 from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning, suggestion
 from itk_regopt.io.transforms import to_parameters
 from itk_regopt.metrics.preconditioning import Preconditioned, Preconditioner, composed
 from itk_regopt.optimizers import METHODS, Iteration, Stop, solve
 from itk_regopt.optimizers.objective import FEW
 from itk_regopt.optimizers.options import KINDS
-from itk_regopt.pairwise.adapting import INNER_ITERATIONS, SETTLING, round_length
+from itk_regopt.plan.adapting import INNER_ITERATIONS, SETTLING, round_length
+from itk_regopt.run.running import threads_of
 from itk_regopt.v4.forwarding import forward
 from itk_regopt.v4.objects import Rider, as_numbers
 from itk_regopt.v4.opaque import Opaque

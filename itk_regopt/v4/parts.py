@@ -12,9 +12,9 @@ import itk
 import numpy as np
 
 from itk_regopt.errors import InputError
+from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import mask_on
-from itk_regopt.images.model import ImageModel
 from itk_regopt.io.images import grid_of
 from itk_regopt.io.transforms import from_itk_transform, itk_order, single_from_itk, to_numpy
 from itk_regopt.transforms.base import Parametric

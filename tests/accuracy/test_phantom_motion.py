@@ -6,7 +6,7 @@ from support import mean_distance
 
 import itk_regopt
 from itk_regopt.images.geometry import Image, Series
-from itk_regopt.images.phantoms import breathing_phantom, jumping_phantom, sliding_phantom
+from itk_regopt.phantoms.scenes import breathing_phantom, jumping_phantom, sliding_phantom
 
 
 def pair_error(phantom, preset, frame=1, moving=None, **options):

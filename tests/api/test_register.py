@@ -8,11 +8,11 @@ from support import mean_distance
 
 import itk_regopt
 from itk_regopt import InputError, RegistrationWarning, register
-from itk_regopt.elastix.presets import preset_names
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.images.phantoms import breathing_phantom
 from itk_regopt.optimizers import METHODS
-from itk_regopt.pairwise import memory
+from itk_regopt.phantoms.scenes import breathing_phantom
+from itk_regopt.plan import memory
+from itk_regopt.settings.presets import preset_names
 
 PHANTOM = breathing_phantom((96, 96), 2)
 FIXED, MOVING, GRID = PHANTOM.series[0], PHANTOM.series[1], PHANTOM.series.grid

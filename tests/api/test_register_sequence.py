@@ -6,8 +6,8 @@ from support import mean_distance
 
 from itk_regopt import InputError, RegistrationWarning, register_sequence
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.images.phantoms import breathing_phantom
 from itk_regopt.optimizers import METHODS
+from itk_regopt.phantoms.scenes import breathing_phantom
 
 PHANTOM = breathing_phantom((80, 80), 8)
 GRID, POINTS = PHANTOM.series.grid, PHANTOM.landmarks

@@ -13,9 +13,9 @@ from itk_regopt.cli import main
 from itk_regopt.cohort import batch as batch_module
 from itk_regopt.cohort.manifest import read_manifest
 from itk_regopt.cohort.pools import WorkerLost, on_cluster, on_processes
-from itk_regopt.images.phantoms import breathing_phantom
 from itk_regopt.io.images import write_image
 from itk_regopt.io.points import write_points
+from itk_regopt.phantoms.scenes import breathing_phantom
 
 PHANTOM = breathing_phantom((48, 48), 4)
 QUICK = ["--set", "MaximumNumberOfIterations=20", "--set", "NumberOfResolutions=2"]

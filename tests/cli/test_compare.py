@@ -6,9 +6,9 @@ import pytest
 from itk_regopt import register, register_sequence
 from itk_regopt.api.compare import compare_on_pair, compare_on_series
 from itk_regopt.cli import main
-from itk_regopt.images.phantoms import breathing_phantom
 from itk_regopt.io.images import write_image
 from itk_regopt.io.points import write_points
+from itk_regopt.phantoms.scenes import breathing_phantom
 
 QUICK = {"MaximumNumberOfIterations": 15, "NumberOfResolutions": 2, "NumberOfSpatialSamples": 2000}
 PHANTOM = breathing_phantom((64, 64), 4)

@@ -9,10 +9,10 @@ import SimpleITK as sitk
 from known_motion import SCALES, KnownMotion, command, voxels
 from support import itk_map
 
-from itk_regopt.elastix.parameter_file import read_parameter_file
 from itk_regopt.images.geometry import Series
 from itk_regopt.io.images import write_image
 from itk_regopt.io.series import as_series, write_series
+from itk_regopt.settings.parameter_file import read_parameter_file
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ from known_motion import command
 from support import mean_distance
 
 from itk_regopt import MotionModel, RegistrationWarning, register_sequence, write_points
-from itk_regopt.images.phantoms import breathing_phantom
 from itk_regopt.io.images import write_image
+from itk_regopt.phantoms.scenes import breathing_phantom
 
 QUICK = ["--quiet", "--set", "MaximumNumberOfIterations=20", "--set", "NumberOfAlternations=0"]
 NUMBERS = [1, 2, 10, 11]

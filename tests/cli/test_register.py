@@ -9,13 +9,14 @@ from support import oblique_grid, points_in, texture
 
 from itk_regopt import MotionModel
 from itk_regopt.cli import main
-from itk_regopt.elastix import presets, stock
-from itk_regopt.elastix.parameter_file import write_parameter_file
+from itk_regopt.elastix import stock
 from itk_regopt.elastix.transform_maps import read_transform
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.images import as_image, write_image
 from itk_regopt.io.points import write_points
-from itk_regopt.pairwise.progress import Monitor
+from itk_regopt.plan.progress import Monitor
+from itk_regopt.settings import presets
+from itk_regopt.settings.parameter_file import write_parameter_file
 
 GRID, SHIFT = oblique_grid(2, (48, 40)), np.array([2.0, -1.0])
 POINTS = points_in(GRID, 20)
@@ -102,7 +103,7 @@ def test_ctrl_c_keeps_the_best_result_marked_as_unfinished(second, out, monkeypa
     with monkeypatch.context() as patch:
         patch.setattr(stock, "call", interrupt)
         patch.setattr(
-            "itk_regopt.api.running._ProgressLine.show", lambda _, now: now.stage and interrupt()
+            "itk_regopt.run.running._ProgressLine.show", lambda _, now: now.stage and interrupt()
         )
         assert main([*PAIR, "-p", "p.txt", second, "p.txt"]) == 130
     assert_shift(out / "transform.tfm")

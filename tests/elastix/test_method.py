@@ -8,14 +8,15 @@ from transformix import transformix_points
 
 import itk_regopt
 from itk_regopt import InputError, RegistrationError, RegistrationWarning
-from itk_regopt.elastix import presets, stock
-from itk_regopt.elastix.planning import routes_without_images
-from itk_regopt.elastix.settings import key_of
+from itk_regopt.elastix import stock
 from itk_regopt.elastix.stock import parameter_object
 from itk_regopt.elastix.transform_maps import read_transform
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.resampling import resample
 from itk_regopt.io.images import to_itk
+from itk_regopt.settings import presets
+from itk_regopt.settings.planning import routes_without_images
+from itk_regopt.settings.reader import key_of
 from itk_regopt.transforms.base import Chain
 from itk_regopt.transforms.linear import Linear
 

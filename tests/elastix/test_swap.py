@@ -7,11 +7,12 @@ from support import mean_distance, oblique_grid, texture
 
 import itk_regopt
 from itk_regopt import RegistrationWarning, register
-from itk_regopt.elastix.planning import routes
-from itk_regopt.elastix.routing import Setup
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.metrics.terms import SimilarityTerm
-from itk_regopt.pairwise.levels import Pair, level_cost, preconditioner
+from itk_regopt.pair.inputs import Pair
+from itk_regopt.pair.levels import level_cost, preconditioner
+from itk_regopt.settings.planning import routes
+from itk_regopt.settings.routing import Setup
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.knots import control_grids
 

@@ -12,7 +12,6 @@ from support import itk_map, oblique_grid, points_in, random_spline
 from transformix import transformix_points
 
 from itk_regopt.elastix.links import Link, links_of, native_transform, transform_keys
-from itk_regopt.elastix.parameter_file import read_parameter_file, write_parameter_file
 from itk_regopt.elastix.transform_maps import (
     numbered,
     read_transform,
@@ -22,6 +21,7 @@ from itk_regopt.elastix.transform_maps import (
 from itk_regopt.errors import InputError
 from itk_regopt.io.transform_files import read_tfm, write_itk_transform
 from itk_regopt.motion.maps import MotionMaps
+from itk_regopt.settings.parameter_file import read_parameter_file, write_parameter_file
 from itk_regopt.transforms.base import Chain
 from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.linear import Linear

@@ -3,9 +3,9 @@ import pytest
 from support import core_mask, oblique_grid, texture
 
 from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.images.masks import eroded, usable
-from itk_regopt.images.model import ImageModel
 from itk_regopt.images.samplers import Sampler, Sampling
 
 

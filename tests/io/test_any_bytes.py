@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 
 from itk_regopt.cohort.manifest import read_manifest
 from itk_regopt.elastix.links import Link
-from itk_regopt.elastix.output import Output
-from itk_regopt.elastix.parameter_file import write_parameter_file
-from itk_regopt.elastix.planning import routes_without_images
-from itk_regopt.elastix.presets import FOLDER
 from itk_regopt.elastix.transform_maps import link_map, read_transform
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
-from itk_regopt.io.model import read_model
+from itk_regopt.io.motion_file import read_model
 from itk_regopt.io.points import read_points, write_points
+from itk_regopt.settings.output import Output
+from itk_regopt.settings.parameter_file import write_parameter_file
+from itk_regopt.settings.planning import routes_without_images
+from itk_regopt.settings.presets import FOLDER
 from itk_regopt.transforms.linear import Linear
 
 POINTS = np.arange(9.0).reshape(3, 3) ** 2

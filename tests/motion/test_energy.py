@@ -7,7 +7,7 @@ from itk_regopt.images.samplers import Sampling
 from itk_regopt.metrics.terms import PenaltyTerm, SimilarityTerm
 from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.problem import SeriesProblem
-from itk_regopt.pairwise.plan import GridSpacing, Level, Motion, Stage
+from itk_regopt.plan.stages import GridSpacing, Level, Motion, Stage
 from itk_regopt.transforms.spacetime import Mixing
 
 TERMS = {

@@ -6,9 +6,9 @@ from scipy.spatial.transform import Rotation
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image, Series
-from itk_regopt.images.phantoms import breathing_phantom, jumping_phantom, sliding_phantom
 from itk_regopt.motion import matching
 from itk_regopt.motion.matching import match_features
+from itk_regopt.phantoms.scenes import breathing_phantom, jumping_phantom, sliding_phantom
 
 
 def errors(phantom, paths):

@@ -8,8 +8,8 @@ from PIL import Image as Picture
 
 from itk_regopt import InputError, MotionModel, register, register_sequence
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.images.phantoms import breathing_phantom
 from itk_regopt.io.points import write_points
+from itk_regopt.phantoms.scenes import breathing_phantom
 from itk_regopt.report import write_motion_report, write_pair_report
 
 QUICK = {

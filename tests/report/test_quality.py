@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.images.phantoms import breathing_phantom
+from itk_regopt.phantoms.scenes import breathing_phantom
 from itk_regopt.report import figures
 from itk_regopt.report.quality import Alignment, all_doubts, grey_window, sample_points
 from itk_regopt.report.views import views

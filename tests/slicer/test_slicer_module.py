@@ -14,8 +14,8 @@ from support import itk_map, mean_distance, oblique_grid
 
 import itk_regopt
 from itk_regopt.images.geometry import Grid
-from itk_regopt.images.phantoms import breathing_phantom
 from itk_regopt.io.images import as_image
+from itk_regopt.phantoms.scenes import breathing_phantom
 
 ROOT = Path(__file__).resolve().parents[2]
 RAS = np.array([-1, -1, 1])

@@ -1,0 +1,153 @@
+"""The coarse-to-fine driver for two images."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.masks import without_spikes
+from itk_regopt.optimizers import Stop, check_method
+from itk_regopt.pair import start
+from itk_regopt.pair.cost import PairCost
+from itk_regopt.pair.inputs import Pair
+from itk_regopt.pair.levels import level_cost, longest_over_typical, preconditioner
+from itk_regopt.pair.trials import after_trials
+from itk_regopt.plan.memory import require_memory
+from itk_regopt.plan.progress import Monitor
+from itk_regopt.plan.stages import Level, Stage
+from itk_regopt.transforms.base import Parametric, Transform, chained
+from itk_regopt.transforms.fields import BSpline, Dense, Lattice
+from itk_regopt.transforms.knots import control_grids
+from itk_regopt.transforms.linear import Linear
+from itk_regopt.transforms.unfolding import unfolded
+
+
+def _lattices(fixed: Image, stage: Stage, initial: Transform | None) -> list[Grid]:
+    """The grid of a B-spline or dense transform at each level."""
+    grid = fixed.grid
+    if stage.transform == "dense":
+        return [level.fixed_scale.grid(grid) for level in stage.levels]
+    domain = grid
+    if initial is not None and not stage.added:  # the spline acts on what the initial map gives
+        probe = grid.resized([9] * grid.dim)
+        edges = probe.physical(probe.index(probe.points().reshape(-1, grid.dim)) * 9 / 8 - 0.5)
+        indices = grid.index(initial.map_points(edges))
+        low, high = indices.min(axis=0), indices.max(axis=0)
+        domain = Grid.of(
+            [1] * grid.dim,
+            (high - low) * grid.spacing,
+            grid.physical((low + high) / 2),
+            grid.direction,
+        )
+    return control_grids(domain, stage.spacings(grid))
+
+
+def _uses_points(stage: Stage) -> bool:
+    return any(term.kind == "points" for level in stage.levels for term in level.penalties)
+
+
+def check_stage(pair: Pair, stage: Stage) -> None:
+    """Refuse, before any work, what cannot run on this pair."""
+    grid, last = pair.fixed.grid, stage.levels[-1]
+    if stage.transform == "bspline" or stage.transform == "dense":
+        size = _lattices(pair.fixed, stage, None)[-1].count * grid.dim
+    else:
+        size = len(Linear.start(stage.transform, grid.center).parameters)
+    windows = last.stencil(grid) is not None
+    if windows and stage.transform == "dense":
+        raise InputError(
+            "A dense field cannot use a metric with local windows. Use AdvancedMeanSquares with "
+            "LocalNormalizationSigma, or a BSplineTransform."
+        )
+    if isinstance(stage.scaling, tuple) and size % len(stage.scaling):
+        raise InputError(
+            f"Scales holds {len(stage.scaling)} values for {size} parameters. Give one for each."
+        )
+    require_memory(stage, [grid, pair.moving.grid], size)
+    for level in stage.levels:
+        check_method(stage.optimizer, level.options, size=size, has_curvature=not windows)
+    if pair.points is None and _uses_points(stage):
+        raise InputError(
+            "CorrespondingPointsEuclideanDistanceMetric needs points in both images. "
+            "Give fixed_points and moving_points (-fp and -mp)."
+        )
+
+
+def _require_overlap(cost: PairCost, x: np.ndarray, pair: Pair) -> None:
+    if not np.isfinite(cost.value(x)):
+        raise InputError(
+            f"The images hardly overlap: {cost.overlap:.0%} of the fixed image ({pair.fixed.grid}) "
+            f"meets the moving image ({pair.moving.grid}) and its mask. Check their origins, or "
+            'start from a linear stage with (AutomaticTransformInitialization "true").'
+        )
+
+
+def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Monitor) -> Transform:
+    """Find one stage's transform on a checked pair, and chain it to the initial one.
+
+    If the user halts the run, the result is the best transform so far.
+    """
+    rng, starts, grids = np.random.default_rng(stage.seed), [], []
+    if all("information" in term.kind for level in stage.levels for term in level.similarities):
+        fixed, moving = (
+            without_spikes(pair.fixed, pair.fixed_mask),
+            without_spikes(pair.moving, pair.moving_mask),
+        )
+        pair = replace(pair, fixed=fixed, moving=moving)
+    transform: Parametric
+    if stage.transform in ("bspline", "dense"):
+        grids = _lattices(pair.fixed, stage, initial)
+        transform = (BSpline if stage.transform == "bspline" else Dense).of(grids[0])
+    else:
+        starts = start.candidates(pair, stage, initial)
+        transform = starts[0]
+
+    finest = None
+    if stage.confirmed and len(stage.levels) > 1:
+        finest = level_cost(pair, stage, stage.levels[-1], transform, initial, rng)
+
+    def run_level(number: int, level: Level, transform: Parametric) -> Parametric:
+        if number and isinstance(transform, Lattice):
+            transform = transform.on(grids[number])
+        last = number == len(stage.levels) - 1
+        cost = (last and finest) or level_cost(pair, stage, level, transform, initial, rng)
+        if isinstance(transform, BSpline):
+            transform = after_trials(cost, transform, level.shifts, level.propagation)
+        x = transform.parameters
+        options = level.options_on(pair.fixed.grid)
+        if level.step[1] == "typical":
+            options["first_step"] *= longest_over_typical(cost, x)
+        how = preconditioner(cost, stage, level), stage.optimizer, options
+
+        def trial(x: np.ndarray) -> np.ndarray:
+            return monitor.minimize(cost, x, *how, None)
+
+        if number == 0 and len(starts) > 1:
+            x = start.best_start(cost, starts, trial)
+        _require_overlap(cost, x, pair)
+        if monitor.halted:
+            return transform.with_parameters(x)
+        found = monitor.minimize(cost, x, *how, (stage.transform, number, len(stage.levels)))
+        # Blurred images can match best far from the truth, and an optimizer that converges goes
+        # there. So the middle levels also try without those before them.
+        if finest and 0 < number < max(len(stage.levels) - 1, 2) and not monitor.halted:
+            origin = starts[0].parameters
+            far = cost.step_length(x - origin) > 2
+            if far and start.is_better(finest, rival := trial(origin), found):
+                found = rival
+                monitor.notes.append(
+                    f"Adapted: in stage {monitor.stage}, level {number} matched better from the "
+                    "start than from the coarser levels, which were dropped (ConfirmCoarseLevels)."
+                )
+        return transform.with_parameters(found)
+
+    try:
+        for number, level in enumerate(stage.levels):
+            if not monitor.halted:
+                transform = run_level(number, level, transform)
+        if stage.unfold and isinstance(transform, Lattice) and not monitor.halted:
+            transform = unfolded(transform, initial.matrix if initial and stage.added else None)
+    except KeyboardInterrupt:
+        monitor.stops.append(Stop.INTERRUPTED)
+    return chained(initial, transform, stage.added)

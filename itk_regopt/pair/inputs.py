@@ -1,0 +1,38 @@
+"""The images, masks and points of a registration."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Image, Series
+from itk_regopt.images.masks import usable
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """Two images with finite values, their boolean masks, and any corresponding points."""
+
+    fixed: Image
+    moving: Image
+    fixed_mask: Image | None = None
+    moving_mask: Image | None = None
+    points: tuple[np.ndarray, np.ndarray] | None = None
+
+
+def checked_pair(pair: Pair, padding: bool) -> Pair:
+    """The pair with finite values and boolean masks, or an error that says what is wrong."""
+    dims = pair.fixed.grid.dim, pair.moving.grid.dim
+    if dims not in ((2, 2), (3, 3)):
+        raise InputError(
+            f"The fixed image is {dims[0]}D and the moving image {dims[1]}D. Give two 2D or two 3D "
+            "images; for a series over time, use register_sequence."
+        )
+    (fixed, fixed_mask), (moving, moving_mask) = (
+        usable(Series((image.array,), image.grid), mask, f"{name} image", padding)
+        for name, image, mask in (
+            ("fixed", pair.fixed, pair.fixed_mask),
+            ("moving", pair.moving, pair.moving_mask),
+        )
+    )
+    return Pair(fixed[0], moving[0], fixed_mask, moving_mask, pair.points)

@@ -1,1 +1,0 @@
-"""The coarse-to-fine driver for two images."""

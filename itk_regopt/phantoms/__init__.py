@@ -1,0 +1,1 @@
+"""Synthetic series whose motion is known exactly."""

@@ -1,0 +1,1 @@
+"""One stage loop, one result builder and one output folder, for every door."""

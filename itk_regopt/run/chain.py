@@ -1,0 +1,186 @@
+"""Running routed stages in turn, each on the engine or in stock elastix."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from itk_regopt.elastix import stock
+from itk_regopt.elastix.links import (
+    Link,
+    dimension_of,
+    is_native,
+    links_of,
+    native_transform,
+    stack_keys,
+    word_of,
+)
+from itk_regopt.elastix.transform_maps import Start, numbered, write_chain
+from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.images.geometry import Image
+from itk_regopt.images.resampling import resample
+from itk_regopt.io.series import as_series
+from itk_regopt.io.text import as_number
+from itk_regopt.motion.maps import MotionMaps
+from itk_regopt.optimizers import Stop
+from itk_regopt.pair.driver import check_stage, run_stage
+from itk_regopt.pair.inputs import Pair, checked_pair
+from itk_regopt.plan.progress import Monitor, Progress
+from itk_regopt.plan.stages import Stage
+from itk_regopt.settings.routing import Route
+from itk_regopt.transforms.base import Transform, chained
+from itk_regopt.transforms.fitting import of_field
+
+
+class Step(NamedTuple):
+    """The state after one stage."""
+
+    transform: Transform | None
+    """The whole chain; None where time is an axis that the engine does not map."""
+    links: list[Link]
+    motion: MotionMaps | None = None
+    from_stock: stock.StockResult | None = None
+
+    def image(self, pair: Pair, degree: int, fill: float) -> Image:
+        """The moving image on the fixed grid."""
+        if self.from_stock is not None and self.from_stock.image is not None:
+            return self.from_stock.image
+        if self.motion is None:
+            assert self.transform is not None
+            values = pair.moving.array if degree or fill == 0 else pair.moving.array.astype(float)
+            moving = Image(values, pair.moving.grid)
+            return resample(moving, pair.fixed.grid, self.transform.move, degree, fill)
+        grid, forward = self.motion.grid, self.motion.forward
+        frames = [
+            resample(Image(frame.astype("f4"), grid), grid, forward.at(t).move, degree, fill).array
+            for t, frame in enumerate(pair.moving.array)
+        ]
+        return Image(np.stack(frames), pair.fixed.grid)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RegistrationWarning, stacklevel=5)
+
+
+def uses_points(routes: Sequence[Route]) -> bool:
+    """Whether corresponding points may enter one of these stages."""
+    metric = "CorrespondingPointsEuclideanDistanceMetric"
+    return any(one.stage is None or metric in one.parameters["Metric"] for one in routes)
+
+
+def _check(pair: Pair, routes: Sequence[Route], start: Start) -> None:
+    grids, maps = (pair.fixed.grid, pair.moving.grid), [one.parameters for one in routes]
+    for source, _ in start.links:
+        dim = source.dim if isinstance(source, Transform) else dimension_of(source)
+        if dim != grids[0].dim:
+            raise InputError(
+                f"The initial transform is {dim}D, but the images are {grids[0].dim}D. "
+                "Give one that was made for them."
+            )
+    turned = any(not np.allclose(grid.direction, np.eye(grid.dim)) for grid in grids)
+    if turned and any(word_of(one, "UseDirectionCosines") == "false" for one in maps):
+        _warn('(UseDirectionCosines "false") is not followed: the directions of the images count.')
+    if pair.points is not None and not uses_points(routes):
+        _warn("The points are not used. Add CorrespondingPointsEuclideanDistanceMetric to Metric.")
+
+
+def _on_engine(pair: Pair, stage: Stage, before: Step, monitor: Monitor) -> Step:
+    if before.links and before.transform is None:
+        raise InputError("A map for two images cannot follow one for a series. Run them apart.")
+    if before.links and stage.start != "automatic":  # as in elastix
+        stage = replace(stage, start="identity")
+    transform = run_stage(pair, stage, before.transform, monitor)
+    return Step(transform, [*before.links, links_of(transform)[-1]])
+
+
+def _on_series(pair: Pair, stage: Stage, monitor: Monitor) -> Step:
+    from itk_regopt.motion.problem import SeriesProblem
+    from itk_regopt.motion.solver import solve_series
+
+    if not pair.fixed.grid.matches(pair.moving.grid):
+        raise InputError("This map is for a series. Give that one image as both fixed and moving.")
+    series, mask = as_series(pair.moving), pair.fixed_mask
+    if pair.moving_mask is not None:
+        _warn("The moving mask is not used: a series has one mask, the fixed one.")
+    if mask is not None and mask.grid.dim > series.grid.dim:
+        mask = Image((mask.array != 0).max(axis=0), as_series(mask).grid)
+    maps = solve_series(SeriesProblem(series, stage, mask), monitor)
+    keys = stack_keys(maps.forward.at(maps.time.frames), pair.fixed.grid)
+    return Step(None, [Link(keys)], maps)
+
+
+def _record(tables: list[str], name: str, monitor: Monitor) -> None:
+    """Add the rows of stock elastix's IterationInfo files to the history."""
+    seconds = perf_counter() - monitor.began
+    for level, table in enumerate(tables):
+        head, *rows = (line.split("\t") for line in table.splitlines() or [""])
+        for number, row in enumerate(rows):
+            cells = {key.partition(":")[2]: as_number(v) for key, v in zip(head, row, strict=False)}
+            value, step, slope = (
+                cells.get(k) or 0.0 for k in ("Metric", "StepSize", "||Gradient||")
+            )
+            monitor.evaluations += 1
+            where = monitor.stage, name, level, len(tables), number, len(rows)
+            monitor.history.append(
+                Progress(*where, value, step, slope, monitor.evaluations, seconds)
+            )
+    monitor.stops.append(Stop.MAX_ITERATIONS)
+
+
+def _in_stock(
+    pair: Pair, route: Route, before: Step, monitor: Monitor, threads: int | None
+) -> Step:
+    grid, parameters = pair.fixed.grid, route.parameters | {"UseDirectionCosines": ("true",)}
+    if grid.dim != pair.moving.grid.dim or grid.dim < 4:
+        pair = checked_pair(pair, False)
+    native = is_native(parameters) and (before.transform is not None or not before.links)
+    with tempfile.TemporaryDirectory(prefix="itk-regopt-") as folder:
+        paths = numbered(Path(folder), "Initial", len(before.links))
+        write_chain(before.links, grid, paths)
+        initial, with_field = paths[-1] if paths else None, not native and grid.dim < 4
+        found = stock.call(stock.elastix_stage, pair, parameters, initial, threads, with_field)
+    _record(found.iterations, word_of(parameters, "Transform"), monitor)
+    added = word_of(parameters, "HowToCombineTransforms") == "Add"
+    if native and grid.dim < 4:
+        single = native_transform(found.transform)
+        links = [*before.links, Link(single, added)]
+        return Step(chained(before.transform, single, added), links, from_stock=found)
+    transform = None if found.field is None else of_field(found.field)
+    return Step(transform, [*before.links, Link(found.transform, added)], from_stock=found)
+
+
+def run_chain(
+    pair: Pair, routes: Sequence[Route], start: Start, monitor: Monitor, threads: int | None
+) -> Iterator[Step]:
+    """Check every stage, then run each from the result of the one before.
+
+    If the user halts the run, the last step holds the best transform so far.
+    """
+    _check(pair, routes, start)
+    pairwise = [one.stage for one in routes if one.stage and not one.stage.motion]
+    usable = checked_pair(pair, any(stage.padding for stage in pairwise)) if pairwise else pair
+    for stage in pairwise:
+        check_stage(usable, stage)
+    step = Step(start.transform, list(start.links))
+    for route in routes:
+        if route.stage is None:
+            try:
+                step = _in_stock(pair, route, step, monitor, threads)
+            except KeyboardInterrupt:  # stock elastix leaves nothing of an unfinished stage
+                if not monitor.stops:
+                    raise
+                monitor.stops.append(Stop.INTERRUPTED)
+                return
+        elif route.stage.motion:
+            step = _on_series(pair, route.stage, monitor)
+        else:
+            step = _on_engine(usable, route.stage, step, monitor)
+        yield step
+        if monitor.halted:
+            return
+        monitor.stage += 1

@@ -1,0 +1,112 @@
+"""The output folder of a run, with the files that elastix writes."""
+
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from itk_regopt.elastix.transform_maps import Start, field_path, link_map, numbered, write_chain
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.io.files import PathLike, prepare_output_folder, protect_inputs, write_text
+from itk_regopt.io.images import write_image
+from itk_regopt.plan.progress import Progress
+from itk_regopt.run.chain import Step
+from itk_regopt.settings.output import Output
+from itk_regopt.settings.parameter_file import write_parameter_file
+
+LOG_LEVELS = ("info", "warning", "error", "off")
+UNFINISHED = "UNFINISHED.txt"
+
+
+class Log:
+    """Lines for the console and for a file, at or above a level."""
+
+    def __init__(self, level: str, console: bool, path: Path | None) -> None:
+        self._least, self._console, self.path = LOG_LEVELS.index(level), console, path
+        self._lines: list[str] = []
+
+    def add(self, text: str, level: str = "info", console: bool = True) -> None:
+        if LOG_LEVELS.index(level) >= self._least:
+            self._lines.append(text if level == "info" else f"{level.upper()}: {text}")
+            if self._console and console and level == "info":  # Python shows the other kinds
+                print(text, flush=True)
+
+    def save(self) -> None:
+        if self.path is not None and self._least < LOG_LEVELS.index("off"):
+            write_text(self.path, "".join(f"{line}\n" for line in self._lines))
+
+
+def iteration_tables(history: Sequence[Progress], levels: int) -> list[str]:
+    """The text of an IterationInfo file for each level of one stage."""
+    tables = []
+    for level in range(levels):
+        rows = [row for row in history if row.level == level]
+        times = 1000 * np.diff([row.seconds for row in rows[:1] + rows])
+        lines = (
+            f"{number}\t{row.value:.9g}\t{row.step:.6g}\t{row.gradient_norm:.6g}\t{time:.2f}\n"
+            for number, (row, time) in enumerate(zip(rows, times, strict=True))
+        )
+        tables.append("1:ItNr\t2:Metric\t3:StepSize\t4:||Gradient||\tTime[ms]\n" + "".join(lines))
+    return tables
+
+
+def _check_format(output: Output, dim: int) -> None:
+    blank = Image(output.cast(np.zeros((2,) * dim)), Grid.of((2,) * dim))
+    with tempfile.TemporaryDirectory(prefix="itk-regopt-") as folder:
+        try:
+            write_image(blank, Path(folder, f"probe.{output.suffix}"))
+        except InputError:
+            raise InputError(
+                f'(ResultImageFormat "{output.suffix}") cannot hold a {dim}D {blank.array.dtype} '
+                "image. Choose mha, nrrd or nii.gz, or another ResultImagePixelType."
+            ) from None
+
+
+class Folder:
+    """Writes each stage's files when it ends. From the first of them until `finish`, a file marks
+    the run as unfinished."""
+
+    def __init__(self, path: PathLike, outputs: Sequence[Output], start: Start, grid: Grid) -> None:
+        self.path, self._outputs, self._grid = prepare_output_folder(path), outputs, grid
+        self._start = start
+        self._initial = numbered(self.path, "InitialTransformParameters", len(start.links))
+        self._transforms = [
+            self.path / f"TransformParameters.{number}.{output.transform_suffix}"
+            for number, output in enumerate(outputs)
+        ]
+
+    def _image_path(self, number: int) -> Path:
+        return self.path / f"result.{number}.{self._outputs[number].suffix}"
+
+    def check(self, inputs: Iterable[object], others: Iterable[Path | None]) -> None:
+        """Refuse, before the work, a format that cannot be written or overwriting an input."""
+        transforms = [*self._initial, *self._transforms]
+        files = [*others, *transforms, *map(field_path, transforms), self.path / UNFINISHED]
+        files += self.path.glob("IterationInfo.*.txt")
+        for number, output in enumerate(self._outputs):
+            if output.image:
+                files.append(self._image_path(number))
+                _check_format(output, self._grid.dim)
+        protect_inputs([*inputs, *self._start.files], files)
+
+    def add_stage(self, number: int, step: Step, tables: Sequence[str]) -> None:
+        output, path = self._outputs[number], self._transforms[number]
+        write_text(
+            self.path / UNFINISHED,
+            f"This run has not finished. {path.name} holds the best transform so far.\n",
+        )
+        if any(later.transform for later in self._outputs[number:]):
+            if number == 0:
+                write_chain(self._start.links, self._grid, self._initial, output)
+            previous = [None, *self._initial, *self._transforms[:number]][-1]
+            write_parameter_file(link_map(step.links[-1], self._grid, output, path, previous), path)
+        for level, table in enumerate(tables if output.iterations else ()):
+            write_text(self.path / f"IterationInfo.{number}.R{level}.txt", table)
+
+    def add_image(self, number: int, image: Image) -> None:
+        write_image(image, self._image_path(number), self._outputs[number].compress)
+
+    def finish(self) -> None:
+        (self.path / UNFINISHED).unlink(missing_ok=True)

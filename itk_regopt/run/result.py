@@ -1,0 +1,132 @@
+"""The result of registering two images."""
+
+import copy
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from itk_regopt.elastix.links import Link, links_of
+from itk_regopt.elastix.transform_maps import numbered, write_chain
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid
+from itk_regopt.images.resampling import displacement_field, jacobian_determinant
+from itk_regopt.io.images import placed, to_itk
+from itk_regopt.io.points import checked_points
+from itk_regopt.io.transform_files import write_itk_transform
+from itk_regopt.io.transforms import to_itk_transform
+from itk_regopt.plan.progress import Monitor, Progress
+from itk_regopt.run import names
+from itk_regopt.run.running import threads_of, warped
+from itk_regopt.settings.output import Output
+from itk_regopt.settings.parameter_file import ParameterMap
+from itk_regopt.settings.reader import Settings
+from itk_regopt.transforms.base import Transform
+from itk_regopt.transforms.fields import Dense
+from itk_regopt.transforms.fitting import Residual, inverse_of
+
+
+class RegistrationResult:
+    """A map from the fixed image's physical points to the moving image's. `register` makes it."""
+
+    history: list[Progress]
+    """Every iteration of every stage and level."""
+    stop_reason: str
+    """Why the last level ended."""
+    finished: bool
+    """False if a callback or Ctrl-C ended the run; the map is then the best one so far."""
+    parameter_maps: list[ParameterMap]
+    """The settings of each stage."""
+    notes: Sequence[str] = ()
+    """Where the engine went its own way, and what it adapted to the optimizer: as in the log."""
+    residual: Residual | None = None
+    """Of a result of `inverse`: the `mean` and `max` distance by which a round trip misses."""
+
+    def __init__(
+        self,
+        transform: Transform,
+        grids: tuple[Grid, Grid],
+        monitor: Monitor,
+        maps: list[ParameterMap],
+        links: Sequence[Link] = (),
+    ) -> None:
+        self._map, (self._fixed_grid, self._moving_grid) = transform, grids
+        self._links = links or links_of(transform)
+        self.history, self.parameter_maps = monitor.history, maps
+        self.stop_reason, self.finished = monitor.stop_reason, not monitor.halted
+
+    def __repr__(self) -> str:
+        return f"<RegistrationResult after {len(self.history)} iterations: {self.stop_reason}>"
+
+    @cached_property
+    def transform(self) -> Any:
+        """The map as an ITK transform, from fixed to moving, as ITK's resampler takes it."""
+        return to_itk_transform(self._map, self._fixed_grid)
+
+    def map_points(self, points: ArrayLike) -> np.ndarray:
+        """Take (N, dim) physical LPS points of the fixed image to the moving image."""
+        with threads_of():
+            return self._map.map_points(checked_points(points, self._fixed_grid.dim))
+
+    def resample(self, image: Any, *, interpolation: str = "linear", fill: float = 0.0) -> Any:
+        """An image of the moving space as an `itk.Image` on the fixed grid, in its own pixel type.
+
+        `interpolation` is "nearest" (for labels), "linear", "quadratic" or "cubic"; `fill` is the
+        value outside the image.
+        """
+        source = placed(image, self._moving_grid, "image")
+        return warped(source, self._fixed_grid, self._map.move, interpolation, fill)
+
+    def displacement_field(self) -> Any:
+        """The vector from each fixed voxel to its place in the moving image, as an `itk.Image`."""
+        with threads_of():
+            return to_itk(displacement_field(self._map.move, self._fixed_grid))
+
+    def jacobian_determinant(self) -> Any:
+        """The change of volume at each fixed voxel, as an `itk.Image`. At or below 0, it folds."""
+        with threads_of():
+            return to_itk(jacobian_determinant(self._map.move, self._fixed_grid))
+
+    def inverse(self) -> "RegistrationResult":
+        """The map from the moving image to the fixed one, with its `residual`.
+
+        It is exact for a linear map. For any other it is a dense field, which holds where the
+        fixed image maps to; where the map folds there is no inverse, and `residual.max` shows it.
+        """
+        inverse = copy.copy(self)
+        vars(inverse).pop("transform", None)
+        with threads_of():
+            inverse._map, inverse.residual = inverse_of(self._map, self._fixed_grid)
+        inverse._fixed_grid, inverse._moving_grid = self._moving_grid, self._fixed_grid
+        inverse._links = links_of(inverse._map)
+        return inverse
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the map as an ITK .tfm or .h5 file, or as a .txt file for transformix.
+
+        The earlier stages of NAME.txt go beside it, as NAME.initial.N.txt.
+        """
+        path = Path(path)
+        if path.suffix in (".tfm", ".h5"):
+            return write_itk_transform(self._map, self._fixed_grid, path)
+        if path.suffix not in (".txt", ".toml"):
+            raise InputError(f"'{path}' is no name for a transform. End it in .tfm, .h5 or .txt.")
+        earlier = numbered(path.parent, f"{path.stem}.initial", len(self._links) - 1)
+        output = Output.of(Settings(self.parameter_maps[-1] if self.parameter_maps else {}))
+        write_chain(self._links, self._fixed_grid, [*earlier, path], output)
+
+
+def save_in(folder: Path, result: RegistrationResult) -> str:
+    """Write a result under its usual name, and return that. A dense field is too large for text."""
+    dense = any(isinstance(link.source, Dense) for link in links_of(result._map))
+    name, stale = (names.H5, names.TFM) if dense else (names.TFM, names.H5)
+    if result.finished or not dense:
+        result.save(folder / name)
+    else:  # after Ctrl-C there is no time to load ITK's writer
+        (folder / name).unlink(missing_ok=True)
+    (folder / stale).unlink(missing_ok=True)
+    return name

@@ -1,0 +1,1 @@
+"""Parameter maps, presets and keys, and their translation into a plan."""

@@ -1,0 +1,107 @@
+"""The presets, and overrides of single keys."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from itk_regopt.errors import InputError, suggestion
+from itk_regopt.settings.keys import KEYS
+from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map, read_parameter_file
+from itk_regopt.settings.reader import key_of
+
+Preset = str | os.PathLike[str] | Mapping[str, Any]
+"""A preset's name, a parameter file's path, or a parameter map."""
+
+FOR_PAIRS, FOR_SERIES = "ascg-bspline", "ascg-4d"
+"""The default presets."""
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel has the presets inside the package, and a checkout beside it.
+FOLDER = (
+    _PACKAGE if (_PACKAGE / "parameter_maps").is_dir() else _PACKAGE.parent
+) / "parameter_maps"
+
+_SPACINGS = {f"FinalGridSpacingIn{unit}" for unit in ("PhysicalUnits", "Voxels", "MeanVoxels")}
+_SCHEDULES = {name for name in KEYS if "ImagePyramid" in name and name.endswith("Schedule")}
+_CAPS = {"MaximumNumberOfVoxels", "MaximumNumberOfPixels"}
+_REPLACES = [
+    (_SPACINGS, {*_SPACINGS, "MaximumNumberOfGridCells", "MaximumNumberOfGridCellsPerAxis"}),
+    ({"MaximumNumberOfGridCells"}, {"MaximumNumberOfGridCellsPerAxis"}),
+    (_SCHEDULES, {"IsotropicPyramidSchedule", *_CAPS, "PyramidSmoothing"}),
+    ({"MaximumNumberOfVoxels"}, _CAPS),
+    ({"IsotropicPyramidSchedule"}, _SCHEDULES),
+    ({"ASCGScheme"}, {"ASCGAlpha", "IterateAveraging"}),
+    ({"FirstStepInVoxels"}, {"MaximumStepLength"}),
+    ({"Scales", "AutomaticScalesEstimation"}, {"Preconditioner"}),
+]
+"""An override of a key on the left also replaces the keys on the right, which would overrule it."""
+
+
+def preset_names() -> list[str]:
+    """The names of the presets."""
+    return sorted(path.stem for path in FOLDER.glob("*.txt"))
+
+
+def listed(maps: Any) -> list[Preset]:
+    """The entries of a list or of an `itk.ParameterObject`, or a single one as a list."""
+    if hasattr(maps, "GetNumberOfParameterMaps"):
+        return [maps.GetParameterMap(i) for i in range(maps.GetNumberOfParameterMaps())]
+    return list(maps) if isinstance(maps, list | tuple) else [maps]
+
+
+def load(preset: Preset) -> ParameterMap:
+    """The parameter map of a preset's name, a file or a mapping."""
+    if not isinstance(preset, str | os.PathLike):
+        return as_parameter_map(preset)
+    if preset in preset_names():
+        return read_parameter_file(FOLDER / f"{preset}.txt")
+    if not Path(preset).exists():
+        names = preset_names()
+        hint = suggestion(str(preset), names) or f" The presets are {', '.join(names)}."
+        raise InputError(f"There is no preset or parameter file '{preset}'.{hint}")
+    return read_parameter_file(preset)
+
+
+def _with_levels(parameters: ParameterMap, levels: int) -> ParameterMap:
+    """The map with levels dropped or added at the coarse end."""
+    before, changed = int(parameters.get("NumberOfResolutions", ("3",))[0]), dict(parameters)
+    for name, words in parameters.items():
+        key = key_of(name)
+        if key is not None and key.per_level and len(words) == before > 1:
+            growth = 2 if name.endswith("Schedule") else 1
+            coarser = [
+                repr(float(words[0]) * growth**n) if growth > 1 else words[0]
+                for n in range(levels - before, 0, -1)
+            ]
+            changed[name] = (*coarser, *words)[-levels:]
+    return changed
+
+
+def overridden(parameters: ParameterMap, overrides: ParameterMap) -> ParameterMap:
+    """The map with these keys replaced."""
+    levels = "".join(overrides.get("NumberOfResolutions", ()))
+    if levels.isdecimal() and 0 < int(levels) < 100:
+        parameters = _with_levels(parameters, int(levels))
+    if "NumberOfSpatialSamples" in overrides and "NumberOfFixedSamples" in parameters:
+        parameters = parameters | {"NumberOfFixedSamples": overrides["NumberOfSpatialSamples"]}
+    gone = {name for causes, replaced in _REPLACES if causes & set(overrides) for name in replaced}
+    return {name: words for name, words in parameters.items() if name not in gone} | overrides
+
+
+def with_initial_stages(parameters: ParameterMap, depth: int = 0) -> list[ParameterMap]:
+    """The maps that InitialStage names, and then the map itself without that key."""
+    if depth > 10:
+        raise InputError("InitialStage leads back to a map that names it. Break the circle.")
+    shared = {
+        name: parameters[name] for name in ("RandomSeed", "DetectPadding") if name in parameters
+    }
+    earlier = [
+        stage
+        for name in parameters.get("InitialStage", ())
+        if name
+        for stage in with_initial_stages(
+            {"WriteResultImage": ("false",)} | load(name) | shared, depth + 1
+        )
+    ]
+    return [*earlier, {name: words for name, words in parameters.items() if name != "InitialStage"}]
