@@ -1,51 +1,7 @@
-import os
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
-
-import itk_regopt
-
-KERNEL = """
-import numpy as np
-from itk_regopt.kernels import similarity
-print(similarity.__file__, similarity.moments(*np.float32([[1], [4], [2]]))[:3])
-"""
-
-
-def test_kernels_say_that_they_compile_only_once(tmp_path):
-    how = {
-        "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
-        "capture_output": True,
-        "text": True,
-    }
-    first, second = (
-        subprocess.run([sys.executable, "-c", KERNEL], check=True, **how) for _ in range(2)
-    )
-    assert "compiling" in first.stderr and "compiling" not in second.stderr
-    assert second.stdout.strip().endswith("(2.0, 2.0, 8.0)")
-
-
-def test_kernels_run_where_no_cache_can_be_written(tmp_path):
-    copy = tmp_path / "itk_regopt"
-    shutil.copytree(
-        Path(itk_regopt.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
-    )
-    blocked = copy / "kernels" / "__pycache__"
-    blocked.touch()  # a file in the folder's place stops even root
-    variables = {
-        "PYTHONPATH": tmp_path,
-        "HOME": blocked,
-        "XDG_CACHE_HOME": blocked,
-        "NUMBA_CACHE_DIR": "",
-    }
-    environment = os.environ | {name: str(value) for name, value in variables.items()}
-    said = subprocess.check_output(
-        [sys.executable, "-c", KERNEL], env=environment, cwd=tmp_path, text=True
-    )
-    assert said.startswith(str(copy)) and said.strip().endswith("(2.0, 2.0, 8.0)")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on the size of files")

@@ -10,7 +10,8 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -138,12 +139,25 @@ def elastix_stage(
     )
 
 
+@contextmanager
+def _threads_kept(threader: Any) -> Iterator[None]:
+    """Undo elastix's number of threads, which it sets for all of ITK and for good."""
+    most = threader.GetGlobalMaximumNumberOfThreads()
+    usual = threader.GetGlobalDefaultNumberOfThreads()
+    try:
+        yield
+    finally:
+        threader.SetGlobalMaximumNumberOfThreads(most)
+        threader.SetGlobalDefaultNumberOfThreads(usual)
+
+
 def call(function: Callable[..., _Answer], *arguments: Any) -> _Answer:
     """Call a function of this module, with a scratch folder as its last argument."""
     with tempfile.TemporaryDirectory(prefix="itk-regopt-") as name:
         folder = Path(name)
         if "itk.itkElastixRegistrationMethodPython" in sys.modules:
-            with using_itk():  # elastix has one log for the whole process
+            # elastix has one log for the whole process.
+            with using_itk() as itk, _threads_kept(itk.MultiThreaderBase):
                 return function(*arguments, folder)
         (folder / "call").write_bytes(pickle.dumps((function, (*arguments, folder))))
         child = subprocess.run(

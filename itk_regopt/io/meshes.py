@@ -1,4 +1,9 @@
-"""Triangle surfaces in VTK, STL, OBJ, PLY and OFF files. In memory, points are LPS."""
+"""Triangle surfaces in VTK, STL, OBJ, PLY and OFF files. In memory, points are LPS.
+
+The readers are our own, as the libraries misread valid files. ITK 5.4 has no STL or PLY, loses
+VTK's triangle strips, and finds nothing in some OFF files. trimesh 5.2 has no VTK, mistakes OBJ's
+relative indices, and refuses mixed polygons in OFF and binary PLY.
+"""
 
 from __future__ import annotations
 

@@ -1,108 +1,89 @@
-"""How kernels are compiled, cached on disk and called.
+"""How kernels are declared and called.
 
 A threaded kernel is written as `body(part, parts, ...)` and called without those two arguments.
 Every body gives the same bits for any number of parts, so no result depends on the thread count.
 """
 
-import sys
-import types
+import os
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
-from numba.core import event
+import numpy as np
 from numba.extending import register_jitable
 
-from itk_regopt.kernels import launching
-from itk_regopt.kernels.threads import TEAM, thread_count
+from itk_regopt.errors import InputError
+from itk_regopt.kernels import pool
+from itk_regopt.kernels.caching import Kernel, compiled, options, say_once
+from itk_regopt.kernels.threads import check_cancelled, thread_count
 
-Kernel = Callable[..., Any]
-
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
-
-
-class _Announcer(event.Listener):
-    announced = False
-
-    def on_start(self, compiling: Any) -> None:
-        ours = compiling.data["dispatcher"].py_func.__module__.startswith(__package__)
-        if ours and not self.announced:
-            self.announced = True
-            print("itk-regopt: compiling kernels; later runs reuse them.", file=sys.stderr)
-
-    def on_end(self, compiling: Any) -> None:
-        """Numba requires this method."""
-
-
-event.register("numba:compile", _Announcer())
-
-
-def _cached(function: Kernel, **options: Any) -> Kernel:
-    try:
-        return numba.njit(function, cache=True, **(_OPTIONS | options))
-    except RuntimeError:  # no folder can be written: compile for this process alone
-        return numba.njit(function, **(_OPTIONS | options))
+_Prepare = Callable[[tuple[Any, ...]], Kernel]
 
 
 def inline(function: Kernel) -> Kernel:
     """A piece of a kernel. Unlike `njit`, this does not compile it again for each constant."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return register_jitable(_nrt=False, **options, **_OPTIONS)(function)
+    hints = options("_nrt", "no_cpython_wrapper", "no_cfunc_wrapper")
+    return register_jitable(forceinline=True, **hints)(function)
+
+
+def _by_types(prepare: _Prepare) -> Callable[[tuple[Any, ...]], Kernel]:
+    """Finds what `prepare` made for the types of some arguments, faster than `numba.typeof`."""
+    prepared, known = cache(prepare), dict[tuple[Any, ...], Kernel]()
+
+    def find(arguments: tuple[Any, ...]) -> Kernel:
+        check_cancelled()
+        key = tuple(
+            [
+                (a.dtype, a.ndim, a.flags.num) if isinstance(a, np.ndarray) else type(a)
+                for a in arguments
+            ]
+        )
+        if (found := known.get(key)) is None:
+            found = known[key] = prepared(tuple(map(numba.typeof, arguments)))
+        return found
+
+    return find
 
 
 def serial(function: Kernel) -> Kernel:
     """A kernel for one thread, whose sums the compiler may reorder. It allocates nothing."""
-    return _cached(function, _nrt=False, no_cfunc_wrapper=True, fastmath={"contract", "reassoc"})
+    chosen = options("_nrt", "no_cfunc_wrapper") | {"fastmath": {"contract", "reassoc"}}
+    find = _by_types(partial(compiled, function, chosen=chosen))
+
+    def run(*arguments: Any) -> Any:
+        return find(arguments)(*arguments)
+
+    run.__doc__ = function.__doc__
+    return run
 
 
-def _address(kernel: Any, kinds: tuple[Any, ...]) -> int:
-    kernel.compile(kinds)
-    compiled = kernel.overloads[kinds]
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+def _launcher(body: Kernel, kinds: tuple[Any, ...]) -> Kernel:
+    """`launch(threads, pieces, arguments)`: on the team if that can be had, else on the pool."""
+    choice = os.environ.get("ITK_REGOPT_THREADING") or "team"
+    if choice not in ("team", "plain"):
+        raise InputError(f"ITK_REGOPT_THREADING is {choice!r}. Set it to team or plain.")
+    if choice == "plain":
+        return pool.launcher(body, kinds)
+    try:
+        from itk_regopt.kernels import team
 
-
-def _by_address(function: Kernel) -> Kernel:
-    return _cached(function, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
-
-
-_RUN_PARTS, _SERVE = _by_address(launching.run_parts), serial(launching.serve)
-
-
-@cache
-def _loop_address() -> int:
-    _address(_SERVE, (numba.intp,) * 2)  # compiled here, so that no helper has to
-    return _address(_RUN_PARTS, (numba.intp,) * 5)
+        return team.launcher(body, kinds)
+    except Exception:  # a fault of the kernel's own comes again
+        launch = pool.launcher(body, kinds)
+        say_once(f"Numba {numba.__version__} cannot run the thread team; a slower pool stands in.")
+        return launch
 
 
 def threaded(function: Kernel) -> Kernel:
-    """A kernel whose parts run side by side. It allocates nothing and raises nothing.
+    """A kernel whose parts run side by side. It allocates nothing.
 
     There is one part for each thread, unless a call allows up to `pieces`, which share out better.
     """
-    body = _by_address(function)
-    # Under a name of its own, the launcher gets cache files of its own: processes that compile
-    # different kernels at the same time then do not write to the same ones.
-    template = launching.launch
-    own = types.FunctionType(template.__code__, template.__globals__)
-    own.__qualname__ = f"launch_{function.__name__}"
-    launch = _cached(own, _nrt=False, no_cfunc_wrapper=True)
-    compiled = 0, -1  # the address and the fingerprint of the body that ran last
-
-    def in_parts(split: tuple[int, int], arguments: tuple[Any, ...]) -> None:
-        nonlocal compiled
-        while not launch(_loop_address(), TEAM.board, *compiled, split, arguments):
-            kinds = tuple(numba.typeof(arguments))
-            address = _address(body, (numba.intp, numba.intp, *kinds))
-            compiled = address, launching.fingerprint(kinds)
+    find = _by_types(lambda kinds: _launcher(function, kinds))
 
     def run(*arguments: Any, pieces: int = 1) -> None:
-        threads = thread_count()
-        if threads == 1 or TEAM.lock.locked():  # another Python thread has the helpers
-            return in_parts((1, 1), arguments)
-        with TEAM.lock:
-            TEAM.wake(threads - 1, _SERVE)
-            in_parts((threads, min(max(pieces // threads, 1), launching.ROW)), arguments)
+        find(arguments)(thread_count(), pieces, arguments)
 
     run.__doc__ = function.__doc__
     return run

@@ -5,7 +5,6 @@ thread's parts. A thread that has done its own takes what is left of the others'
 for a thread that sleeps or runs on a slower core, as all would at OpenMP's barrier.
 """
 
-import zlib
 from typing import Any
 
 from llvmlite import ir
@@ -14,17 +13,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
 ROW = 16
-_RUNNER, _JOB, _THREADS, _EACH, PAUSE, PATIENCE = range(6)
+_RUNNER, _JOB, _THREADS, _EACH, _FAILED, PAUSE, PATIENCE = range(7)
 """The first row. PAUSE is the address of a C function that offers the core to another thread."""
 _DONE, _OPEN, _TAKEN = range(3)
 
 _INTEGER = cgutils.intp_t
-_PART = ir.FunctionType(ir.VoidType(), [_INTEGER] * 3)  # (job, part, parts)
-
-
-def fingerprint(kinds: Any) -> int:
-    """A number that stands for a tuple of Numba types."""
-    return zlib.crc32(" ".join(str(kind) for kind in kinds).encode())
+_PART = ir.FunctionType(_INTEGER, [_INTEGER] * 3)  # (job, part, parts), and whether it failed
 
 
 def _cell(builder: Any, board: Any, at: Any) -> Any:
@@ -58,10 +52,10 @@ def _claim(typing: Any, board: Any, at: Any) -> Any:
 
 @intrinsic
 def _jump(typing: Any, function: Any, job: Any, part: Any, parts: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.call(builder.inttoptr(args[0], _PART.as_pointer()), args[1:])
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.call(builder.inttoptr(args[0], _PART.as_pointer()), args[1:])
 
-    return types.void(*[types.intp] * 4), emit
+    return types.intp(*[types.intp] * 4), emit
 
 
 @intrinsic
@@ -96,15 +90,16 @@ def _work(board: int, thread: int) -> None:
             # The job may be a later one than at the start, but it cannot end before this part.
             size = _read(board, _EACH)
             parts = size * _read(board, _THREADS)
-            _jump(_read(board, _RUNNER), _read(board, _JOB), owner * size + k, parts)
+            if _jump(_read(board, _RUNNER), _read(board, _JOB), owner * size + k, parts):
+                _write(board, _FAILED, 1)
             _write(board, at, _DONE)
 
 
-def run_parts(board: int, runner: int, job: int, threads: int, each: int) -> None:
-    """Open `each` parts of a job to each thread, and return when all are done."""
+def run_parts(board: int, runner: int, job: int, threads: int, each: int) -> int:
+    """Open `each` parts of a job to each thread. When all are done, return 1 if any failed."""
     if threads == 1:  # this leaves the board to whoever else uses it
-        _jump(runner, job, 0, 1)
-        return
+        return _jump(runner, job, 0, 1)
+    _write(board, _FAILED, 0)
     for at, value in ((_RUNNER, runner), (_JOB, job), (_THREADS, threads), (_EACH, each)):
         _write(board, at, value)
     for row in range(ROW, (threads + 1) * ROW, ROW):
@@ -115,6 +110,7 @@ def run_parts(board: int, runner: int, job: int, threads: int, each: int) -> Non
         for k in range(each):
             while not _await(board, row + k, _DONE):
                 pass
+    return _read(board, _FAILED)
 
 
 def serve(board: int, thread: int) -> None:
@@ -127,16 +123,19 @@ def serve(board: int, thread: int) -> None:
             idle = 0
 
 
-def _call(context: Any, builder: Any, address: Any, kinds: list[Any], values: list[Any]) -> None:
-    """Call a function that Numba compiled for these types, and that returns nothing."""
-    shape = context.call_conv.get_function_type(types.none, kinds)
+def _call(
+    context: Any, builder: Any, address: Any, result: Any, kinds: list[Any], values: list[Any]
+) -> tuple[Any, Any]:
+    """Call a function that Numba compiled for these types: whether it raised, and its result."""
+    shape = context.call_conv.get_function_type(result, kinds)
     function = builder.inttoptr(address, shape.as_pointer())
-    context.call_conv.call_function(builder, function, types.none, kinds, values)
+    status, value = context.call_conv.call_function(builder, function, result, kinds, values)
+    return builder.zext(status.is_error, _INTEGER), value
 
 
 @intrinsic
 def _hand_over(
-    typing: Any, loop: Any, board: Any, kernel: Any, expected: Any, split: Any, arguments: Any
+    typing: Any, loop: Any, board: Any, kernel: Any, threads: Any, each: Any, arguments: Any
 ) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # A job is the kernel's address and its arguments, on this stack. A runner unpacks it.
@@ -149,30 +148,22 @@ def _hand_over(
         address, packed = cgutils.unpack_tuple(
             inside, inside.load(inside.inttoptr(runner.args[0], job.type)), 2
         )
+        kinds = [types.intp, types.intp, *arguments]
         values = [*runner.args[1:], *cgutils.unpack_tuple(inside, packed, len(arguments))]
-        _call(context, inside, address, [types.intp, types.intp, *arguments], values)
-        inside.ret_void()
+        inside.ret(_call(context, inside, address, types.none, kinds, values)[0])
 
-        fits = builder.icmp_signed("==", args[3], _INTEGER(fingerprint(arguments)))
-        with builder.if_then(fits):
-            pointers = [builder.ptrtoint(pointer, _INTEGER) for pointer in (runner, job)]
-            values = [args[1], *pointers, *cgutils.unpack_tuple(builder, args[4], 2)]
-            _call(context, builder, args[0], [types.intp] * 5, values)
-        return fits
+        pointers = [builder.ptrtoint(pointer, _INTEGER) for pointer in (runner, job)]
+        values = [args[1], *pointers, *args[3:5]]
+        return builder.or_(*_call(context, builder, args[0], types.intp, [types.intp] * 5, values))
 
-    return types.boolean(*[types.intp] * 4, split, arguments), emit
+    return types.intp(*[types.intp] * 5, arguments), emit
 
 
 def launch(
-    loop: int,
-    board: int,
-    kernel: int,
-    expected: int,
-    split: tuple[int, int],
-    arguments: tuple[Any, ...],
-) -> bool:
-    """Run all parts, if the arguments' types have the expected fingerprint; else return False.
+    loop: int, board: int, kernel: int, threads: int, each: int, arguments: tuple[Any, ...]
+) -> int:
+    """Run all parts of the kernel at an address, and return 0 unless one raised an error.
 
-    `loop` is the address of `run_parts`, and `split` its last two arguments.
+    `loop` is the address of `run_parts`.
     """
-    return _hand_over(loop, board, kernel, expected, split, arguments)
+    return _hand_over(loop, board, kernel, threads, each, arguments)

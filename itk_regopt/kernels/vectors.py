@@ -10,15 +10,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from itk_regopt.kernels.compiling import Kernel
+from itk_regopt.kernels.caching import Kernel, cpu_features
 
 Vec = Any
 """A vector, in the annotations of kernels."""
 
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOAT, _INT, _BYTE = ir.FloatType(), ir.IntType(32), ir.IntType(8)
 
 
 class _Vector(types.Type):
@@ -58,6 +57,13 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -
     return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
 
 
+def _call(builder: Any, name: str, result: Any, args: Any) -> Any:
+    """Call one of LLVM's own functions."""
+    kind = ir.FunctionType(result, [value.type for value in args])
+    known = builder.module.globals.get(name)
+    return builder.call(ir.Function(builder.module, kind, name) if known is None else known, args)
+
+
 def _holds(array: Any, dtype: Any) -> bool:
     return array.dtype == dtype and array.layout == "C"
 
@@ -73,7 +79,7 @@ def _loader(lanes: int) -> Kernel:
     return intrinsic(load)
 
 
-DOZEN = 16 if "+avx512f" in codegen.get_host_cpu_features() else 12
+DOZEN = 16 if "+avx512f" in cpu_features() else 12
 """The lanes in which this CPU works fastest on twelve numbers."""
 
 load2, load4, load8, load_dozen, load16 = (_loader(lanes) for lanes in (2, 4, 8, DOZEN, 16))
@@ -112,10 +118,8 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Ask for the cache line of an entry, without waiting for it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0i8")
-        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
+        address = _address(context, builder, signature, args, _BYTE)
+        _call(builder, "llvm.prefetch.p0i8", ir.VoidType(), [address, _INT(0), _INT(3), _INT(1)])
 
     return types.void(array, offset), emit
 
@@ -167,9 +171,7 @@ def floor(typing: Any, vector: Any) -> Any:
     """Round each lane down."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(args[0].type, [args[0].type])
-        name = f"llvm.floor.v{vector.lanes}f32"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+        return _call(builder, f"llvm.floor.v{vector.lanes}f32", args[0].type, args)
 
     return vector(vector), emit
 
@@ -221,8 +223,10 @@ def stack_array(typing: Any, count: Any) -> Any:
         with builder.goto_entry_block():
             memory = builder.alloca(ir.ArrayType(_FLOAT, count.literal_value))
         memory.align = 64
-        cgutils.memset(builder, memory, cgutils.intp_t(4 * count.literal_value), 0)
-        array, width = context.make_array(kind)(context, builder), cgutils.intp_t(4)
+        whole, start = args[0].type, builder.bitcast(memory, _BYTE.as_pointer())
+        clear = builder.module.declare_intrinsic("llvm.memset", [start.type, whole])
+        builder.call(clear, [start, _BYTE(0), whole(4 * count.literal_value), ir.IntType(1)(0)])
+        array, width = context.make_array(kind)(context, builder), whole(4)
         data = builder.bitcast(memory, _FLOAT.as_pointer())
         context.populate_array(
             array, data=data, shape=[args[0]], strides=[width], itemsize=width, meminfo=None

@@ -1,6 +1,7 @@
 """Step rules. Each takes a line and a trial step, and returns a point with its step size."""
 
 import math
+import threading
 import warnings
 from collections.abc import Callable
 
@@ -12,6 +13,7 @@ from itk_regopt.optimizers.result import Stop
 from itk_regopt.optimizers.stochastic_descent import Gain
 
 Found = tuple[Point, float]
+_FILTERS = threading.Lock()
 
 
 class Line:
@@ -61,6 +63,29 @@ def armijo(line: Line, step: float, share: float = 1e-4) -> Found:
     raise Halt(Stop.NO_DESCENT if point.finite else Stop.NOT_FINITE)
 
 
+def _next_trial(seen: dict[float, tuple[float, float]], flatness: float) -> float | None:
+    """The first step that SciPy's search asks for beyond these values and slopes, if any.
+
+    SciPy warns when it gives up, and Python's warning filters belong to the whole process. So the
+    search is replayed for each trial: the filters are then never changed while an objective runs.
+    """
+    from scipy.optimize import line_search
+
+    with _FILTERS, warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        try:
+            line_search(
+                lambda t: seen[t[0]][0],
+                lambda t: np.array([seen[t[0]][1]]),
+                np.zeros(1),
+                np.ones(1),
+                c2=flatness,
+            )
+        except KeyError as missing:
+            return missing.args[0] if np.isfinite(missing.args[0]) else None
+    return None
+
+
 def wolfe(line: Line, step: float) -> Found:
     """SciPy's search for the strong Wolfe conditions, backed by Armijo's rule."""
     point = line.at(step)
@@ -69,17 +94,12 @@ def wolfe(line: Line, step: float) -> Found:
         and abs(line.slope_at(step)) <= -line.flatness * line.slope
     ):
         return point, step
-    from scipy.optimize import line_search
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        line_search(
-            lambda t: line.at(step * t[0]).value,
-            lambda t: np.array([step * line.slope_at(step * t[0])]),
-            np.zeros(1),
-            np.ones(1),
-            c2=line.flatness,
-        )
+    seen = {
+        0.0: (line.start.value, step * line.slope),
+        1.0: (point.value, step * line.slope_at(step)),
+    }
+    while (t := _next_trial(seen, line.flatness)) is not None:
+        seen[t] = line.at(step * t).value, step * line.slope_at(step * t)
     return line.found(step)
 
 

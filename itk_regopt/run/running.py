@@ -10,6 +10,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.resampling import Mover, as_pixels, degree_of, resample
 from itk_regopt.io.images import to_itk
+from itk_regopt.kernels.blas import blas_limit
 from itk_regopt.kernels.threads import thread_count, use_threads
 from itk_regopt.plan.progress import Callback, Monitor, Progress
 
@@ -58,11 +59,15 @@ def running(threads: int | None, callback: Callback | None, progress: bool) -> I
     line = _ProgressLine()
 
     def watch(now: Progress) -> bool | None:
-        line.show(now)
-        return callback(now) if callback else None
+        if progress:
+            line.show(now)
+        if callback is None:
+            return None
+        with blas_limit(False):
+            return callback(now)
 
     with threads_of(threads), contextlib.closing(line):
-        yield Monitor(watch if progress else callback)
+        yield Monitor(watch)
 
 
 def warped(image: Image, grid: Grid, move: Mover, interpolation: str, fill: float) -> Any:

@@ -15,6 +15,7 @@ import numpy as np
 
 from itk_regopt.errors import InputError, suggestion
 from itk_regopt.io.transforms import to_numpy, to_parameters
+from itk_regopt.kernels.blas import blas_limit
 
 _TWINS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
@@ -97,7 +98,8 @@ class Rider:
         """Call the observers. ITK hides an observer's error, but Python keeps the last printed."""
         before = getattr(sys, "last_value", None)
         try:
-            self.InvokeEvent(event)
+            with blas_limit(False):
+                self.InvokeEvent(event)
         except RuntimeError as bare:
             real = getattr(sys, "last_value", None)
             raise (bare if real is None or real is before else real) from None
@@ -160,18 +162,19 @@ def fill(array: Any, values: np.ndarray) -> None:
 def explain_next_error(caller: FrameType, error: BaseException) -> None:
     """Give the bare RuntimeError that ITK is about to raise in `caller` its real message.
 
-    No text passes through ITK's C++, so a trace function meets the error as it arrives.
+    No text passes through ITK's C++, so a trace function meets the error as it arrives. It acts
+    on this thread alone, once, and then hands that event and all later ones to any debugger.
     """
     tracer, local = sys.gettrace(), caller.f_trace
 
     def arrive(frame: FrameType, event: str, argument: Any) -> Any:
         sys.settrace(tracer)
         frame.f_trace = local
-        if not isinstance(error, Exception):  # Ctrl-C stays Ctrl-C
-            raise error
         if event == "exception":
             argument[1].args, argument[1].__cause__ = (str(error),), error
-        return local
+        if not isinstance(error, Exception):  # Ctrl-C stays Ctrl-C
+            raise error
+        return local(frame, event, argument) if tracer and local else local
 
     caller.f_trace = arrive
     sys.settrace(lambda *_: None)

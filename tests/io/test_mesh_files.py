@@ -80,3 +80,40 @@ def test_the_cells_of_vtk_5_and_binary_ply(tmp_path):
     )
     for name in ("m.vtk", "m.ply"):
         assert corners(read_mesh(tmp_path / name)) == corners(MESH)
+
+
+VTK_HEAD = "# vtk DataFile Version {}\nm\nASCII\nDATASET POLYDATA\nPOINTS 4 float\n"
+ROWS = "1 2 3\n4.5 2 3\n1 7 3\n1 2 9\n"
+AWKWARD = {
+    "strip.vtk": (
+        VTK_HEAD.format(4.2) + ROWS + "TRIANGLE_STRIPS 1 5\n4 0 1 2 3\n",
+        [[0, 1, 2], [3, 2, 1]],
+    ),
+    "mixed.off": (
+        "OFF\n# a comment\n4 2 0\n" + ROWS + "4 0 1 2 3\n3 0 1 3 255 0 0\n",
+        [[0, 1, 2], [0, 2, 3], [0, 1, 3]],
+    ),
+    "relative.obj": (
+        "v 1 2 3\nv 4.5 2 3\nv 1 7 3\nf -3 -2 -1\nv 1 2 9\nf -1 -2 -4\n",
+        [[0, 1, 2], [3, 2, 0]],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_strips_mixed_polygons_and_relative_indices(tmp_path, name):
+    text, triangles = AWKWARD[name]
+    (tmp_path / name).write_text(text)
+    assert corners(read_mesh(tmp_path / name)) == POINTS[triangles].tolist()
+
+
+def test_slicers_surfaces_agree_with_itks_reading_of_one(data):
+    folder = data / "slicer-written"
+    surface = itk.meshread(str(folder / "sphere_lps.vtk"), itk.F)
+    expected = itk.array_from_vector_container(surface.GetPoints())
+    files = [path for path in folder.glob("sphere_*") if path.suffix != ".vtp"]
+    assert len(files) > 8
+    for path in files:
+        mesh = read_mesh(path)
+        gaps = np.linalg.norm(mesh.points[:, None] - expected, axis=-1)
+        assert gaps.min(axis=0).max() < 1e-3 and len(mesh.triangles) == surface.GetNumberOfCells()

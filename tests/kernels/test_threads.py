@@ -2,7 +2,7 @@ import multiprocessing
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -10,7 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from itk_regopt.errors import InputError, RegistrationError
 from itk_regopt.kernels import arithmetic, threads
+from itk_regopt.kernels.compiling import threaded
 from itk_regopt.kernels.threads import side_by_side, use_threads
 
 
@@ -62,7 +64,7 @@ def test_work_side_by_side_keeps_its_order_and_shares_the_threads():
 
 
 @pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="it needs two cores")
-def test_ctrl_c_reaches_the_work_on_other_threads():
+def test_ctrl_c_ends_the_work_on_other_threads_at_their_next_kernel():
     started, stopped = threading.Event(), []
 
     def work(item):
@@ -73,9 +75,37 @@ def test_ctrl_c_reaches_the_work_on_other_threads():
             started.set()
             for _ in range(3000):
                 time.sleep(0.01)
-        except KeyboardInterrupt:
+                arithmetic.clear(np.ones(4, np.float32))
+        except CancelledError:
             stopped.append(item)
 
     with use_threads(2), pytest.raises(KeyboardInterrupt):
         list(side_by_side(work, [0, 1]))
     assert stopped == [1]
+    assert not arithmetic.clear(np.ones(4, np.float32)).any()
+
+
+def fails_in_its_last_part(part, parts, out):
+    out[part] = 1
+    if part == parts - 1 and out[-1]:
+        raise ZeroDivisionError
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize(
+    ("launcher", "error"), [("team", RegistrationError), ("plain", ZeroDivisionError)]
+)
+def test_a_kernels_error_reaches_its_caller(monkeypatch, count, launcher, error):
+    monkeypatch.setenv("ITK_REGOPT_THREADING", launcher)
+    kernel = threaded(fails_in_its_last_part)
+    with use_threads(count):
+        with pytest.raises(error):
+            kernel(np.ones(1 << 18))
+        kernel(out := np.zeros(1 << 18))  # the next call starts afresh
+        assert out.sum() == threads.thread_count()
+
+
+def test_an_unknown_launcher_is_refused(monkeypatch):
+    monkeypatch.setenv("ITK_REGOPT_THREADING", "pool")
+    with pytest.raises(InputError, match="team or plain"):
+        threaded(fails_in_its_last_part)(np.zeros(3))

@@ -1,0 +1,106 @@
+"""Compiling a function for one set of argument types, and keeping its machine code on disk.
+
+Numba's cache watches a function's own file only, and numbers the variants of a function in the
+order in which they come, which two processes may see differently. Stale or mistaken code would
+read out of bounds. So each variant is cached under a name of its own, which holds a digest of all
+the kernels' source, and one of the types, the CPU and the compiler.
+"""
+
+import contextlib
+import hashlib
+import sys
+import types
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+
+from itk_regopt.errors import RegistrationError
+
+Kernel = Callable[..., Any]
+
+_RULES = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+_HINTS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+"""Options that only save time. Numba does not promise them."""
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:12]
+
+
+_SOURCE = _digest(*(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+@cache
+def say_once(message: str) -> None:
+    print(f"itk-regopt: {message}", file=sys.stderr)
+
+
+def _known_hints() -> set[str]:
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return set()
+    return {name for name in _HINTS if hasattr(CPUTargetOptions, name)}
+
+
+def options(*hints: str) -> dict[str, Any]:
+    """The options of all kernels, with those of these hints that this Numba has."""
+    return _RULES | {name: _HINTS[name] for name in _known_hints().intersection(hints)}
+
+
+@cache
+def cpu_features() -> str:
+    """The instruction sets that Numba compiles for."""
+    if numba.config.CPU_FEATURES is not None:
+        return str(numba.config.CPU_FEATURES)
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:
+        return ""
+
+
+def _renamed(function: Kernel, kinds: tuple[Any, ...], chosen: dict[str, Any]) -> Kernel:
+    settings = {name: sorted(v) if isinstance(v, set) else v for name, v in sorted(chosen.items())}
+    config = [getattr(numba.config, name, None) for name in ("CPU_NAME", "ENABLE_AVX", "OPT")]
+    machine = numba.__version__, llvm.get_host_cpu_name(), cpu_features(), config
+    variant = _digest(repr(([str(kind) for kind in kinds], settings, machine)).encode())
+    own = types.FunctionType(function.__code__, function.__globals__)
+    own.__qualname__ = f"{function.__name__}_{_SOURCE}_{variant}"
+    return own
+
+
+def _stored(function: Kernel) -> list[Path]:
+    """All files in the kernels' cache. It raises a RuntimeError if no folder can be written."""
+    stats = getattr(numba.njit(function, cache=True), "stats", None)
+    return list(Path(stats.cache_path).glob("*.nb[ic]")) if stats else []
+
+
+def _remove(files: list[Path]) -> None:
+    for file in files:
+        with contextlib.suppress(OSError):
+            file.unlink()
+
+
+def compiled(function: Kernel, kinds: tuple[Any, ...], chosen: dict[str, Any]) -> Any:
+    """The function for exactly these Numba types, from the cache if it is there."""
+    if numba.config.DISABLE_JIT:
+        raise RegistrationError("The kernels only run compiled. Unset NUMBA_DISABLE_JIT.")
+    own = _renamed(function, kinds, chosen)
+    try:
+        files = _stored(own)
+    except RuntimeError:
+        say_once("compiling kernels. To keep them, name a writable folder in NUMBA_CACHE_DIR.")
+        return numba.njit([kinds], **chosen)(own)
+    known = [file for file in files if own.__qualname__ in file.name]
+    if not known:
+        say_once("compiling kernels; later runs reuse them.")
+        _remove([file for file in files if _SOURCE not in file.name])  # those of another release
+    try:
+        return numba.njit([kinds], cache=True, **chosen)(own)
+    except Exception:  # a damaged file, or a full disk; a fault of the kernel's own comes again
+        _remove(known)
+        return numba.njit([kinds], **chosen)(own)
