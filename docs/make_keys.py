@@ -49,7 +49,6 @@ def page():
         ]
         for key, ours in components.OURS.items()
     ]
-    options = {name: key for name, (_, key) in keys.OPTIMIZER_OPTIONS.items()}
     neutral = [
         [named(name), "none" if value is None else value]
         for name, value in stock_keys.NEUTRAL.items()
@@ -62,7 +61,7 @@ def page():
             "Values that name a component", ["Key", "On the engine", "In stock elastix"], choices
         ),
         *(key_table(title, entries) for title, entries in keys.SECTIONS.items()),
-        key_table("Options of the optimizers that have them", options),
+        key_table("Options of the optimizers that have them", keys.OPTION_KEYS),
         table("Keys that send a stage to stock elastix", ["Key", "The engine's value"], neutral),
         table("Other keys of elastix", ["What becomes of them", "Keys"], others),
     ]

@@ -1,6 +1,6 @@
 """Fast optimizers and a symmetric 4D motion model for ITK and elastix.
 
-The public names are those in `__all__` here, in `itk_regopt.v4` and in `itk_regopt.optimizers`.
+The public names are those in `__all__` here, and in `inputs`, `optimizers`, `report` and `v4`.
 """
 
 from importlib import import_module
@@ -61,7 +61,7 @@ def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)
-    if name in ("optimizers", "v4"):
+    if name in ("inputs", "optimizers", "v4"):
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

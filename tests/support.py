@@ -5,6 +5,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.settings.reader import Settings
+from itk_regopt.settings.terms import METRICS
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.knots import control_grids
 
@@ -64,3 +66,18 @@ def assert_gradient(objective, x, voxels=0.02, tolerance=0.01):
         assert abs(difference - gradient @ step) < tolerance * size * np.linalg.norm(step) / (
             1 + noise
         )
+
+
+def similarity(name, weight=1.0):
+    """The term of a similarity's name in parameter maps, with smooth Parzen windows."""
+    metric, keys = (
+        METRICS[name],
+        {"FixedKernelBSplineOrder": ("3",), "UseNormalizedWeights": ("true",)},
+    )
+    return metric.kind(weight, **metric.keys(Settings(keys, log_cosh), 0))
+
+
+def log_cosh(fixed, moving):
+    """A user's similarity."""
+    difference = (moving - fixed).astype(float) / 50
+    return np.mean(np.logaddexp(difference, -difference)), np.tanh(difference) / (50 * len(fixed))

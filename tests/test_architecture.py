@@ -10,7 +10,7 @@ import itk_regopt
 ROOT = Path(itk_regopt.__file__).parent
 DOORS = ["cli", "cohort", "report", "v4", "api", "run", "elastix", "settings", "io"]
 ENGINE = ["motion", "pair", "plan", "metrics", "transforms", "phantoms", "images"]
-LAYERS = [*DOORS, *ENGINE, "optimizers", "kernels", "errors"]
+LAYERS = [*DOORS, *ENGINE, "optimizers", "kernels", "inputs", "errors"]
 
 
 def imports_of(layer):
@@ -25,10 +25,10 @@ def imports_of(layer):
 
 
 def test_every_package_has_its_layer():
-    assert {file.parent.name for file in ROOT.glob("*/__init__.py")} == set(LAYERS[:-1])
+    assert {file.parent.name for file in ROOT.glob("*/__init__.py")} == set(LAYERS[:-2])
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
+@pytest.mark.parametrize("layer", LAYERS[:-2])
 def test_imports_run_downward_only(layer):
     names = [name.split(".") for name in imports_of(layer)]
     ours = {name[1] for name in names if name[0] == "itk_regopt"} - {"__version__"}

@@ -1,13 +1,17 @@
 """From the forms in which users give images, points and settings to those of the engine."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Image, Series
+from itk_regopt.inputs import (
+    ImageSource,
+    Overrides,
+)
 from itk_regopt.io.images import as_image, grey_values, load_voxels, placed
 from itk_regopt.io.points import as_points, checked_points
 from itk_regopt.io.pyramids import Pyramid
@@ -25,7 +29,7 @@ def _pyramid_keys(pyramid: Pyramid) -> dict[str, Any]:
 
 
 def all_overrides(
-    overrides: Mapping[str, Any] | None, optimizer: str | None, pyramid: Pyramid | None = None
+    overrides: Overrides | None, optimizer: str | None, pyramid: Pyramid | None = None
 ) -> dict[str, Any]:
     """The overrides, with those that the `optimizer` and `pyramid` arguments stand for."""
     implied = {} if pyramid is None else _pyramid_keys(pyramid)
@@ -37,8 +41,8 @@ def all_overrides(
 
 
 def load_pair(
-    fixed: Any,
-    moving: Any,
+    fixed: ImageSource,
+    moving: ImageSource,
     masks: tuple[Any, Any] = (None, None),
     points: tuple[Any, Any] = (None, None),
 ) -> Pair:

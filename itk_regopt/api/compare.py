@@ -4,18 +4,25 @@ An optimizer's own costs are noisy, or flattered by the sample that it fitted. S
 are noted as it runs, and judged afterwards on one large sample of the finest level that none saw.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from itk_regopt.api.arguments import all_overrides, frame_points, load_pair
 from itk_regopt.api.sequence import plan_series
+from itk_regopt.elastix.transform_maps import Start
 from itk_regopt.errors import InputError, RegistrationError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.samplers import Sampling
+from itk_regopt.inputs import (
+    ImageSource,
+    MapSource,
+    Overrides,
+    SeriesSource,
+)
 from itk_regopt.io.images import placed
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.energy import SymmetricEnergy
@@ -23,16 +30,20 @@ from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.solver import solve_series
 from itk_regopt.optimizers.objective import Curvature, Objective, Wrapped
-from itk_regopt.pair.driver import check_stage, run_stage
-from itk_regopt.pair.inputs import checked_pair
+from itk_regopt.pair.driver import check_stage
 from itk_regopt.pair.levels import level_cost
+from itk_regopt.plan.levels import DenseLevel
 from itk_regopt.plan.progress import Monitor
-from itk_regopt.plan.stages import Stage
+from itk_regopt.plan.stages import PairStage, SeriesStage, Stage
+from itk_regopt.run.chain import StageLoop
 from itk_regopt.run.running import threads_of
-from itk_regopt.settings.planning import plan
-from itk_regopt.settings.presets import FOR_PAIRS, FOR_SERIES, Preset
-from itk_regopt.transforms.base import Chain
-from itk_regopt.transforms.fields import BSpline, Lattice
+from itk_regopt.settings.planning import routes, warn_of
+from itk_regopt.settings.presets import FOR_PAIRS, FOR_SERIES
+from itk_regopt.settings.reader import Settings
+from itk_regopt.settings.routing import Route, Setup
+from itk_regopt.settings.translate import is_for_series
+from itk_regopt.transforms.base import Stack
+from itk_regopt.transforms.fields import Lattice
 
 _JUDGING_SAMPLES = 200_000
 _NOTE_GROWTH = 1.2  # parameters are noted whenever the time has grown by this factor
@@ -98,37 +109,41 @@ class _Recorder(Monitor):
 class _Problem(SeriesProblem):
     """A series that keeps the knots of its result."""
 
-    def maps(self, forward: BSpline, inverse: BSpline) -> MotionMaps:
+    def maps(self, forward: Stack, inverse: Stack) -> MotionMaps:
         self.forward = forward
         return super().maps(forward, inverse)
 
 
-_Solver = Callable[[Stage, Monitor], tuple[Any, Callable[[], float] | None]]
+_Stage = TypeVar("_Stage", bound=Stage)
+_Solver = Callable[[_Stage, Monitor], tuple[Any, Callable[[], float] | None]]
 """Gives the transform that a stage finds, and a way to its landmark error."""
 
 
-def _judging(stage: Stage, grid: Grid, most: int) -> Stage:
+def _judging(stage: _Stage, grid: Grid, most: int) -> _Stage:
     """The stage with a large, even and fixed sample of its own at the finest level."""
     *coarse, last = stage.levels
-    kind = "coordinates" if last.sampling.kind == "coordinates" else "voxels"
-    sampling = Sampling(kind, min(most, 8 * grid.count), fresh=False)  # type: ignore[arg-type]
-    return replace(stage, levels=(*coarse, replace(last, sampling=sampling)), seed=stage.seed + 1)
+    if not isinstance(last, DenseLevel):
+        sampling = Sampling("voxels", min(most, 8 * grid.count), fresh=False)
+        if last.sampling.kind == "coordinates":
+            sampling = replace(sampling, kind="coordinates")
+        last = replace(last, sampling=sampling)
+    return replace(stage, levels=(*coarse, last), seed=stage.seed + 1)
 
 
-def _brief(stage: Stage) -> Stage:
+def _brief(stage: _Stage) -> _Stage:
     """The stage cut so short that it only loads and compiles what it needs."""
-    levels = [replace(one, options={**one.options, "max_iterations": 2}) for one in stage.levels]
-    motion = stage.motion and replace(stage.motion, alternation_iterations=2)
-    return replace(stage, levels=tuple(levels), motion=motion)
+    levels = [replace(one, options=replace(one.options, max_iterations=2)) for one in stage.levels]
+    more: Any = {"alternation_iterations": 2} if isinstance(stage, SeriesStage) else {}
+    return replace(stage, levels=tuple(levels), **more)
 
 
 def _trials(
     optimizers: Sequence[str],
-    stage_of: Callable[[str], Stage],
-    solve: _Solver,
+    stage_of: Callable[[str], _Stage],
+    solve: _Solver[_Stage],
     judge_of: Callable[[Any], Objective],
 ) -> Iterator[Trial]:
-    def run(stage: Stage) -> tuple[_Recorder, float | None]:
+    def run(stage: _Stage) -> tuple[_Recorder, float | None]:
         recorder = _Recorder()
         transform, landmark_error = solve(stage, recorder)
         if recorder.halted:
@@ -162,14 +177,14 @@ def _mean_distance(a: Any, b: np.ndarray) -> float:
 
 
 def compare_on_pair(
-    fixed: Any,
-    moving: Any,
+    fixed: ImageSource,
+    moving: ImageSource,
     optimizers: Sequence[str],
-    preset: Preset | Sequence[Preset] = FOR_PAIRS,
+    preset: MapSource = FOR_PAIRS,
     *,
     masks: tuple[Any, Any] = (None, None),
     landmarks: tuple[Any, Any] = (None, None),
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Overrides | None = None,
     seed: int | None = None,
     threads: int | None = None,
 ) -> Iterator[Trial]:
@@ -177,46 +192,57 @@ def compare_on_pair(
     given = load_pair(fixed, moving, masks, landmarks)
     dim, points = given.fixed.grid.dim, given.points
 
-    def stages(optimizer: str | None) -> list[Stage]:
-        changes = all_overrides(overrides, optimizer)
-        return [one.stage for one in plan(preset, changes, dim, seed)]
+    def routed(optimizer: str | None) -> list[Route]:
+        found = routes(
+            preset, all_overrides(overrides, optimizer), Setup(dim, saved="nothing"), seed
+        )
+        if any(is_for_series(Settings(one.parameters)) for one in found):
+            raise InputError(
+                "This preset is for a series. Give its frames, or a preset for a pair."
+            )
+        warn_of(found)
+        return found
 
-    *earlier, last = stages(None)
-    if last.motion:
-        raise InputError("This preset is for a series. Give its frames, or a preset for a pair.")
-    # The landmarks only judge: no registration sees them.
-    pair = replace(checked_pair(given, any(s.padding for s in (*earlier, last))), points=None)
+    def stage_of(route: Route) -> PairStage:
+        if not isinstance(route.stage, PairStage):
+            raise InputError(f"{route.reason} `itk-regopt register` can hand it to stock elastix.")
+        return route.stage
 
-    def solve(stage: Stage, monitor: Monitor) -> Any:
-        check_stage(pair, stage)
-        whole = run_stage(pair, stage, initial, monitor)
+    *earlier, last = routed(None)
+    judging = _judging(stage_of(last), given.fixed.grid, _JUDGING_SAMPLES)
+
+    def solve(stage: PairStage, monitor: Monitor) -> Any:
+        check_stage(loop.usable, stage)
+        (step,) = loop.steps(monitor, [last._replace(stage=stage)], before)
+        whole = step.transform
+        assert whole is not None
         error = points and (lambda: _mean_distance(whole.map_points(points[0]), points[1]))
-        return whole.current if isinstance(whole, Chain) else whole, error
+        return step.links[-1].source, error
 
     def judge_of(transform: Any) -> Objective:
-        stage = _judging(last, pair.fixed.grid, _JUDGING_SAMPLES)
-        rng = np.random.default_rng(stage.seed)
-        return level_cost(pair, stage, stage.levels[-1], transform, initial, rng)
+        rng = np.random.default_rng(judging.seed)
+        return level_cost(
+            loop.usable, judging, judging.levels[-1], transform, before.transform, rng
+        )
 
     with threads_of(threads):
-        start, initial = Monitor(), None
-        for stage in earlier:
-            check_stage(pair, stage)
-            initial = run_stage(pair, stage, initial, start)
-            if start.halted:
-                raise KeyboardInterrupt
-        yield from _trials(optimizers, lambda name: stages(name)[-1], solve, judge_of)
+        # The landmarks only judge: no registration sees them.
+        loop = StageLoop(replace(given, points=None), [*earlier, last], Start(), threads)
+        *_, before = loop.first, *loop.steps(start := Monitor(), earlier)
+        if start.halted:
+            raise KeyboardInterrupt
+        yield from _trials(optimizers, lambda name: stage_of(routed(name)[-1]), solve, judge_of)
 
 
 def compare_on_series(
-    frames: Any,
+    frames: SeriesSource,
     optimizers: Sequence[str],
-    preset: Preset | Sequence[Preset] = FOR_SERIES,
+    preset: MapSource = FOR_SERIES,
     *,
     cyclic: bool = False,
-    mask: Any = None,
+    mask: ImageSource | None = None,
     landmarks: Any = None,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Overrides | None = None,
     seed: int | None = None,
     threads: int | None = None,
 ) -> Iterator[Trial]:
@@ -225,20 +251,20 @@ def compare_on_series(
     region = None if mask is None else placed(mask, series.grid, "mask")
     points = None if landmarks is None else frame_points(landmarks, series)
 
-    def stage_of(optimizer: str | None) -> Stage:
+    def stage_of(optimizer: str | None) -> SeriesStage:
         changes = all_overrides(overrides, optimizer)
-        return plan_series(preset, changes, series.grid.dim, cyclic, seed).stage
+        return plan_series(preset, changes, series.grid.dim, cyclic, seed)[1]
 
     def error_of(maps: MotionMaps, points: np.ndarray) -> float:
         carried = [maps.between(0, t).map_points(points[0]) for t in range(1, len(points))]
         return _mean_distance(carried, points[1:])
 
-    def solve(stage: Stage, monitor: Monitor) -> Any:
+    def solve(stage: SeriesStage, monitor: Monitor) -> Any:
         problem = _Problem(series, stage, region)
         maps = solve_series(problem, monitor)
         return problem.forward, None if points is None else lambda: error_of(maps, points)
 
-    def judge_of(forward: BSpline) -> Objective:
+    def judge_of(forward: Stack) -> Objective:
         problem = SeriesProblem(series, judging, region)
         return SymmetricEnergy(problem.terms(len(judging.levels) - 1), forward)
 

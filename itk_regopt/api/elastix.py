@@ -1,6 +1,5 @@
 """Registration as the users of itk-elastix call it."""
 
-import os
 import tempfile
 import weakref
 from pathlib import Path
@@ -13,7 +12,13 @@ from itk_regopt.api.registration import start_from
 from itk_regopt.elastix.stock import parameter_object as as_parameter_object
 from itk_regopt.elastix.transform_maps import link_map, numbered
 from itk_regopt.errors import InputError
-from itk_regopt.io.files import PathLike
+from itk_regopt.inputs import (
+    FilePath,
+    ImageSource,
+    MapSource,
+    PointsSource,
+    TransformSource,
+)
 from itk_regopt.io.images import to_itk
 from itk_regopt.run.folder import LOG_LEVELS, Log
 from itk_regopt.run.folder_run import Run
@@ -21,7 +26,7 @@ from itk_regopt.settings import presets
 from itk_regopt.settings.parameter_file import ParameterMap
 
 
-def parameter_map(name: str | os.PathLike[str]) -> dict[str, list[str]]:
+def parameter_map(name: FilePath) -> dict[str, list[str]]:
     """A preset, or a text or TOML file, as `ParameterObject.AddParameterMap` takes it."""
     return {key: list(words) for key, words in presets.load(name).items()}
 
@@ -60,21 +65,21 @@ def _point_array(points: Any) -> Any:
 
 
 def elastix_registration_method(
-    fixed_image: Any,
-    moving_image: Any,
+    fixed_image: ImageSource,
+    moving_image: ImageSource,
     *,
-    parameter_object: Any = None,
-    fixed_mask: Any = None,
-    moving_mask: Any = None,
-    fixed_points: Any = None,
-    moving_points: Any = None,
-    fixed_point_set_file_name: PathLike | None = None,
-    moving_point_set_file_name: PathLike | None = None,
-    initial_transform_parameter_file_name: PathLike | None = None,
-    initial_transform_parameter_object: Any = None,
-    initial_transform: Any = None,
-    external_initial_transform: Any = None,
-    output_directory: PathLike | None = None,
+    parameter_object: MapSource | None = None,
+    fixed_mask: ImageSource | None = None,
+    moving_mask: ImageSource | None = None,
+    fixed_points: PointsSource | None = None,
+    moving_points: PointsSource | None = None,
+    fixed_point_set_file_name: FilePath | None = None,
+    moving_point_set_file_name: FilePath | None = None,
+    initial_transform_parameter_file_name: FilePath | None = None,
+    initial_transform_parameter_object: TransformSource | None = None,
+    initial_transform: TransformSource | None = None,
+    external_initial_transform: TransformSource | None = None,
+    output_directory: FilePath | None = None,
     log_file_name: str = "",
     log_to_console: bool = False,
     log_to_file: bool = False,

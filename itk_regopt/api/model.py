@@ -10,7 +10,13 @@ from numpy.typing import ArrayLike
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images import resampling
 from itk_regopt.images.geometry import Image, Series
-from itk_regopt.io.files import PathLike, protect_inputs
+from itk_regopt.inputs import (
+    FilePath,
+    ImageSource,
+    PointsSource,
+    SeriesSource,
+)
+from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.images import placed, to_itk
 from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
 from itk_regopt.io.motion_file import StoredModel, read_model, write_model
@@ -68,16 +74,16 @@ class MotionModel:
             between = self._between(source, target)
             return between.map_points(checked_points(points, self._maps.grid.dim))
 
-    def trajectories(self, points: Any, source: Time, times: Times = None) -> np.ndarray:
+    def trajectories(self, points: PointsSource, source: Time, times: Times = None) -> np.ndarray:
         """The (times, N, dim) paths of points, which are an array or a file."""
         start = self._points(points)
         return np.array([self.map_points(start, source, time) for time in self._times(times)])
 
-    def amplitudes(self, points: Any, source: Time, times: Times = None) -> np.ndarray:
+    def amplitudes(self, points: PointsSource, source: Time, times: Times = None) -> np.ndarray:
         """(N, dim + 1): each path's range along each axis, and then its longest chord."""
         return measures.amplitudes(self.trajectories(points, source, times))
 
-    def landmark_errors(self, landmarks: Iterable[Any], times: Times = None) -> np.ndarray:
+    def landmark_errors(self, landmarks: Iterable[PointsSource], times: Times = None) -> np.ndarray:
         """Errors [r, t, i]: how far landmark i, carried from time r, ends from its place at t.
 
         `landmarks` holds an array or a file for each time, matched by row.
@@ -95,13 +101,15 @@ class MotionModel:
 
     # Structures
 
-    def warp_labels(self, labels: Any, source: Time, target: Time) -> Any:
+    def warp_labels(self, labels: ImageSource, source: Time, target: Time) -> Any:
         """A label image of time `source` at time `target`, each label interpolated on its own."""
         given = self._image(labels, "label image")
         with threads_of():
             return to_itk(tracking.carried_labels(self._maps, given, source, target, given.grid))
 
-    def track_labels(self, labels: Any, source: Time, times: Times = None) -> dict[int, Track]:
+    def track_labels(
+        self, labels: ImageSource, source: Time, times: Times = None
+    ) -> dict[int, Track]:
         """Each non-zero label's `volumes` and `centres` over time. Neither jumps by voxels."""
         parts = tracking.structures(self._image(labels, "label image"))
         with threads_of():
@@ -111,7 +119,7 @@ class MotionModel:
                 for label, inside in parts
             }
 
-    def track_mesh(self, mesh: PathLike, source: Time, times: Times = None) -> Track:
+    def track_mesh(self, mesh: FilePath, source: Time, times: Times = None) -> Track:
         """The `volumes` and `centres` of a surface file. An open one has its points' mean only."""
         surface = self._mesh(mesh)
         paths = self.trajectories(surface.points, source, times)
@@ -122,7 +130,7 @@ class MotionModel:
         return Track(np.full(len(paths), np.nan), paths.mean(axis=1))
 
     def union(
-        self, labels: Any, source: Time, times: Times = None, *, label: int | None = None
+        self, labels: ImageSource, source: Time, times: Times = None, *, label: int | None = None
     ) -> Any:
         """A 0/1 image of all that a structure covers: one `label`, or all non-zero voxels.
 
@@ -137,7 +145,7 @@ class MotionModel:
             return to_itk(tracking.union(self._maps, mask, source, self._times(times, steps=4)))
 
     def overlap(
-        self, labels: Any, source: Time, reference: Any, target: Time
+        self, labels: ImageSource, source: Time, reference: ImageSource, target: Time
     ) -> dict[int, Overlap]:
         """Dice and Hausdorff distances of carried labels with reference contours at `target`.
 
@@ -164,7 +172,7 @@ class MotionModel:
 
     def warp(
         self,
-        image: Any,
+        image: ImageSource,
         source: Time,
         target: Time,
         *,
@@ -179,7 +187,7 @@ class MotionModel:
         given = self._image(image, "image")
         return warped(given, given.grid, self._between(target, source).move, interpolation, fill)
 
-    def image_at(self, frames: Any, time: Time, *, interpolation: str = "linear") -> Any:
+    def image_at(self, frames: SeriesSource, time: Time, *, interpolation: str = "linear") -> Any:
         """The series' image at any time: its two nearest frames, moved there and blended.
 
         At "mean" it is the mean-position image, of all frames. Its pixels are float.
@@ -187,7 +195,9 @@ class MotionModel:
         weights = tracking.frame_weights(self._maps.time, time)
         return self._blended(self._series(frames), weights, time, interpolation)
 
-    def corrected(self, frames: Any, target: Time, *, interpolation: str = "linear") -> list[Any]:
+    def corrected(
+        self, frames: SeriesSource, target: Time, *, interpolation: str = "linear"
+    ) -> list[Any]:
         """The motion-corrected series: each frame, moved to time `target`, with float pixels."""
         series = self._series(frames)
         return [self._blended(series, row, target, interpolation) for row in np.eye(len(series))]
@@ -215,12 +225,12 @@ class MotionModel:
 
     # Files
 
-    def save_transform(self, path: PathLike, source: Time, target: Time) -> None:
+    def save_transform(self, path: FilePath, source: Time, target: Time) -> None:
         """Write `transform(source, target)` as an ITK .tfm or .h5 file."""
         write_itk_transform(self._between(source, target), self._maps.grid, path)
 
     def save_transform_sequence(
-        self, path: PathLike, source: Time | None = None, target: Time | None = None
+        self, path: FilePath, source: Time | None = None, target: Time | None = None
     ) -> None:
         """Write Slicer's .seq.nrrd of the fields from `source` to each frame, or to `target`."""
         if (source is None) == (target is None):
@@ -231,19 +241,19 @@ class MotionModel:
         ]
         write_transform_sequence(fields, path, self._maps.time.stamps)
 
-    def save_mesh(self, path: PathLike, mesh: PathLike, source: Time, target: Time) -> None:
+    def save_mesh(self, path: FilePath, mesh: FilePath, source: Time, target: Time) -> None:
         """Write the surface file `mesh` of time `source` as it lies at time `target`."""
         protect_inputs([mesh], [path])
         surface = self._mesh(mesh)
         write_mesh(Mesh(self.map_points(surface.points, source, target), surface.triangles), path)
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the model as a versioned .npz file."""
         stored = self._maps, self.history, self.stop_reason, self.finished, self.parameter_map
         write_model(StoredModel(*stored), path)
 
     @classmethod
-    def load(cls, path: PathLike) -> Self:
+    def load(cls, path: FilePath) -> Self:
         """Read a model that `save` wrote. An unfinished one gives a warning."""
         model = cls(read_model(path))
         if not model.finished:
@@ -292,12 +302,12 @@ class MotionModel:
             )
         return given
 
-    def _mesh(self, path: PathLike) -> Mesh:
+    def _mesh(self, path: FilePath) -> Mesh:
         if self._maps.grid.dim != 3:
             raise InputError("A surface needs a 3D model. In 2D, carry a contour as points.")
         return read_mesh(path)
 
-    def _series(self, frames: Any) -> Series:
+    def _series(self, frames: SeriesSource) -> Series:
         series, grid = as_series(frames), self._maps.grid
         if len(series) != self.frame_count or not series.grid.matches(grid):
             raise InputError(

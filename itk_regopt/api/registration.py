@@ -1,20 +1,28 @@
 """Registering two images."""
 
 import os
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 from itk_regopt.api.arguments import all_overrides, load_pair
 from itk_regopt.elastix.transform_maps import Start, read_start, start_of
 from itk_regopt.errors import InputError
+from itk_regopt.inputs import (
+    ImageSource,
+    MapSource,
+    MetricFunction,
+    Overrides,
+    PointsSource,
+    PyramidFilter,
+    TransformSource,
+)
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.transforms import from_itk_transform
 from itk_regopt.plan.progress import Callback
-from itk_regopt.run.chain import run_chain
-from itk_regopt.run.result import RegistrationResult
+from itk_regopt.run.chain import StageLoop
+from itk_regopt.run.result import RegistrationResult, pair_result
 from itk_regopt.run.running import running
 from itk_regopt.settings.planning import routes, warn_of
-from itk_regopt.settings.presets import FOR_PAIRS, Preset, listed, load
+from itk_regopt.settings.presets import FOR_PAIRS, listed, load
 from itk_regopt.settings.reader import Settings
 from itk_regopt.settings.routing import Setup
 from itk_regopt.settings.translate import is_for_series
@@ -39,18 +47,19 @@ def start_from(source: Any) -> Start:
 
 
 def register(
-    fixed: Any,
-    moving: Any,
-    preset: Preset | Sequence[Preset] = FOR_PAIRS,
+    fixed: ImageSource,
+    moving: ImageSource,
+    preset: MapSource = FOR_PAIRS,
     *,
-    fixed_mask: Any = None,
-    moving_mask: Any = None,
+    fixed_mask: ImageSource | None = None,
+    moving_mask: ImageSource | None = None,
     optimizer: str | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    pyramid: Any = None,
-    initial_transform: Any = None,
-    fixed_points: Any = None,
-    moving_points: Any = None,
+    metric: MetricFunction | None = None,
+    overrides: Overrides | None = None,
+    pyramid: PyramidFilter | None = None,
+    initial_transform: TransformSource | None = None,
+    fixed_points: PointsSource | None = None,
+    moving_points: PointsSource | None = None,
     seed: int | None = None,
     threads: int | None = None,
     callback: Callback | None = None,
@@ -64,6 +73,9 @@ def register(
             turn. A map that needs what the engine lacks runs in stock elastix.
         fixed_mask, moving_mask: Only their non-zero voxels count. They may lie on any grid.
         optimizer: Short for an override of `Optimizer`.
+        metric: Your own similarity, in place of each stage's: `metric(fixed, moving)` gets two
+            arrays of sampled intensities, and returns the value to minimize and its derivative by
+            each moving intensity.
         overrides: Keys that replace the preset's, such as `{"MaximumNumberOfIterations": 500}`.
         pyramid: An ITK pyramid filter. The levels are then the images that it gives.
         initial_transform: An ITK transform, its file, an elastix TransformParameters file, or an
@@ -77,20 +89,22 @@ def register(
     pair = load_pair(fixed, moving, (fixed_mask, moving_mask), (fixed_points, moving_points))
     dim = pair.fixed.grid.dim
     levels = None if pyramid is None else Pyramid.of(pyramid, dim)
-    found = routes(preset, all_overrides(overrides, optimizer, levels), Setup(dim), seed, levels)
-    maps = [one.parameters for one in found]
-    if any(is_for_series(Settings(one)) for one in maps):
+    if not (metric is None or callable(metric)):
+        raise InputError(
+            f"metric is {metric!r}. Give a function of two arrays of intensities; a built-in "
+            'similarity is chosen by a preset, or by overrides={"Metric": ...}.'
+        )
+    start = start_from(initial_transform)
+    setup = Setup(
+        dim, chained=bool(start.links), pyramid=levels, function=metric, saved="transform"
+    )
+    found = routes(preset, all_overrides(overrides, optimizer, levels), setup, seed)
+    if any(is_for_series(Settings(one.parameters)) for one in found):
         raise InputError(
             "This preset is for a series. Use register_sequence, or `itk-regopt motion`."
         )
     warn_of(found)
-    start = start_from(initial_transform)
     with running(threads, callback, progress) as monitor:
-        *_, last = run_chain(pair, found, start, monitor, threads)
-    assert last.transform is not None
-    grids = pair.fixed.grid, pair.moving.grid
-    result = RegistrationResult(last.transform, grids, monitor, maps, last.links)
-    result.notes = [*dict.fromkeys(note for one in found for note in one.notes), *monitor.notes]
-    if last.from_stock and result.finished:
-        result.stop_reason = last.from_stock.stop_reason
-    return result
+        loop = StageLoop(pair, found, start, threads)
+        *_, last = loop.steps(monitor)
+    return pair_result(loop, last, monitor)

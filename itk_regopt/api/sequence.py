@@ -1,55 +1,65 @@
 """Registering all frames of a series at once."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from itk_regopt.api.arguments import all_overrides, frame_points
 from itk_regopt.api.model import MotionModel
-from itk_regopt.errors import InputError
+from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Series
+from itk_regopt.inputs import (
+    ImageSource,
+    MapSource,
+    Overrides,
+    PointsSource,
+    PyramidFilter,
+    SeriesSource,
+)
 from itk_regopt.io.images import placed
-from itk_regopt.io.motion_file import StoredModel
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.solver import solve_series
 from itk_regopt.plan.progress import Callback
+from itk_regopt.plan.stages import SeriesStage
+from itk_regopt.run.result import series_result
 from itk_regopt.run.running import running
 from itk_regopt.settings.parameter_file import ParameterMap
-from itk_regopt.settings.planning import Planned, plan
-from itk_regopt.settings.presets import FOR_SERIES, Preset
+from itk_regopt.settings.planning import plan
+from itk_regopt.settings.presets import FOR_SERIES
 
 
 def plan_series(
-    preset: Preset | Sequence[Preset],
-    overrides: Mapping[str, Any],
+    preset: MapSource,
+    overrides: Overrides,
     dim: int,
     cyclic: bool,
     seed: int | None,
     pyramid: Pyramid | None = None,
-) -> Planned:
+) -> tuple[ParameterMap, SeriesStage]:
     """The one stage of a preset for a series."""
     changes = {**overrides, "UseCyclicTransform": True} if cyclic else overrides
     first, *others = plan(preset, changes, dim, seed, pyramid)
-    if others or first.stage.motion is None:
+    if others or not isinstance(first.stage, SeriesStage):
         raise InputError('This preset is for two images. A series needs one such as "ascg-4d".')
-    return first
+    return first.parameters, first.stage
 
 
 def series_problem(
     series: Series,
-    preset: Preset,
-    overrides: Mapping[str, Any],
+    preset: MapSource,
+    overrides: Overrides,
     *,
     cyclic: bool,
-    mask: Any,
+    mask: ImageSource | None,
     times: ArrayLike | None,
     period: float | None,
-    features: Any,
+    features: Literal["sift"] | Iterable[PointsSource] | None,
     seed: int | None = None,
     pyramid: Pyramid | None = None,
 ) -> tuple[ParameterMap, SeriesProblem]:
@@ -62,22 +72,34 @@ def series_problem(
         overrides, features = {**overrides, "FindFeatures": True}, None
     known = None if features is None else frame_points(features, series)
     parameters, stage = plan_series(preset, overrides, series.grid.dim, cyclic, seed, pyramid)
+    asked = {"FinalGridSpacingInFrames", "MinimumNumberOfTimeKnots"} & overrides.keys()
+    kept = min(stage.fewest_knots, len(series))
+    if (
+        asked == {"FinalGridSpacingInFrames"}
+        and round(len(series) / (stage.frames_per_knot or 1)) < kept
+    ):
+        warnings.warn(
+            f"FinalGridSpacingInFrames is overruled: these {len(series)} frames keep {kept} knots "
+            "in time. Lower MinimumNumberOfTimeKnots too.",
+            RegistrationWarning,
+            stacklevel=3,
+        )
     region = None if mask is None else placed(mask, series.grid, "mask")
     return parameters, SeriesProblem(series, stage, region, known, period)
 
 
 def register_sequence(
-    frames: Any,
-    preset: Preset = FOR_SERIES,
+    frames: SeriesSource,
+    preset: MapSource = FOR_SERIES,
     *,
     cyclic: bool = False,
-    mask: Any = None,
+    mask: ImageSource | None = None,
     times: ArrayLike | None = None,
     period: float | None = None,
-    features: Any = None,
+    features: Literal["sift"] | Iterable[PointsSource] | None = None,
     optimizer: str | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    pyramid: Any = None,
+    overrides: Overrides | None = None,
+    pyramid: PyramidFilter | None = None,
     seed: int | None = None,
     threads: int | None = None,
     callback: Callback | None = None,
@@ -113,6 +135,4 @@ def register_sequence(
             pyramid=levels,
         )
         maps = solve_series(problem, monitor)
-    return MotionModel(
-        StoredModel(maps, monitor.history, monitor.stop_reason, not monitor.halted, parameters)
-    )
+    return MotionModel(series_result(maps, monitor, parameters))

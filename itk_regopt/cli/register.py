@@ -12,12 +12,13 @@ from itk_regopt.cli import INTERRUPTED
 from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.files import prepare_output_folder
-from itk_regopt.io.motion_file import StoredModel, write_model
+from itk_regopt.io.motion_file import write_model
+from itk_regopt.plan.stages import SeriesStage
 from itk_regopt.run.chain import uses_points
 from itk_regopt.run.folder import LOG_LEVELS, UNFINISHED, Log
 from itk_regopt.run.folder_run import Run
 from itk_regopt.run.names import H5, MODEL, REPORT, TFM
-from itk_regopt.run.result import RegistrationResult, save_in
+from itk_regopt.run.result import RegistrationResult, pair_result, save_in, series_result
 from itk_regopt.settings.presets import FOR_PAIRS
 
 _LOG = "elastix.log"
@@ -71,14 +72,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _save(job: Run, out: Path) -> RegistrationResult | None:
     """Write the result in our own forms, beside elastix's."""
-    step, monitor, maps = job.step, job.monitor, [one.parameters for one in job.routes]
+    step, monitor = job.step, job.monitor
     if step.motion is not None:
-        ending = monitor.history, monitor.stop_reason, not monitor.halted
-        write_model(StoredModel(step.motion, *ending, maps[0]), out / MODEL)
+        write_model(series_result(step.motion, monitor, job.routes[0].parameters), out / MODEL)
     if step.transform is None:
         return None
-    grids = job.pair.fixed.grid, job.pair.moving.grid
-    result = RegistrationResult(step.transform, grids, monitor, maps, step.links)
+    result = pair_result(job.loop, step, monitor)
     save_in(out, result)
     return result
 
@@ -91,7 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
     overrides = all_overrides(options["overrides"], a.optimizer)
     job = Run(pair, maps, start_from(a.initial), overrides, a.seed)
     if a.report and (
-        pair.fixed.grid.dim > 3 or any(r.stage and r.stage.motion for r in job.routes)
+        pair.fixed.grid.dim > 3 or any(isinstance(r.stage, SeriesStage) for r in job.routes)
     ):
         raise InputError("--report is for two images here. For a series, use `itk-regopt motion`.")
     landmarks = pair.points if a.report and not uses_points(job.routes) else None

@@ -8,6 +8,7 @@ import numpy as np
 from itk_regopt.api.model import MotionModel
 from itk_regopt.cli import answers
 from itk_regopt.errors import InputError
+from itk_regopt.inputs import ImageSource
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.images import as_image, write_image
 from itk_regopt.io.points import read_point_labels, write_points
@@ -37,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     answers.add_point_options(parser)
 
 
-def _overlaps(model: MotionModel, labels: object, arguments: argparse.Namespace) -> list[list]:
+def _overlaps(model: MotionModel, labels: ImageSource, arguments: argparse.Namespace) -> list[list]:
     rows = []
     for frame, reference in arguments.reference:
         try:

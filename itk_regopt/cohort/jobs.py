@@ -72,7 +72,8 @@ def _require_finished(result: Any) -> None:
 
 def _run_pair(job: Job, options: dict[str, Any]) -> _Found:
     file = job.case.file
-    images, masks = (file("fixed"), file("moving")), (file("fixed_mask"), file("moving_mask"))
+    images: tuple[Any, Any] = file("fixed"), file("moving")
+    masks = file("fixed_mask"), file("moving_mask")
     landmarks = file("fixed_landmarks"), file("moving_landmarks")
     pair = load_pair(*images, masks, landmarks)
     options |= {"fixed_mask": pair.fixed_mask, "moving_mask": pair.moving_mask}
@@ -81,7 +82,7 @@ def _run_pair(job: Job, options: dict[str, Any]) -> _Found:
     outputs, doubts, errors = [save_in(job.folder, result), _IMAGE], [], []
     write_image(as_image(result.resample(pair.moving)), job.folder / _IMAGE, compress=True)
     if job.report:
-        judged = {"fixed_points": landmarks[0], "moving_points": landmarks[1]}
+        judged: dict[str, Any] = {"fixed_points": landmarks[0], "moving_points": landmarks[1]}
         doubts = write_pair_report(
             job.folder / REPORT, result, *images, fixed_mask=masks[0], **judged
         )

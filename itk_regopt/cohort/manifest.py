@@ -10,7 +10,9 @@ from itertools import dropwhile
 from pathlib import Path
 
 from itk_regopt.errors import InputError, RegistrationWarning, suggestion
-from itk_regopt.io.files import PathLike
+from itk_regopt.inputs import (
+    FilePath,
+)
 from itk_regopt.io.series import natural_order
 from itk_regopt.io.text import Row, readings, split_rows, warn_of_code_page
 from itk_regopt.settings.presets import preset_names
@@ -109,7 +111,7 @@ class Case:
             raise InputError(f"A {kind} has no use for {', '.join(stray)}. Leave that empty.")
 
 
-def _column(heading: str, path: PathLike) -> str:
+def _column(heading: str, path: FilePath) -> str:
     """The column that a heading stands for, or "note" for one of the user's own."""
     name = re.sub(r"[\s-]+", "_", heading.lower())
     if name in ("", *_COLUMNS, *_ALIASES):
@@ -126,7 +128,7 @@ def _column(heading: str, path: PathLike) -> str:
     return "note"
 
 
-def _rows(path: PathLike, base: Path) -> list[Row]:
+def _rows(path: FilePath, base: Path) -> list[Row]:
     """The rows from the header on. In a code page, the files that exist show which one it is."""
 
     def from_header(text: str) -> list[Row]:
@@ -149,7 +151,7 @@ def _rows(path: PathLike, base: Path) -> list[Row]:
     return best
 
 
-def read_manifest(path: PathLike) -> list[Case]:
+def read_manifest(path: FilePath) -> list[Case]:
     """The cases, in the table's order."""
     base = Path(path).absolute().parent
     rows = _rows(path, base)

@@ -23,7 +23,10 @@ from itk_regopt.elastix.links import (
 )
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.io.files import PathLike, read_bytes
+from itk_regopt.inputs import (
+    FilePath,
+)
+from itk_regopt.io.files import read_bytes
 from itk_regopt.io.images import load_voxels, write_image
 from itk_regopt.io.text import readings
 from itk_regopt.io.transform_files import read_itk_transform
@@ -100,7 +103,7 @@ def numbered(folder: Path, stem: str, count: int) -> list[Path]:
     return [folder / f"{stem}.{number}.txt" for number in range(count)]
 
 
-def write_motion_maps(maps: MotionMaps, folder: PathLike) -> list[Path]:
+def write_motion_maps(maps: MotionMaps, folder: FilePath) -> list[Path]:
     """Write T and H as stack transforms, and return the two paths.
 
     They act on the series as one image, whose last axis holds the frames' times, or their numbers
@@ -193,7 +196,7 @@ def start_of(maps: Sequence[ParameterMap], files: Sequence[Path] = ()) -> Start:
     return Start(transform, links, files)
 
 
-def read_start(path: PathLike) -> Start:
+def read_start(path: FilePath) -> Start:
     """The chain of a TransformParameters file, or of an ITK transform file."""
     path = Path(path)
     text = read_bytes(path, 8) == b"#Insight"
@@ -207,7 +210,7 @@ def read_start(path: PathLike) -> Start:
         raise InputError(f"Cannot use '{path}': {error}") from None
 
 
-def read_transform(path: PathLike) -> Transform:
+def read_transform(path: FilePath) -> Transform:
     """The map of fixed to moving points in a TransformParameters, .tfm, .h5 or .mat file."""
     transform = read_start(path).transform
     if transform is None:

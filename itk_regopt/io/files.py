@@ -11,8 +11,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from itk_regopt.errors import InputError
-
-PathLike = str | os.PathLike[str]
+from itk_regopt.inputs import (
+    FilePath,
+)
 
 # For each kind of header, the line that names its data file, and the suffixes that ITK gives that.
 _DATA_LINE = re.compile(rb"^(ElementDataFile\s*=|data ?file:)[ \t]*(.*?)[ \t\r]*$", re.M)
@@ -25,7 +26,7 @@ _DATA_SUFFIXES = {
 
 
 @contextmanager
-def atomic_path(path: PathLike) -> Iterator[Path]:
+def atomic_path(path: FilePath) -> Iterator[Path]:
     """Give a temporary path whose file replaces `path` if the block succeeds.
 
     It has the same name, in a hidden folder beside `path`, so a header can name its data file.
@@ -82,17 +83,17 @@ def _unwritable(path: Path, error: OSError) -> InputError:
     )
 
 
-def write_bytes(path: PathLike, data: bytes) -> None:
+def write_bytes(path: FilePath, data: bytes) -> None:
     with atomic_path(path) as temporary:
         temporary.write_bytes(data)
 
 
-def write_text(path: PathLike, text: str) -> None:
+def write_text(path: FilePath, text: str) -> None:
     """Write UTF-8 text, with its line endings as they are."""
     write_bytes(path, text.encode("utf-8", "surrogateescape"))
 
 
-def read_bytes(path: PathLike, count: int = -1) -> bytes:
+def read_bytes(path: FilePath, count: int = -1) -> bytes:
     """The content of a file, or its first `count` bytes."""
     try:
         with open(path, "rb") as file:
@@ -101,7 +102,7 @@ def read_bytes(path: PathLike, count: int = -1) -> bytes:
         raise InputError(f"Cannot read '{path}': {error.strerror}. Check the path.") from error
 
 
-def prepare_output_folder(path: PathLike) -> Path:
+def prepare_output_folder(path: FilePath) -> Path:
     """Create a folder and prove that it can be written."""
     folder = Path(path)
     try:
@@ -113,7 +114,7 @@ def prepare_output_folder(path: PathLike) -> Path:
     return folder
 
 
-def files_of(path: PathLike) -> list[Path]:
+def files_of(path: FilePath) -> list[Path]:
     """The files that a name stands for: all in a folder, or a file and the data that it heads."""
     path = Path(path)
     if os.path.isdir(path):
@@ -135,7 +136,7 @@ def _by_identity(sources: Iterable[object]) -> dict[tuple[int, int], Path]:
     return found
 
 
-def protect_inputs(inputs: Iterable[object], outputs: Iterable[PathLike | None]) -> None:
+def protect_inputs(inputs: Iterable[object], outputs: Iterable[FilePath | None]) -> None:
     """Refuse an output that is an input, by any name or link.
 
     Inputs may be paths or lists of them. Anything else stands for no file.

@@ -12,8 +12,11 @@ import numpy as np
 
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.inputs import (
+    FilePath,
+)
 from itk_regopt.io.dicom import read_dicom
-from itk_regopt.io.files import PathLike, atomic_path, read_bytes
+from itk_regopt.io.files import atomic_path, read_bytes
 from itk_regopt.io.integrity import check_size, is_whole
 from itk_regopt.io.loading import import_itk, using_itk
 
@@ -227,7 +230,7 @@ def to_itk(image: Image) -> Any:
     return made
 
 
-def write_image(image: Image, path: PathLike, compress: bool = False) -> None:
+def write_image(image: Image, path: FilePath, compress: bool = False) -> None:
     """Write an image in the format that its suffix names, and check that it is whole."""
     made = to_itk(image)
     with using_itk() as itk, atomic_path(path) as temporary:

@@ -15,7 +15,10 @@ from pathlib import Path
 import numpy as np
 
 from itk_regopt.errors import InputError
-from itk_regopt.io.files import PathLike, read_bytes, write_bytes, write_text
+from itk_regopt.inputs import (
+    FilePath,
+)
+from itk_regopt.io.files import read_bytes, write_bytes, write_text
 from itk_regopt.io.points import as_points
 from itk_regopt.io.text import format_rows, read_text
 from itk_regopt.io.vtk import vtk_cells, vtk_points, vtk_text
@@ -33,7 +36,7 @@ class Mesh:
     triangles: np.ndarray
 
 
-def _read_vtk(path: PathLike) -> _Surface:
+def _read_vtk(path: FilePath) -> _Surface:
     points, data = vtk_points(path)
     faces = list(vtk_cells(data, b"POLYGONS"))
     for strip in vtk_cells(data, b"TRIANGLE_STRIPS"):
@@ -41,7 +44,7 @@ def _read_vtk(path: PathLike) -> _Surface:
     return points, faces
 
 
-def _read_stl(path: PathLike) -> _Surface:
+def _read_stl(path: FilePath) -> _Surface:
     data = read_bytes(path)
     if len(data) == 84 + _FACET.itemsize * int.from_bytes(data[80:84], "little"):
         corners = np.frombuffer(data, _FACET, offset=84)["corners"]
@@ -53,12 +56,12 @@ def _read_stl(path: PathLike) -> _Surface:
     return points, numbers.reshape(-1, 3).tolist()
 
 
-def _word_rows(path: PathLike) -> list[list[str]]:
+def _word_rows(path: FilePath) -> list[list[str]]:
     lines = read_text(path).split("\n")
     return [words for line in lines if (words := line.partition("#")[0].split())]
 
 
-def _read_obj(path: PathLike) -> _Surface:
+def _read_obj(path: FilePath) -> _Surface:
     points, faces = [], []
     for kind, *words in _word_rows(path):
         if kind == "v":
@@ -69,7 +72,7 @@ def _read_obj(path: PathLike) -> _Surface:
     return np.array(points, float), faces
 
 
-def _read_off(path: PathLike) -> _Surface:
+def _read_off(path: FilePath) -> _Surface:
     first, *rows = _word_rows(path)
     count, cells = map(int, (first[1:] or rows.pop(0))[:2])
     faces = [
@@ -78,7 +81,7 @@ def _read_off(path: PathLike) -> _Surface:
     return np.array([row[:3] for row in rows[:count]], float), faces
 
 
-def _read_ply(path: PathLike) -> _Surface:
+def _read_ply(path: FilePath) -> _Surface:
     head, body = re.split(rb"end_header\r?\n", read_bytes(path), maxsplit=1)
     words = iter(body.split()) if b"format ascii" in head else None
     big, at = b"binary_big_endian" in head, 0
@@ -116,13 +119,13 @@ _READERS = {
 }
 
 
-def _suffix(path: PathLike) -> str:
+def _suffix(path: FilePath) -> str:
     if (suffix := Path(path).suffix.lower()) not in _READERS:
         raise InputError(f"'{path}' is in no known mesh format. Use {', '.join(_READERS)}.")
     return suffix
 
 
-def read_mesh(path: PathLike) -> Mesh:
+def read_mesh(path: FilePath) -> Mesh:
     """Read a surface, with polygons cut into triangles. It is LPS unless it says SPACE=RAS."""
     reader, ras = _READERS[_suffix(path)], b"SPACE=RAS" in read_bytes(path, 1024)
     try:
@@ -136,7 +139,7 @@ def read_mesh(path: PathLike) -> Mesh:
         raise InputError(f"Cannot read the mesh '{path}' ({error}). Export it again.") from error
 
 
-def _write_stl(points: np.ndarray, triangles: np.ndarray, path: PathLike) -> None:
+def _write_stl(points: np.ndarray, triangles: np.ndarray, path: FilePath) -> None:
     facets = np.zeros(len(triangles), _FACET)
     facets["corners"] = corners = points[triangles]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
@@ -145,7 +148,7 @@ def _write_stl(points: np.ndarray, triangles: np.ndarray, path: PathLike) -> Non
     write_bytes(path, head + facets.tobytes())
 
 
-def write_mesh(mesh: Mesh, path: PathLike) -> None:
+def write_mesh(mesh: Mesh, path: FilePath) -> None:
     """Write a surface in LPS, in the format that its suffix names."""
     suffix, points, triangles = _suffix(path), as_points(mesh.points), np.asarray(mesh.triangles)
     if points.shape[1] != 3:

@@ -10,6 +10,9 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
+from itk_regopt.inputs import (
+    FilePath,
+)
 from itk_regopt.io.files import atomic_path
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.plan.progress import Progress
@@ -35,7 +38,7 @@ def _described(grid: Grid) -> dict[str, Any]:
     }
 
 
-def write_model(model: StoredModel, path: str | os.PathLike[str]) -> None:
+def write_model(model: StoredModel, path: FilePath) -> None:
     maps = model.maps
     header = {
         "image_grid": _described(maps.grid),
@@ -83,7 +86,7 @@ def _parsed(archive: Any) -> StoredModel:
     )
 
 
-def read_model(path: str | os.PathLike[str]) -> StoredModel:
+def read_model(path: FilePath) -> StoredModel:
     if not os.path.isfile(path):
         raise InputError(
             f"There is no motion model '{path}'. Give the motion.npz that a run wrote."

@@ -17,7 +17,11 @@ from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
-from itk_regopt.io.files import PathLike, write_text
+from itk_regopt.inputs import (
+    FilePath,
+    ImageSource,
+)
+from itk_regopt.io.files import write_text
 from itk_regopt.io.images import as_image
 from itk_regopt.io.text import (
     Row,
@@ -47,7 +51,7 @@ class _Listed:
     labels: list[str] | None = None
 
 
-def _numbers(cells: Sequence[str], count: int, line: int, path: PathLike) -> list[float]:
+def _numbers(cells: Sequence[str], count: int, line: int, path: FilePath) -> list[float]:
     values = [value for cell in cells if (value := as_number(cell)) is not None]
     if len(cells) != count or len(values) != count:
         raise InputError(
@@ -57,7 +61,7 @@ def _numbers(cells: Sequence[str], count: int, line: int, path: PathLike) -> lis
     return values
 
 
-def _read_elastix(rows: list[Row], system: str, path: PathLike) -> _Listed:
+def _read_elastix(rows: list[Row], system: str, path: FilePath) -> _Listed:
     if not rows or not rows[0].cells[0].isdecimal() or int(rows[0].cells[0]) != len(rows) - 1:
         raise InputError(
             f"'{path}' lists {max(len(rows) - 1, 0)} points, but the line before them does not "
@@ -66,7 +70,7 @@ def _read_elastix(rows: list[Row], system: str, path: PathLike) -> _Listed:
     return _Listed([_numbers(r.cells, len(rows[1].cells), r.line, path) for r in rows[1:]], system)
 
 
-def _read_table(text: str, path: PathLike) -> _Listed:
+def _read_table(text: str, path: FilePath) -> _Listed:
     if word := re.search(r'^[ \t"]*(point|index)[ \t",;]*$', text, re.I | re.M):
         below = "\n" * text.count("\n", 0, word.end()) + text[word.end() :]
         system = "lps" if word[1].lower() == "point" else "index"
@@ -101,7 +105,7 @@ def _read_table(text: str, path: PathLike) -> _Listed:
     return _Listed(values, None, [row.cells[0] for row in rows] if skip else None)
 
 
-def _read_fcsv(text: str, path: PathLike) -> _Listed:
+def _read_fcsv(text: str, path: FilePath) -> _Listed:
     stated = re.search(r"CoordinateSystem\s*=\s*(\w+)", text)
     systems = {"0": "ras", "RAS": "ras", "1": "lps", "LPS": "lps", "2": "index", "IJK": "index"}
     rows = split_rows(text, path)
@@ -124,13 +128,13 @@ def _read_markups(text: str) -> _Listed:
     return _Listed(values, "lps", labels)
 
 
-def _read_vtk(path: PathLike) -> _Listed:
+def _read_vtk(path: FilePath) -> _Listed:
     points, data = vtk_points(path)
     space = re.search(rb"SPACE=(RAS|LPS)", data[:1024])
     return _Listed(points, space[1].decode().lower() if space else None)
 
 
-def _read(path: PathLike) -> _Listed:
+def _read(path: FilePath) -> _Listed:
     suffix = Path(path).suffix.lower()
     try:
         if suffix == ".vtk":
@@ -162,7 +166,11 @@ def _checked(points: ArrayLike, name: str) -> np.ndarray:
 
 
 def as_points(
-    source: Any, image: Any = None, *, one_based: bool = False, coordinates: str | None = None
+    source: Any,
+    image: ImageSource | Grid | None = None,
+    *,
+    one_based: bool = False,
+    coordinates: str | None = None,
 ) -> np.ndarray:
     """(N, dim) LPS points from a file or an array. The options are those of `read_points`."""
     from_file = isinstance(source, str | os.PathLike)
@@ -192,7 +200,11 @@ def as_points(
 
 
 def read_points(
-    path: PathLike, image: Any = None, *, one_based: bool = False, coordinates: str | None = None
+    path: FilePath,
+    image: ImageSource | Grid | None = None,
+    *,
+    one_based: bool = False,
+    coordinates: str | None = None,
 ) -> np.ndarray:
     """Read (N, dim) LPS points.
 
@@ -202,7 +214,7 @@ def read_points(
     return as_points(Path(path), image, one_based=one_based, coordinates=coordinates)
 
 
-def read_point_labels(path: PathLike) -> list[str] | None:
+def read_point_labels(path: FilePath) -> list[str] | None:
     """The name of each point, or None if the file gives none."""
     labels = _read(path).labels
     if labels and len(readings(path)) > 1:
@@ -210,7 +222,7 @@ def read_point_labels(path: PathLike) -> list[str] | None:
     return labels
 
 
-def write_points(points: ArrayLike, path: PathLike, labels: Sequence[str] | None = None) -> None:
+def write_points(points: ArrayLike, path: FilePath, labels: Sequence[str] | None = None) -> None:
     """Write LPS points as .txt (elastix) or .vtk, or with labels as .csv, .fcsv or .mrk.json."""
     values, suffix = _checked(points, "The point array"), Path(path).suffix.lower()
     count, dim = values.shape

@@ -16,12 +16,15 @@ from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid, Image, Series
+from itk_regopt.inputs import (
+    FilePath,
+)
 from itk_regopt.io.dicom import is_dicom, read_dicom, visible_files
-from itk_regopt.io.files import PathLike, atomic_path, read_bytes
+from itk_regopt.io.files import atomic_path, read_bytes
 from itk_regopt.io.images import as_image, grey_values, load_voxels, write_image
 from itk_regopt.io.text import as_number
 
-_Path = TypeVar("_Path", bound=PathLike)
+_Path = TypeVar("_Path", bound=FilePath)
 _IMAGE_NAME = re.compile(r"\.(mh[ad]|nrrd|nhdr|nii|nii\.gz|hdr|vtk|png|tiff?|bmp|jpe?g)$", re.I)
 
 
@@ -129,7 +132,7 @@ def _checked_times(times: ArrayLike | None, count: int) -> np.ndarray:
 
 
 def _write_sequence(
-    frames: Sequence[np.ndarray], grid: Grid, times: ArrayLike | None, path: PathLike
+    frames: Sequence[np.ndarray], grid: Grid, times: ArrayLike | None, path: FilePath
 ) -> None:
     """Write Slicer's NRRD with the list axis last. 2D frames become volumes of one slice."""
     vector = frames[0].ndim > grid.dim
@@ -164,7 +167,7 @@ def _write_sequence(
                 packed.write(frame.astype(kind.newbyteorder("<"), copy=False).tobytes())
 
 
-def write_series(series: Series, path: PathLike) -> None:
+def write_series(series: Series, path: FilePath) -> None:
     """Write a Slicer `.seq.nrrd`, which keeps the times, or one image with a last time axis."""
     grid = series.grid
     if str(path).lower().endswith(".seq.nrrd"):
@@ -179,7 +182,7 @@ def write_series(series: Series, path: PathLike) -> None:
 
 
 def write_transform_sequence(
-    fields: Sequence[Image], path: PathLike, times: ArrayLike | None = None
+    fields: Sequence[Image], path: FilePath, times: ArrayLike | None = None
 ) -> None:
     """Write LPS displacement fields on one grid as Slicer's 5D NRRD."""
     grid = _one_grid(fields)

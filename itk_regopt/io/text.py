@@ -17,7 +17,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError, RegistrationWarning
-from itk_regopt.io.files import PathLike, read_bytes, write_text
+from itk_regopt.inputs import (
+    FilePath,
+)
+from itk_regopt.io.files import read_bytes, write_text
 
 MAX_TEXT_BYTES = 2**30
 NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
@@ -35,7 +38,7 @@ _MARKS = (
 )
 
 
-def readings(path: PathLike) -> list[str]:
+def readings(path: FilePath) -> list[str]:
     """The text of a file, with line feeds as its line endings.
 
     A file that is not Unicode does not say its code page. It then has several readings, of which
@@ -60,12 +63,12 @@ def readings(path: PathLike) -> list[str]:
     ]
 
 
-def read_text(path: PathLike) -> str:
+def read_text(path: FilePath) -> str:
     """The likeliest of a file's `readings`."""
     return readings(path)[0]
 
 
-def warn_of_code_page(path: PathLike, names: Iterable[str]) -> None:
+def warn_of_code_page(path: FilePath, names: Iterable[str]) -> None:
     """Say that these names, from a file with several readings, may be wrong."""
     if doubtful := next((name for name in names if not name.isascii()), None):
         message = (
@@ -105,7 +108,7 @@ def _delimiter(lines: list[str], headings: Set[str]) -> str:
     return " "
 
 
-def split_rows(text: str, path: PathLike, headings: Set[str] = frozenset()) -> list[Row]:
+def split_rows(text: str, path: FilePath, headings: Set[str] = frozenset()) -> list[Row]:
     """The rows that are neither blank nor `#` comments, without empty cells at their ends.
 
     A header row, if there is one, holds one of the lower-case `headings`.
@@ -130,7 +133,7 @@ def split_rows(text: str, path: PathLike, headings: Set[str] = frozenset()) -> l
     return rows
 
 
-def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Write a table. Text that would pass for a formula or a comment gets a leading apostrophe."""
 
     def inert(cell: object) -> object:

@@ -11,7 +11,10 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
-from itk_regopt.io.files import PathLike, atomic_path, read_bytes, write_text
+from itk_regopt.inputs import (
+    FilePath,
+)
+from itk_regopt.io.files import atomic_path, read_bytes, write_text
 from itk_regopt.io.loading import using_itk
 from itk_regopt.io.transforms import (
     from_itk_order,
@@ -46,7 +49,7 @@ def _entry(single: Parametric, dim: int) -> str:
     return f"{name}_double_{dim}_{dim}\nParameters: {values}\nFixedParameters: {held}"
 
 
-def _write_tfm(transform: Transform, grid: Grid, path: PathLike) -> None:
+def _write_tfm(transform: Transform, grid: Grid, path: FilePath) -> None:
     dim = grid.dim
     entries = [_entry(single, dim) for single in reversed(singles_of(transform, grid))]
     if len(entries) > 1:
@@ -68,7 +71,7 @@ def _single(name: str, values: np.ndarray, fixed: np.ndarray, dim: int) -> Param
     return None
 
 
-def read_tfm(path: PathLike) -> Transform | None:
+def read_tfm(path: FilePath) -> Transform | None:
     """The map of a file that holds only linear transforms and B-splines; None leaves it to ITK."""
     text = read_bytes(path).decode(errors="replace")
     entries = re.findall(
@@ -90,7 +93,7 @@ def read_tfm(path: PathLike) -> Transform | None:
     return transform
 
 
-def read_itk_transform(path: PathLike) -> Transform:
+def read_itk_transform(path: FilePath) -> Transform:
     """From a .tfm, .h5 or .mat file."""
     if not Path(path).is_file():
         raise InputError(f"There is no transform file '{path}'. Check the path.")
@@ -107,7 +110,7 @@ def read_itk_transform(path: PathLike) -> Transform:
     return from_itk_transform(transforms[0])
 
 
-def write_itk_transform(transform: Transform, grid: Grid, path: PathLike) -> None:
+def write_itk_transform(transform: Transform, grid: Grid, path: FilePath) -> None:
     """To a .tfm or .h5 file, from fixed to moving points in LPS, as ITK and 3D Slicer read it."""
     if Path(path).suffix == ".tfm":
         return _write_tfm(transform, grid, path)

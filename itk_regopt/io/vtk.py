@@ -6,7 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.io.files import PathLike, read_bytes
+from itk_regopt.inputs import (
+    FilePath,
+)
+from itk_regopt.io.files import read_bytes
 from itk_regopt.io.text import format_rows, read_text
 
 _BINARY = re.compile(rb"^BINARY\s", re.M)
@@ -34,7 +37,7 @@ def _array(data: bytes, start: int, count: int, kind: bytes) -> np.ndarray:
     return np.array(data[start:].split(maxsplit=count)[:count], float).reshape(count)
 
 
-def vtk_points(path: PathLike) -> tuple[np.ndarray, bytes]:
+def vtk_points(path: FilePath) -> tuple[np.ndarray, bytes]:
     """The points of a legacy VTK file as it lists them, and its content."""
     data = read_bytes(path)
     data = data if _BINARY.search(data[:1024]) else read_text(path).encode()

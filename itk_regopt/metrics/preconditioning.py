@@ -28,6 +28,15 @@ class Preconditioner(NamedTuple):
     """The diagonal of S, if it has nothing else."""
 
 
+class Contrast(NamedTuple):
+    """The settings of `by_contrast`."""
+
+    floor: float = 0.1
+    """It is added to the squared gradient, as a share of its mean, and bounds the gain."""
+    blur: float = 0.0
+    """The sigma, in grid cells, over which a control point's step carries its neighbours."""
+
+
 class Preconditioned(Wrapped):
     """An objective in the variables z. They start at zero."""
 
@@ -112,12 +121,10 @@ def whitening(gram: np.ndarray, unit: float) -> Preconditioner:
 
 
 def by_contrast(
-    spline: BSpline, cloud: Cloud, image: Samples, floor: float, unit: float, blur: float
+    spline: BSpline, cloud: Cloud, image: Samples, unit: float, contrast: Contrast
 ) -> Preconditioner:
-    """Jacobi scaling: a control point over weak image gradients takes longer steps.
-
-    `floor` is added to the squared gradient, as a share of its mean, and bounds that gain.
-    """
+    """Jacobi scaling: a control point over weak image gradients takes longer steps."""
+    floor, blur = contrast
     energy = BSpline.of(spline.grid)
     slopes = image.gradients * np.float32(unit)
     squares = (np.square(slopes, out=slopes) @ np.ones(4, np.float32)).mean(axis=0, keepdims=True)

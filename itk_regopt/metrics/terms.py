@@ -1,12 +1,15 @@
 """The terms of a cost as settings, and how each becomes an object for one level."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from itk_regopt.images.geometry import Grid
+from itk_regopt.inputs import MetricFunction
 from itk_regopt.metrics import penalties
+from itk_regopt.metrics.custom import CustomSimilarity
 from itk_regopt.metrics.mutual_information import HistogramAxis, MutualInformation, robust_range
 from itk_regopt.metrics.similarity import (
     Correlation,
@@ -17,77 +20,143 @@ from itk_regopt.metrics.similarity import (
     window_stencil,
 )
 
-SimilarityKind = Literal[
-    "squares",
-    "correlation",
-    "information",
-    "normalized-information",
-    "local-correlation",
-    "gradients",
-]
-PenaltyKind = Literal["bending", "elastic", "variation", "folding", "points", "consistency"]
+
+@dataclass(frozen=True)
+class Term:
+    weight: float = 1.0
+
+
+class SimilarityTerm(Term, ABC):
+    by_histogram: ClassVar = False
+    """Whether a few extreme voxels would spoil it."""
+    symmetric: ClassVar = True
+    """Whether its two images may change places, as in a series."""
+
+    @abstractmethod
+    def build(self, fixed: np.ndarray, moving: np.ndarray) -> Similarity:
+        """The term for images with these typical intensities, one row for each window."""
 
 
 @dataclass(frozen=True)
-class SimilarityTerm:
-    kind: SimilarityKind
-    weight: float = 1.0
+class SquaresTerm(SimilarityTerm):
     divisor: Literal["none", "variance", "range"] = "none"
-    """What mean squares are divided by: the fixed variance, or elastix's (range / 10)²."""
-    subtract_mean: bool = True
-    bins: tuple[int, int] = (32, 32)
-    degrees: tuple[int, int] = (0, 3)
-    radius: float = 2.0
-    noise: float = 0.3
-    """The contrast that counts as flat in a window, as a share of the image's typical one."""
-
-    def stencil(self, grid: Grid) -> np.ndarray | None:
-        """The physical offsets of the samples that form one window, if the term has windows."""
-        if self.kind == "local-correlation":
-            return window_stencil(grid, self.radius)
-        return gradient_stencil(grid) if self.kind == "gradients" else None
+    """The fixed variance, or elastix's (range / 10)²."""
 
     def build(self, fixed: np.ndarray, moving: np.ndarray) -> Similarity:
-        """The term for images with these typical intensities, one row for each window."""
-        if self.kind == "correlation":
-            return Correlation(self.subtract_mean)
-        if self.kind == "squares":
-            reach = max(fixed.max() - moving.min(), moving.max() - fixed.min())
-            divisors = {
-                "none": 1.0,
-                "variance": fixed.var(dtype=float),
-                "range": (reach / 10.0) ** 2,
-            }
-            return MeanSquares(1 / (float(divisors[self.divisor]) or 1))
-        if self.kind in ("local-correlation", "gradients"):
-            f, m = (self.noise * float(v.std(axis=1).mean()) or 1.0 for v in (fixed, moving))
-            return WindowCorrelation(fixed.shape[1], f, m, squared=self.kind == "gradients")
+        reach = max(fixed.max() - moving.min(), moving.max() - fixed.min())
+        divisors = {"none": 1.0, "variance": fixed.var(dtype=float), "range": (reach / 10.0) ** 2}
+        return MeanSquares(1 / (float(divisors[self.divisor]) or 1))
+
+
+@dataclass(frozen=True)
+class CorrelationTerm(SimilarityTerm):
+    subtract_mean: bool = True
+
+    def build(self, fixed: np.ndarray, moving: np.ndarray) -> Similarity:
+        return Correlation(self.subtract_mean)
+
+
+@dataclass(frozen=True)
+class InformationTerm(SimilarityTerm):
+    bins: tuple[int, int] = (32, 32)
+    degrees: tuple[int, int] = (0, 3)
+    normalized: bool = False
+    by_histogram: ClassVar = True
+    symmetric: ClassVar = False
+
+    def build(self, fixed: np.ndarray, moving: np.ndarray) -> Similarity:
         return MutualInformation(
             HistogramAxis(*robust_range(fixed), self.bins[0], self.degrees[0]),
             HistogramAxis(*robust_range(moving), self.bins[1], self.degrees[1]),
-            normalized=self.kind == "normalized-information",
+            self.normalized,
         )
 
 
-@dataclass(frozen=True)
-class PenaltyTerm:
-    """A penalty. "points" and "consistency" need more than a grid: their drivers build them."""
+@dataclass(frozen=True, kw_only=True)
+class CustomTerm(SimilarityTerm):
+    function: MetricFunction
+    normalized: bool = False
+    symmetric: ClassVar = False
 
-    kind: PenaltyKind
-    weight: float = 1.0
+    def build(self, fixed: np.ndarray, moving: np.ndarray) -> Similarity:
+        plain = CustomSimilarity(self.function)
+        return plain.normalized(fixed, moving) if self.normalized else plain
+
+
+@dataclass(frozen=True)
+class WindowTerm(SimilarityTerm):
+    """A similarity that needs neighbours: each sample becomes a window of points."""
+
+    noise: float = 0.3
+    """The contrast that counts as flat in a window, as a share of the image's typical one."""
+    _squared: ClassVar[bool]
+
+    @abstractmethod
+    def stencil(self, grid: Grid) -> np.ndarray:
+        """The physical offsets of the samples that form one window."""
+
+    def build(self, fixed: np.ndarray, moving: np.ndarray) -> Similarity:
+        f, m = (self.noise * float(v.std(axis=1).mean()) or 1.0 for v in (fixed, moving))
+        return WindowCorrelation(fixed.shape[1], f, m, self._squared)
+
+
+@dataclass(frozen=True)
+class LocalCorrelationTerm(WindowTerm):
+    radius: float = 2.0
+    _squared: ClassVar = False
+
+    def stencil(self, grid: Grid) -> np.ndarray:
+        return window_stencil(grid, self.radius)
+
+
+class GradientsTerm(WindowTerm):
+    _squared = True
+
+    def stencil(self, grid: Grid) -> np.ndarray:
+        return gradient_stencil(grid)
+
+
+class PointsTerm(Term):
+    """The distance of corresponding points. The solvers build it, as they have the points."""
+
+
+class ConsistencyTerm(Term):
+    """The miss of a round trip through both maps of a series."""
+
+
+class LatticeTerm(Term, ABC):
+    """A penalty on a field."""
+
+    @abstractmethod
+    def build(self, grid: Grid, unit: float, time: np.ndarray | None) -> penalties.Penalty:
+        """The penalty, with lengths counted in `unit`. `time` holds a series' Gram matrices."""
+
+
+class BendingTerm(LatticeTerm):
+    def build(self, grid: Grid, unit: float, time: np.ndarray | None) -> penalties.Penalty:
+        return penalties.Bending(grid, self.weight * unit**2, time)
+
+
+@dataclass(frozen=True)
+class ElasticTerm(LatticeTerm):
     mu: float = 1.0
     lam: float = 0.0
+
+    def build(self, grid: Grid, unit: float, time: np.ndarray | None) -> penalties.Penalty:
+        return penalties.Elastic(grid, self.weight, self.mu, self.lam)
+
+
+@dataclass(frozen=True)
+class VariationTerm(LatticeTerm):
     epsilon: float = 0.02
+
+    def build(self, grid: Grid, unit: float, time: np.ndarray | None) -> penalties.Penalty:
+        return penalties.TotalVariation(grid, self.weight, self.epsilon)
+
+
+@dataclass(frozen=True)
+class FoldingTerm(LatticeTerm):
     floor: float = 0.3
 
-    def build(
-        self, grid: Grid, unit: float, time_grams: np.ndarray | None = None
-    ) -> penalties.Penalty:
-        """The penalty for a lattice, with lengths counted in `unit`."""
-        if self.kind == "bending":
-            return penalties.Bending(grid, self.weight * unit**2, time_grams)
-        if self.kind == "elastic":
-            return penalties.Elastic(grid, self.weight, self.mu, self.lam)
-        if self.kind == "variation":
-            return penalties.TotalVariation(grid, self.weight, self.epsilon)
+    def build(self, grid: Grid, unit: float, time: np.ndarray | None) -> penalties.Penalty:
         return penalties.Folding(grid, self.weight, self.floor)

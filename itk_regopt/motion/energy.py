@@ -12,7 +12,7 @@ Without H, only the terms of T remain.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -27,10 +27,8 @@ from itk_regopt.metrics.long_vectors import THREADED
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.similarity import MeanSquares, Similarity, weighted_sum
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
-from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.base import Stack
 from itk_regopt.transforms.spacetime import Mixing, mixed
-
-_LEAST_OVERLAP = 0.25  # without it, moving all points out of the frames would cost nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +46,23 @@ class Terms:
     features: np.ndarray | None = None
     feature_weight: float = 0.0
     zero_mean: bool = True
+    least_overlap: float = 0.25
+    """Without it, moving all points out of the frames would cost nothing."""
 
 
 class _Map:
     """One map at the frames' times, and the gradient that gathers on it if it is free."""
 
-    def __init__(self, spline: BSpline, free: bool) -> None:
-        self.spline, self.free = spline, free
-        self.gradient = np.empty_like(spline.field if free else spline.field[:0])
+    def __init__(self, stack: Stack, free: bool) -> None:
+        self.stack, self.free = stack, free
+        self.gradient = np.empty_like(stack.field if free else stack.field[:0])
 
     def move(self, cloud: Cloud) -> Cloud:
-        return self.spline.move(cloud, drop_outside=True)
+        return self.stack.move(cloud, drop_outside=True)
 
     def push(self, cloud: Cloud, vectors: np.ndarray, scales: np.ndarray) -> None:
         if self.free:
-            self.spline.scatter(cloud, vectors, scales, self.gradient)
+            self.stack.scatter(cloud, vectors, scales, self.gradient)
 
 
 def _pull(moved: Cloud, goal: np.ndarray, weight: float) -> tuple[float, np.ndarray, np.ndarray]:
@@ -87,8 +87,8 @@ class SymmetricEnergy(Objective):
     def __init__(
         self,
         terms: Terms,
-        forward: BSpline,
-        inverse: BSpline | None = None,
+        forward: Stack,
+        inverse: Stack | None = None,
         free: Literal["forward", "inverse", "both"] = "forward",
     ) -> None:
         self.terms, self.stochastic = terms, terms.sampler.stochastic
@@ -107,7 +107,7 @@ class SymmetricEnergy(Objective):
         """The free knots that the energy was made with."""
         return np.concatenate([self._knots[i].parameters for i in self._free])
 
-    def maps(self, x: np.ndarray) -> list[BSpline]:
+    def maps(self, x: np.ndarray) -> list[Stack]:
         """The knots of T, and of H if there is one."""
         knots = list(self._knots)
         for i, part in zip(self._free, x.reshape(len(self._free), -1), strict=True):
@@ -138,7 +138,7 @@ class SymmetricEnergy(Objective):
         self, fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray]:
         few = weights.ravel()[:: 1 + weights.size // 2000]
-        if np.count_nonzero(few) < _LEAST_OVERLAP * few.size:
+        if np.count_nonzero(few) < max(self.terms.least_overlap * few.size, 1):
             return np.inf, np.zeros_like(weights)
         flat = fixed.ravel(), moving.ravel(), weights.ravel()
         matches = [(weight, term(*flat)) for weight, term in self.terms.similarities]
@@ -163,7 +163,7 @@ class SymmetricEnergy(Objective):
         value, forces = self._compare(self._source_values, values, weights)
         forward.push(paired, gradients, forces)
         if inverse.free:
-            pulled = forward.spline.pull_back(paired, gradients).reshape(-1, 4)
+            pulled = forward.stack.pull_back(paired, gradients).reshape(-1, 4)
             inverse.push(
                 self._points, pulled.take(self._targets, axis=0), forces.take(self._targets)
             )
@@ -175,7 +175,7 @@ class SymmetricEnergy(Objective):
         )
         second.push(halfway, errors, scales)
         if first.free:
-            first.push(self._points, second.spline.pull_back(halfway, errors), scales)
+            first.push(self._points, second.stack.pull_back(halfway, errors), scales)
         return value
 
     def _features(self, maps: list[_Map], features: np.ndarray) -> float:
@@ -184,7 +184,7 @@ class SymmetricEnergy(Objective):
             start = (
                 Cloud(seen.array.mean(axis=0, keepdims=True), seen.frame) if which == 0 else seen
             )
-            moved = maps[which].spline.move(start)
+            moved = maps[which].stack.move(start)
             goal = seen.array if which == 0 else moved.array.mean(axis=0, keepdims=True)
             value, errors, scales = _pull(moved, goal, self.terms.feature_weight)
             maps[which].push(start, errors, scales)
@@ -195,7 +195,7 @@ class SymmetricEnergy(Objective):
         terms, knots = self.terms, self.maps(x)
         maps = self._maps  # their arrays are used again: fresh ones cost the time of page faults
         for i in self._free:
-            self._mixings[i].at_frames(knots[i], maps[i].spline.field)
+            self._mixings[i].at_frames(knots[i], maps[i].stack.field)
             clear(maps[i].gradient)
         forward = maps[0]
         moved = forward.move(self._points)
@@ -233,14 +233,14 @@ class SymmetricEnergy(Objective):
     def step_length(self, step: np.ndarray) -> float:
         few, longest = self._points.thinned(500), 0.0
         for part in step.reshape(len(self._free), -1):
-            spline = self._mixings[1].at_frames(self._knots[0].with_parameters(part))
-            moves = spline.frame_displacements(few)
+            stack = self._mixings[1].at_frames(self._knots[0].with_parameters(part))
+            moves = stack.frame_displacements(few)
             longest = max(longest, np.einsum("fnk,fnk->fn", moves, moves, dtype=float).max())
         return float(np.sqrt(longest)) / self.terms.frames.grid.mean_spacing
 
-    def centered(self, forward: BSpline) -> BSpline:
+    def centered(self, forward: Stack) -> Stack:
         """The knots of T without the mean over the frames, which the energy takes off itself."""
         if not self.terms.zero_mean:
             return forward
         mean = mixed(forward, AxisFilter.of(self.terms.basis.mean(axis=0, keepdims=True)))
-        return replace(forward, field=forward.field - mean.field)
+        return forward.with_field(forward.field - mean.field)

@@ -1,4 +1,4 @@
-"""A series with its settings: the time axis, the grids and the energy of each level."""
+"""A series with its settings: the time axis, and the energy of each level."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -13,23 +13,23 @@ from itk_regopt.images.masks import usable
 from itk_regopt.images.samplers import Sampler
 from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.kernels.threads import side_by_side
-from itk_regopt.metrics.preconditioning import Preconditioner, by_contrast
+from itk_regopt.metrics.terms import ConsistencyTerm, PointsTerm
 from itk_regopt.motion.energy import Terms
-from itk_regopt.motion.maps import MotionMaps, extended, inverted
+from itk_regopt.motion.family import Family
+from itk_regopt.motion.maps import MotionMaps
+from itk_regopt.motion.splines import Splines
 from itk_regopt.optimizers import check_method
 from itk_regopt.plan.memory import require_memory
-from itk_regopt.plan.preparing import TYPICAL_SAMPLES, level_mask, typical_values
-from itk_regopt.plan.stages import Level, Motion, Stage
+from itk_regopt.plan.preparing import level_mask, typical_values
+from itk_regopt.plan.stages import SeriesStage
 from itk_regopt.transforms import knots
-from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.base import Stack
 from itk_regopt.transforms.spacetime import SpaceTimeSpline, TimeAxis, mixed
-from itk_regopt.transforms.unfolding import unfolded
 
 _MOST = 1_000_000  # points of all frames, for a sample that grows
-_MARGIN = 0.5  # grid cells around the image while solving
 
 
-def time_axis(series: Series, motion: Motion, period: float | None) -> TimeAxis:
+def time_axis(series: Series, stage: SeriesStage, period: float | None) -> TimeAxis:
     """The frames' times, and as many knots as the settings ask for and the frames can fix."""
     frames = len(series)
     if frames < 2:
@@ -41,19 +41,19 @@ def time_axis(series: Series, motion: Motion, period: float | None) -> TimeAxis:
         raise InputError(
             f"The times {stamps.tolist()} must rise, one for each of the {frames} frames."
         )
-    if period is not None and not (motion.cyclic and np.ptp(stamps) < period < np.inf):
+    if period is not None and not (stage.cyclic and np.ptp(stamps) < period < np.inf):
         raise InputError(
             f"A period needs a cyclic series, and must exceed the {np.ptp(stamps):g} from the "
             "first frame to the last. Do not repeat the first frame at the end."
         )
-    if motion.cyclic and period is None:
+    if stage.cyclic and period is None:
         period = float(np.ptp(stamps) + np.median(np.diff(stamps)))
-    wanted = max(motion.fewest_knots, round(frames / (motion.frames_per_knot or 1)))
+    wanted = max(stage.fewest_knots, round(frames / (stage.frames_per_knot or 1)))
     count = min(wanted, frames)
-    return TimeAxis(stamps, period, count if motion.cyclic else count + 2)
+    return TimeAxis(stamps, period, count if stage.cyclic else count + 2)
 
 
-def _within_memory(stage: Stage, frames: int) -> Stage:
+def _within_memory(stage: SeriesStage, frames: int) -> SeriesStage:
     """The stage, with samples that grow no further than a long series can afford."""
     levels = [
         replace(one, sampling=replace(one.sampling, most=min(one.sampling.most, _MOST // frames)))
@@ -67,40 +67,37 @@ class SeriesProblem:
     """A checked series with its settings: it makes each level's energy."""
 
     series: Series
-    stage: Stage
+    stage: SeriesStage
     mask: Image | None = None
     features: np.ndarray | None = None
     period: float | None = None
+    kind: type[Family] = Splines
+    """The kind of transform that each frame has."""
 
     def __post_init__(self) -> None:
         self.stage = _within_memory(self.stage, len(self.series))
         stage, grid = self.stage, self.series.grid
-        assert stage.motion is not None
-        self.motion = stage.motion
-        self.time = time_axis(self.series, self.motion, self.period)
-        self.independent = self.motion.frames_per_knot is None
+        self.time = time_axis(self.series, stage, self.period)
+        self.independent = self.stage.frames_per_knot is None
         self.basis = (
             np.eye(len(self.series)) if self.independent else self.time.basis(self.time.frames)
         )
-        self.grids = knots.control_grids(grid, stage.spacings(grid), _MARGIN)
+        self.family = self.kind(stage, grid)
         self.rng = np.random.default_rng(stage.seed)
-        size = self.grids[-1].count * grid.dim * self.basis.shape[1]
+        size = self.family.identity(-1, 1).field.size * self.basis.shape[1]
         require_memory(stage, [grid] * len(self.series), 2 * size)
-        for level in stage.levels:
-            check_method(stage.optimizer, level.options, size=size)
+        check_method(stage.optimizer, size=size)
         self.series, self.mask = usable(self.series, self.mask, "series", stage.padding)
-        weighted = any(
-            t.kind == "points" and t.weight for level in stage.levels for t in level.penalties
-        )
-        if not weighted and (self.features is not None or self.motion.find_features):
+        weighted = any(level.weight_of(PointsTerm) for level in stage.levels)
+        if not weighted and (self.features is not None or self.stage.find_features):
             raise InputError("Features need a weight. Add FeatureDistancePenalty to Metric.")
-        if self.motion.find_features:
+        if self.stage.find_features:
             self._find_features()
 
     def _find_features(self) -> None:
         from itk_regopt.motion.matching import match_features
 
-        found = match_features(self.series, mask=self.mask, cyclic=self.motion.cyclic)
+        found = match_features(self.series, mask=self.mask, cyclic=self.stage.cyclic)
         if not found.size:
             message = "No feature could be matched through all frames; intensities alone are used."
             warnings.warn(message, RegistrationWarning, stacklevel=2)
@@ -109,22 +106,20 @@ class SeriesProblem:
         else:
             self.features = np.concatenate([self.features, found], axis=1)
 
-    def identity(self, number: int) -> BSpline:
-        """The knots of no motion on a level's grid."""
-        return BSpline.of(self.grids[number], frames=self.basis.shape[1])
+    def identity(self, number: int) -> Stack:
+        """The knots of no motion at a level."""
+        return self.family.identity(number, self.basis.shape[1])
 
     def _time_grams(self) -> np.ndarray:
         count = self.basis.shape[1]
         if self.independent:
             return np.array([np.eye(count) / count, *np.zeros((2, count, count))])
-        cell = self.grids[-1].mean_spacing
-        factor = (self.motion.time_stiffness / cell**2) ** np.arange(3)[:, None, None]
-        return knots.grams(count, self.time.cyclic) * factor
+        return knots.grams(count, self.time.cyclic)
 
     def terms(self, number: int) -> Terms:
         """The images, sampler and weights of a level."""
         series, level = self.series, self.stage.levels[number]
-        scale, unit = level.moving_scale, self.stage.unit(series.grid)
+        scale, unit = level.view.scale, self.stage.unit(series.grid)
         grid = scale.grid(series.grid)
         mean = np.zeros(grid.shape, np.float32)
 
@@ -133,65 +128,50 @@ class SeriesProblem:
             return array
 
         reduced = side_by_side(lambda frame: scale.apply(frame, series.grid), series.frames)
-        frames = ImageModel(map(counted, reduced), grid, level.degrees[1], count=len(series))
-        mask = level_mask(self.mask, level.erosion[0])
+        frames = ImageModel(map(counted, reduced), grid, level.view.degree, count=len(series))
+        mask = level_mask(self.mask, level.view.erosion)
         sampler = Sampler(level.sampling, Image(mean, grid), mask, self.rng, level.stencil(grid))
         typical = typical_values(frames, sampler)
-        weights = {term.kind: term.weight / unit**2 for term in level.penalties}
         return Terms(
             frames,
             sampler,
             self.rng,
             self.basis,
             [(term.weight, term.build(typical, typical)) for term in level.similarities],
-            [
-                term.build(self.grids[number], unit, self._time_grams())
-                for term in level.penalties
-                if term.weight and term.kind not in ("points", "consistency")
-            ],
-            weights.get("consistency", 0.0),
+            self.family.penalties(number, self._time_grams()),
+            level.weight_of(ConsistencyTerm) / unit**2,
             self.features,
-            weights.get("points", 0.0),
-            self.motion.zero_mean,
+            level.weight_of(PointsTerm) / unit**2,
+            self.stage.zero_mean,
+            level.least_overlap,
         )
 
-    def preconditioner(self, terms: Terms, spline: BSpline, level: Level) -> Preconditioner | None:
-        if self.stage.scaling == "none":
-            return None
-        cloud = terms.sampler.draw(2 * TYPICAL_SAMPLES)
-        image = terms.frames.sample(cloud, gradients=True)
-        voxel = terms.frames.grid.mean_spacing
-        return by_contrast(spline, cloud, image, level.contrast_floor, voxel, level.step_blur)
-
-    def at_frames(self, spline: BSpline) -> BSpline:
+    def at_frames(self, spline: Stack) -> Stack:
         return mixed(spline, AxisFilter.of(self.basis))
 
-    def to_knots(self, frames: BSpline) -> BSpline:
+    def to_knots(self, frames: Stack) -> Stack:
         return frames if self.independent else mixed(frames, AxisFilter.of(self.time.fitting()))
 
-    def inverse_of(self, forward: BSpline) -> BSpline:
+    def inverse_of(self, forward: Stack) -> Stack:
         """The knots of H that undo those of T at the frames."""
-        return self.to_knots(inverted(self.at_frames(forward)))
+        return self.to_knots(self.family.inverted(self.at_frames(forward)))
 
-    def maps(self, forward: BSpline, inverse: BSpline) -> MotionMaps:
-        """The model of these knots. Its grid reaches as far beyond the images as they move."""
-        cells = int(
-            np.clip(np.ceil(np.abs(forward.field).max() / forward.grid.spacing.min()), 1, 4)
-        )
-        splines = [extended(spline, cells) for spline in (forward, inverse)]
+    def maps(self, forward: Stack, inverse: Stack) -> MotionMaps:
+        """The model of these knots."""
+        splines = self.family.finished(forward, inverse)
         if self.independent:
             splines = [mixed(spline, AxisFilter.of(self.time.fitting())) for spline in splines]
         t, h = (SpaceTimeSpline(spline, self.time) for spline in splines)
         return MotionMaps(t, h, self.series.grid)
 
-    def unfolded(self, spline: BSpline) -> BSpline:
+    def unfolded(self, spline: Stack) -> Stack:
         """The knots, changed only if a frame folds."""
         for _ in range(8 if self.stage.unfold else 0):  # the fit over time may undo a little
             frames = self.at_frames(spline)
-            change = unfolded(frames).field - frames.field
+            change = self.family.unfolded(frames).field - frames.field
             if not change.any():
                 break
-            spline = replace(
-                spline, field=spline.field + self.to_knots(replace(frames, field=change)).field
+            spline = spline.with_field(
+                spline.field + self.to_knots(frames.with_field(change)).field
             )
         return spline

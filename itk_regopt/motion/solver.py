@@ -7,7 +7,7 @@ from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.optimizers import Stop
 from itk_regopt.plan.progress import Monitor
-from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.base import Stack
 
 _FALL = 0.002  # the alternation ends when E falls by less than this share
 
@@ -18,11 +18,11 @@ class _Run:
     def __init__(self, problem: SeriesProblem, monitor: Monitor) -> None:
         self.problem, self.monitor = problem, monitor
         self.forward = problem.identity(0)
-        self.inverse: BSpline | None = None
+        self.inverse: Stack | None = None
 
     def _minimize(
         self, energy: SymmetricEnergy, name: str, number: int, **options: int
-    ) -> list[BSpline]:
+    ) -> list[Stack]:
         stage, monitor = self.problem.stage, self.monitor
         level = stage.levels[number]
         settings = level.options_on(self.problem.series.grid) | options
@@ -37,37 +37,37 @@ class _Run:
 
     def solve(self) -> None:
         problem, monitor = self.problem, self.monitor
-        for number, level in enumerate(problem.stage.levels):
+        for number in range(len(problem.stage.levels)):
             terms = None  # frees the images of the level before
             terms = problem.terms(number)
-            forward = self.forward.on(problem.grids[number]) if number else self.forward
-            self._scaling = problem.preconditioner(terms, forward, level)
+            forward = problem.family.on_level(number, self.forward) if number else self.forward
+            self._scaling = problem.family.preconditioner(number, terms, forward)
             (self.forward,) = self._minimize(SymmetricEnergy(terms, forward), "forward", number)
             if monitor.halted:
                 return
         assert terms is not None
         self.forward = unfolded = problem.unfolded(self.forward)
         self.inverse = problem.inverse_of(self.forward)
-        if problem.motion.alternations:
+        if problem.stage.alternations:
             self._alternate(terms, self.inverse)
         if not monitor.halted:
             self.inverse = problem.unfolded(self.inverse)
             if self.forward is not unfolded:
                 self.forward = problem.unfolded(self.forward)
 
-    def _alternate(self, terms: Terms, inverse: BSpline) -> None:
-        motion, number = self.problem.motion, len(self.problem.grids) - 1
+    def _alternate(self, terms: Terms, inverse: Stack) -> None:
+        stage, number = self.problem.stage, len(self.problem.stage.levels) - 1
         maps = [self.forward, inverse]
         # On one sample, so that values compare.
         judge = SymmetricEnergy(terms, self.forward, inverse, "both")
         energy = judge.value(judge.parameters)
-        for _ in range(motion.alternations):
+        for _ in range(stage.alternations):
             before = energy
             for free in ("inverse", "forward"):
                 self.monitor.stage += 1
                 step = SymmetricEnergy(terms, maps[0], maps[1], free)
                 trial = self._minimize(
-                    step, free, number, max_iterations=motion.alternation_iterations
+                    step, free, number, max_iterations=stage.alternation_iterations
                 )
                 if self.monitor.halted:
                     return

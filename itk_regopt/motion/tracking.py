@@ -13,7 +13,8 @@ from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.images.resampling import displacement_field, jacobian_determinant, resample
-from itk_regopt.motion.maps import MotionMaps, inverted
+from itk_regopt.motion.maps import MotionMaps
+from itk_regopt.motion.splines import inverted
 from itk_regopt.transforms.base import Chain
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.spacetime import TimeAxis, mixed

@@ -1,15 +1,45 @@
 """Methods that search along one direction of a set at a time: univariate and Powell."""
 
+from dataclasses import dataclass
+from typing import Annotated
+
 import numpy as np
 
 from itk_regopt.optimizers.algebra import moved, norm
-from itk_regopt.optimizers.line_search import SEARCHES, Line
-from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps
+from itk_regopt.optimizers.common_options import Deterministic, Options
+from itk_regopt.optimizers.line_search import SEARCHES, Line, SearchOptions
+from itk_regopt.optimizers.method import Method
+from itk_regopt.optimizers.options import (
+    Option,
+    choice,
+    declared,
+)
+from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 from itk_regopt.optimizers.second_order import diagonal_of
 
+_SEARCH = declared(SearchOptions)["line_search"]._replace(values=choice(*SEARCHES))
 
-def univariate(problem: Problem, point: Point, options: Options) -> Steps:
+
+@dataclass(frozen=True, kw_only=True)
+class UnivariateOptions(Deterministic):
+    rule: Annotated[
+        str,
+        Option(
+            choice("cyclic", "greatest-gain"),
+            "UnivariateRule",
+            "The next parameter: `cyclic` (default) or `greatest-gain`.",
+            itk="Rule",
+        ),
+    ] = "cyclic"
+    line_search: Annotated[str, _SEARCH] = "newton"
+
+    @property
+    def wants_curvature(self) -> bool:
+        return True
+
+
+def univariate(problem: Problem, point: Point, options: UnivariateOptions) -> Steps:
     """Minimize over one parameter at a time. An iteration makes as many moves as parameters."""
     size = point.x.size
     strides = np.zeros(size)
@@ -91,3 +121,17 @@ def powell(problem: Problem, point: Point, options: Options) -> Steps:
                 directions.append(net)
                 point = _brent(problem, point, net)
         yield point, norm(point.x - start.x)
+
+
+REGISTERED = (
+    Method(
+        "univariate",
+        univariate,
+        UnivariateOptions(),
+        "Univariate",
+        itk="Line searches along one direction at a time.",
+        dense=True,
+        by_axis=True,
+    ),
+    Method("powell", powell, Deterministic(), needs_gradient=False, dense=True, by_axis=True),
+)

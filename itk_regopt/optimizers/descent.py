@@ -1,13 +1,21 @@
 """Descent methods: a direction rule joined to a step rule."""
 
 from collections import deque
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from itk_regopt.optimizers.algebra import add_scaled, dot
 from itk_regopt.optimizers.beta import BETAS
-from itk_regopt.optimizers.line_search import Line, step_rule
-from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps
+from itk_regopt.optimizers.line_search import Line, SearchOptions, step_rule
+from itk_regopt.optimizers.method import Method
+from itk_regopt.optimizers.options import (
+    COUNT,
+    Option,
+    choice,
+)
+from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 
 
@@ -19,7 +27,7 @@ class Steepest:
     scaled = False
     """Whether the last direction was a whole step, so that the step size to try is 1."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: SearchOptions) -> None:
         self.options = options
 
     def direction(self, point: Point) -> np.ndarray:
@@ -29,9 +37,9 @@ class Steepest:
         """Take note of a step."""
 
     @classmethod
-    def run(cls, problem: Problem, point: Point, options: Options) -> Steps:
+    def run(cls, problem: Problem, point: Point, options: SearchOptions) -> Steps:
         """Follow the rule; where it leads nowhere, start it afresh by a step along −g."""
-        rule, search, fall = cls(options), step_rule(problem, point), 0.0
+        rule, search, fall = cls(options), step_rule(problem, point, options), 0.0
         while True:
             line = Line(problem, point, rule.direction(point), rule.flatness)
             try:
@@ -51,9 +59,22 @@ class Steepest:
             point, fall = after, step * line.slope
 
 
+@dataclass(frozen=True, kw_only=True)
+class ConjugateOptions(SearchOptions):
+    beta: Annotated[
+        str,
+        Option(
+            choice(*BETAS),
+            "ConjugateGradientBeta",
+            "`polak-ribiere` (default) or `fletcher-reeves`, for `cg` and `ConjugateGradient`.",
+        ),
+    ] = "polak-ribiere"
+
+
 class Conjugate(Steepest):
     """Nonlinear conjugate gradients, restarted when β is negative or conjugacy is lost."""
 
+    options: ConjugateOptions
     flatness = 0.1
     _beta = 0.0
     _last: np.ndarray | None = None
@@ -94,10 +115,21 @@ class Bfgs(Steepest):
         self._inverse += half + half.T
 
 
+@dataclass(frozen=True, kw_only=True)
+class LimitedOptions(SearchOptions):
+    memory: Annotated[
+        int, Option(COUNT, "LBFGSUpdateAccuracy", "The steps that L-BFGS remembers; 8 by default.")
+    ] = 8
+
+    @property
+    def vectors(self) -> int:
+        return 24 + 2 * min(self.memory, self.max_iterations)
+
+
 class LimitedBfgs(Bfgs):
     """BFGS from the last few steps, by the two-loop recursion."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: LimitedOptions) -> None:
         super().__init__(options)
         self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=options.memory)
         self._scale = 1.0
@@ -115,3 +147,13 @@ class LimitedBfgs(Bfgs):
     def _update(self, s: np.ndarray, y: np.ndarray, sy: float) -> None:
         self._pairs.append((s, y, sy))
         self._scale = sy / dot(y, y)
+
+
+REGISTERED = (
+    Method("bfgs", Bfgs.run, SearchOptions(), "QuasiNewtonBFGS", dense=True),
+    Method("lbfgs", LimitedBfgs.run, LimitedOptions(), "QuasiNewtonLBFGS"),
+    Method("cg", Conjugate.run, ConjugateOptions(), "ConjugateGradient"),
+    Method(
+        "gradient-descent", Steepest.run, SearchOptions(line_search="armijo"), "GradientDescent"
+    ),
+)

@@ -4,13 +4,20 @@ import math
 import threading
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from itk_regopt.optimizers.algebra import dot, moved
+from itk_regopt.optimizers.common_options import Deterministic
+from itk_regopt.optimizers.gain import GAIN, Gain, GainOptions
+from itk_regopt.optimizers.options import (
+    Option,
+    choice,
+)
 from itk_regopt.optimizers.problem import Halt, Point, Problem, times
 from itk_regopt.optimizers.result import Stop
-from itk_regopt.optimizers.stochastic_descent import Gain
 
 Found = tuple[Point, float]
 _FILTERS = threading.Lock()
@@ -191,18 +198,40 @@ SEARCHES: dict[str, Callable[[Line, float], Found]] = {
     "cubic": cubic,
     "newton": newton,
 }
-STEP_RULES = ("constant", "decaying", *SEARCHES)
 
 
-def step_rule(problem: Problem, start: Point) -> Callable[[Line, float], Found]:
+@dataclass(frozen=True, kw_only=True)
+class SearchOptions(GainOptions, Deterministic):
+    adaptive: bool = False
+    line_search: Annotated[
+        str,
+        Option(
+            choice("constant", "decaying", *SEARCHES),
+            "LineSearch",
+            "`wolfe`, `armijo`, `parabolic`, `cubic`, `newton`, `constant` or `decaying`. Each "
+            "method has a fitting default.",
+            itk="LineSearch",
+        ),
+    ] = "wolfe"
+
+    @property
+    def wants_curvature(self) -> bool:
+        return self.line_search == "newton"
+
+    def _gains_used(self) -> set[str]:
+        return {"constant": {"gain"}, "decaying": GAIN}.get(self.line_search, set())
+
+
+def step_rule(
+    problem: Problem, start: Point, options: SearchOptions
+) -> Callable[[Line, float], Found]:
     """The rule that the option `line_search` names."""
-    options = problem.options
     if options.line_search in SEARCHES:
         return SEARCHES[options.line_search]
     if options.line_search == "constant":
         size = options.gain or problem.first_step(start.gradient)
         return lambda line, _: problem.advance(line.start, size, line.direction)
-    gain = Gain(problem, start, noisy=False)
+    gain = Gain(problem, start, options, noisy=False)
 
     def decaying(line: Line, _: float) -> Found:
         point, step = problem.advance(line.start, gain.step, line.direction)

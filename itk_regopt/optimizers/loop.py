@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError
+from itk_regopt.optimizers.common_options import Deterministic
 from itk_regopt.optimizers.leaps import leap
-from itk_regopt.optimizers.methods import METHODS, Method, check_method
+from itk_regopt.optimizers.method import Method
+from itk_regopt.optimizers.methods import METHODS, check_method
 from itk_regopt.optimizers.objective import Objective
-from itk_regopt.optimizers.problem import Halt, Options, Point, Problem
+from itk_regopt.optimizers.problem import Halt, Point, Problem
 from itk_regopt.optimizers.result import Iteration, Solution, Stop
 from itk_regopt.optimizers.rounds import Rounds
 from itk_regopt.optimizers.stopping import Rules
@@ -48,15 +51,13 @@ def solve(
     x = as_vector(x0)
     check_method(
         method,
-        options,
         size=x.size,
         has_gradient=objective.has_gradient,
         has_curvature=objective.has_curvature,
     )
     entry = METHODS[method]
-    settings = Options(**{**entry.options, **(options or {})})
-    newton_steps = method == "univariate" or getattr(settings, "line_search", "") == "newton"
-    curvature = entry.needs_curvature or (newton_steps and objective.has_curvature)
+    settings = entry.configured(options or {})
+    curvature = entry.needs_curvature or (settings.wants_curvature and objective.has_curvature)
     problem = Problem(objective, settings, curvature)
     run = _Run(problem, entry, x, callback)
     try:
@@ -88,10 +89,7 @@ class _Run:
         self._problem, self._method, self._callback = problem, method, callback
         self.history: list[Iteration] = []
         self.best, self.initial_value = Point(x, math.nan, np.empty(0)), math.nan
-        share = getattr(problem.options, "averaging", 0)
-        if share is None:
-            share = 0.25 if problem.options.scheme == "safeguarded" else 0
-        self._averaging = share if problem.objective.stochastic else 0
+        self._averaging = problem.options.averaged_share if problem.objective.stochastic else 0
         self._mean, self._terms = np.zeros_like(x), 0
 
     def to_end(self) -> Stop:
@@ -103,14 +101,14 @@ class _Run:
         if not self.best.finite:
             return Stop.NOT_FINITE
         rules = Rules(problem, self.best, method.stochastic)
-        if method.stochastic:  # it never rests in a dip, but its short steps may not reach far
-            while self._leaps():
+        if not isinstance(options := problem.options, Deterministic):
+            while self._leaps():  # it never rests in a dip, but its short steps may not reach far
                 pass
             return self._descend(rules, math.inf) or Stop.MAX_ITERATIONS
-        in_rounds = problem.options.round_length and problem.objective.stochastic
+        in_rounds = options.round_length and problem.objective.stochastic
         rounds = Rounds(problem, self.best) if in_rounds else None
         while True:
-            stop = self._descend(rules, problem.options.round_length if rounds else math.inf)
+            stop = self._descend(rules, options.round_length if rounds else math.inf)
             if rounds and stop is not Stop.MAX_ITERATIONS:
                 self.best, stop = rounds.close(self.best)
             if stop is Stop.MAX_ITERATIONS or (stop and not self._leaps()):
@@ -168,8 +166,9 @@ class _Run:
         """The mean of the last iterates if it was gathered, and else the best point."""
         if self._terms < 2:
             return self.best
-        self._problem.options.max_evaluations = self._problem.options.max_seconds = None
-        mean = self._problem.at(self._mean)
+        problem = self._problem
+        problem.options = replace(problem.options, max_evaluations=None, max_seconds=None)
+        mean = problem.at(self._mean)
         return mean if mean.finite else self.best
 
 

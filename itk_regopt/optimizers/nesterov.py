@@ -1,14 +1,70 @@
 """Nesterov's four accelerated schemes, with a search for L and adaptive restart."""
 
 import math
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.optimizers.algebra import add_scaled, dot, moved, norm
+from itk_regopt.optimizers.common_options import Deterministic
 from itk_regopt.optimizers.line_search import Line, armijo
-from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps
+from itk_regopt.optimizers.method import Method
+from itk_regopt.optimizers.options import (
+    FLAG,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Option,
+    Values,
+    choice,
+)
+from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
+
+_BOUND = Values(
+    "a positive number, 'backtracking' or 'power'",
+    lambda value: POSITIVE.accepts(value) or choice("backtracking", "power").accepts(value),
+    object,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NesterovOptions(Deterministic):
+    lipschitz: Annotated[
+        float | str,
+        Option(
+            _BOUND,
+            "NesterovLipschitz",
+            "`backtracking` (default), `power` for power iteration, or L itself.",
+            itk="Lipschitz",
+        ),
+    ] = "backtracking"
+    restart: Annotated[
+        bool,
+        Option(
+            FLAG,
+            "NesterovRestart",
+            "Drop the momentum when it leads uphill; true by default. Leave it on.",
+            itk="UseRestart",
+        ),
+    ] = True
+
+    def idle(self) -> set[str]:
+        return super().idle() | (set() if isinstance(self.lipschitz, str) else {"first_step"})
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConvexOptions(NesterovOptions):
+    convexity: Annotated[
+        float,
+        Option(
+            NOT_NEGATIVE,
+            "NesterovConvexity",
+            "μ, if the cost is known to be strongly convex; 0 by default.",
+            itk="Convexity",
+        ),
+    ] = 0.0
 
 
 def _root(linear: float, constant: float) -> float:
@@ -34,14 +90,13 @@ class Momentum1983:
         return add_scaled(move, 1.0, x)
 
     @classmethod
-    def run(cls, problem: Problem, point: Point, options: Options) -> Steps:
+    def run(cls, problem: Problem, point: Point, options: NesterovOptions) -> Steps:
         """Alternate a gradient step from y with the scheme's extrapolation."""
-        convexity = getattr(options, "convexity", 0.0)
+        convexity = options.convexity if isinstance(options, ConvexOptions) else 0.0
         given = not isinstance(options.lipschitz, str)
-        if given and convexity > options.lipschitz:
-            raise InputError("The option 'convexity' (μ) cannot exceed 'lipschitz' (L).")
-        if given:
-            bound = options.lipschitz
+        if not isinstance(options.lipschitz, str):
+            if convexity > (bound := options.lipschitz):
+                raise InputError("The option 'convexity' (μ) cannot exceed 'lipschitz' (L).")
         elif options.lipschitz == "power":
             bound = _power_iteration(problem, point)
         else:
@@ -126,3 +181,17 @@ def _power_iteration(problem: Problem, point: Point) -> float:
         if abs(largest - before) < 1e-3 * largest:
             break
     return 1.05 * largest or 1 / problem.first_step(point.gradient)
+
+
+REGISTERED = (
+    Method(
+        "nesterov-1983",
+        Momentum1983.run,
+        NesterovOptions(),
+        "Nesterov",
+        itk="Nesterov's accelerated gradient. Its Scheme is 1983, general, constant-1 or -2.",
+    ),
+    Method("nesterov-general", General.run, ConvexOptions(), "Nesterov"),
+    Method("nesterov-constant-1", ConstantStep1.run, ConvexOptions(), "Nesterov"),
+    Method("nesterov-constant-2", ConstantStep2.run, ConvexOptions(), "Nesterov"),
+)

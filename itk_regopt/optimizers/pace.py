@@ -27,9 +27,9 @@ _GROWTH, _LOW_SHARE = 0.15, 0.5
 class Pace:
     """Turns the step that the curvature allows into the step and momentum that the noise allows."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._trust = problem, _FIRST_TRUST
-        self._noise, self._measurements, self._reach = 0.0, 0, problem.options.noise_reach
+    def __init__(self, problem: Problem, reach: float, settling: int) -> None:
+        self._problem, self._trust, self._settling = problem, _FIRST_TRUST, settling
+        self._noise, self._measurements, self._reach = 0.0, 0, reach
         self._total, self._steps = 0.0, 0
 
     def measure(self, difference: np.ndarray, travelled: np.ndarray) -> None:
@@ -51,7 +51,7 @@ class Pace:
         share = min(self._trust, _MOST_TRUST * max(1 - problem.progress, _LAST_SHARE))
         if walk := MEMORY * step * self._noise * math.sqrt(problem.budget):
             share *= min(self._reach / walk, 1)
-        if (settling := problem.options.settling) and self._steps:
+        if (settling := self._settling) and self._steps:
             mean = self._total / self._steps
             share = min(share, mean * max(_GROWTH + settling / self._steps, mean / _LOW_SHARE))
         self._total, self._steps = self._total + share, self._steps + 1

@@ -5,15 +5,13 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from types import SimpleNamespace
 
 import numpy as np
 
 from itk_regopt.optimizers.algebra import PLAIN, Algebra, norm
+from itk_regopt.optimizers.common_options import Options
 from itk_regopt.optimizers.objective import Curvature, Objective
 from itk_regopt.optimizers.result import Stop
-
-Options = SimpleNamespace
 
 
 def times(curvature: Curvature, vector: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from itk_regopt.errors import InputError
-from itk_regopt.optimizers.methods import Method
+from itk_regopt.optimizers.method import Method
 
 GTOL = 1e-5
 """SciPy's default."""

@@ -1,14 +1,67 @@
 """Newton, Gauss-Newton and Marquardt-Levenberg, on dense or matrix-free curvature."""
 
 import math
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from itk_regopt.optimizers.algebra import add_scaled, dot, moved, norm
+from itk_regopt.optimizers.common_options import Deterministic
 from itk_regopt.optimizers.descent import Steepest
+from itk_regopt.optimizers.line_search import SearchOptions
+from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.objective import CurvatureOperator
-from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps, times
+from itk_regopt.optimizers.options import (
+    COUNT,
+    NOT_NEGATIVE,
+    SHARE,
+    Option,
+)
+from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps, times
 from itk_regopt.optimizers.result import Stop
+
+
+@dataclass(frozen=True, kw_only=True)
+class InnerOptions(Deterministic):
+    """Of the solution for a step, where the curvature is no matrix."""
+
+    inner_iterations: Annotated[
+        int,
+        Option(
+            COUNT,
+            "NumberOfInnerIterations",
+            "Conjugate-gradient steps for a matrix-free Newton step; 50 by default, and 4 for a "
+            "B-spline without `NumberOfFixedSamples`.",
+            itk="NumberOfInnerIterations",
+        ),
+    ] = 50
+    inner_tolerance: Annotated[
+        float,
+        Option(SHARE, "InnerTolerance", "The relative residual that ends them; 0.01 by default."),
+    ] = 1e-2
+
+    def idle(self) -> set[str]:
+        return super().idle() | {"first_step"}  # the curvature gives the step
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewtonOptions(InnerOptions, SearchOptions):
+    line_search: str = "armijo"
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarquardtOptions(InnerOptions):
+    damping: Annotated[
+        float,
+        Option(
+            NOT_NEGATIVE,
+            "MarquardtDamping",
+            "The first λ; 0.01 by default, and 0.3 for a linear transform without "
+            "`NumberOfFixedSamples`. It adapts by itself.",
+            itk="Damping",
+        ),
+    ] = 1e-2
 
 
 def _positive(diagonal: np.ndarray) -> np.ndarray:
@@ -18,7 +71,7 @@ def _positive(diagonal: np.ndarray) -> np.ndarray:
     return np.where(size > 1e-20 * largest, size, largest)
 
 
-def newton_step(point: Point, damping: float, options: Options) -> np.ndarray:
+def newton_step(point: Point, damping: float, options: InnerOptions) -> np.ndarray:
     """Solve (H + λ diag H) δ = −g, so that δ descends also for a singular or indefinite H."""
     if isinstance(point.curvature, CurvatureOperator):
         return _truncated_cg(point, point.curvature, damping, options)
@@ -31,7 +84,7 @@ def newton_step(point: Point, damping: float, options: Options) -> np.ndarray:
 
 
 def _truncated_cg(
-    point: Point, operator: CurvatureOperator, damping: float, options: Options
+    point: Point, operator: CurvatureOperator, damping: float, options: InnerOptions
 ) -> np.ndarray:
     """Preconditioned conjugate gradients that end at negative curvature, unlike SciPy's."""
     residual, step = -point.gradient, np.zeros_like(point.x)
@@ -62,13 +115,14 @@ def _truncated_cg(
 class Newton(Steepest):
     """The direction −H⁻¹g, for the Hessian or its Gauss-Newton approximation."""
 
+    options: NewtonOptions
     scaled = True
 
     def direction(self, point: Point) -> np.ndarray:
         return newton_step(point, 0.0, self.options)
 
 
-def marquardt(problem: Problem, point: Point, options: Options) -> Steps:
+def marquardt(problem: Problem, point: Point, options: MarquardtOptions) -> Steps:
     """Damped Newton steps, with one evaluation for each trial."""
     damping, stretch = options.damping, 1.0
     while True:
@@ -111,3 +165,17 @@ def diagonal_of(point: Point) -> np.ndarray:
         return curvature.diagonal
     axes = np.eye(point.x.size, dtype=point.x.dtype)
     return np.array([times(curvature, axis)[i] for i, axis in enumerate(axes)])
+
+
+REGISTERED = (
+    Method(
+        "marquardt",
+        marquardt,
+        MarquardtOptions(),
+        "MarquardtLevenberg",
+        itk="Damped Gauss-Newton steps. They need no scales.",
+        needs_curvature=True,
+    ),
+    Method("gauss-newton", Newton.run, NewtonOptions(), "GaussNewton", needs_curvature=True),
+    Method("newton", Newton.run, NewtonOptions(), "Newton", needs_curvature=True, dense=True),
+)

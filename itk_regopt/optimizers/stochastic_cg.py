@@ -2,12 +2,22 @@
 
 import itertools
 import math
+from dataclasses import dataclass
+from typing import Annotated
 
 from itk_regopt.optimizers.algebra import norm
 from itk_regopt.optimizers.beta import fletcher_reeves, polak_ribiere
+from itk_regopt.optimizers.gain import GAIN, Gain
+from itk_regopt.optimizers.method import Method
+from itk_regopt.optimizers.options import (
+    POSITIVE,
+    WHOLE,
+    Option,
+    choice,
+)
 from itk_regopt.optimizers.pace import MEMORY, Pace
-from itk_regopt.optimizers.problem import Options, Point, Problem, Steps
-from itk_regopt.optimizers.stochastic_descent import Gain, asgd, fresh_step
+from itk_regopt.optimizers.problem import Point, Problem, Steps
+from itk_regopt.optimizers.stochastic_descent import AsgdOptions, asgd, fresh_step
 
 SCHEMES = (
     "safeguarded",
@@ -21,16 +31,80 @@ SCHEMES = (
 _LIPSCHITZ_DECAY = 0.7
 
 
-def ascg(problem: Problem, point: Point, options: Options) -> Steps:
+@dataclass(frozen=True, kw_only=True)
+class AscgOptions(AsgdOptions):
+    scheme: Annotated[
+        str,
+        Option(
+            choice(*SCHEMES),
+            "ASCGScheme",
+            "`safeguarded` (default), `paper`, `lipschitz-pr`, `lipschitz-fr`, `decaying-pr`, "
+            "`decaying-fr` or `asgd`. The others are for comparison.",
+            itk="Scheme",
+        ),
+    ] = "safeguarded"
+    alpha: Annotated[
+        float | None,
+        Option(
+            POSITIVE,
+            "ASCGAlpha",
+            "α in the step α / 4L; 2 by default, and 5 in the paper's schemes. Lower it if the "
+            "cost jumps.",
+            itk="Alpha",
+        ),
+    ] = None
+    averaging: float | None = None
+    noise_reach: Annotated[
+        float,
+        Option(
+            POSITIVE,
+            "ASCGNoiseReach",
+            "The level's voxels that sampling noise alone may walk a point over all iterations; "
+            "20 by default. Lower it if flat regions wander.",
+            itk="NoiseReach",
+        ),
+    ] = 20.0
+    settling: Annotated[
+        int,
+        Option(
+            WHOLE,
+            "ASCGSettlingIterations",
+            "Once noise has held the steps short for about this many iterations, they keep "
+            "shrinking: more iterations then refine the result, and do not fit aliasing. 100 by "
+            "default for a B-spline; 0 is off.",
+        ),
+    ] = 0
+
+    @property
+    def averaged_share(self) -> float:
+        usual = 0.25 if self.scheme == "safeguarded" else 0.0
+        return usual if self.averaging is None else self.averaging
+
+    def idle(self) -> set[str]:
+        if self.scheme == "safeguarded":
+            return super().idle()
+        return super().idle() | {
+            "noise_reach",
+            "settling",
+            "alpha" if self._gains_used() else "first_step",
+        }
+
+    def _gains_used(self) -> set[str]:
+        return GAIN if self.scheme.startswith(("asgd", "decaying")) else set()
+
+
+def ascg(problem: Problem, point: Point, options: AscgOptions) -> Steps:
     """Run the scheme that the options name."""
-    run = {"safeguarded": _safeguarded, "asgd": asgd}.get(options.scheme, _published)
+    if options.scheme == "asgd":
+        return asgd(problem, point, options)
+    run = _safeguarded if options.scheme == "safeguarded" else _published
     return run(problem, point, options)
 
 
-def _published(problem: Problem, point: Point, options: Options) -> Steps:
+def _published(problem: Problem, point: Point, options: AscgOptions) -> Steps:
     beta = fletcher_reeves if options.scheme.endswith("-fr") else polak_ribiere
     decaying = options.scheme.startswith("decaying")
-    gain = Gain(problem, point, problem.objective.stochastic) if decaying else None
+    gain = Gain(problem, point, options, problem.objective.stochastic) if decaying else None
     direction, lipschitz = -point.gradient, point.gradient_norm
     while True:
         step = gain.step if gain else (options.alpha or 5.0) / (4 * lipschitz or math.inf)
@@ -43,11 +117,15 @@ def _published(problem: Problem, point: Point, options: Options) -> Steps:
         problem.algebra.combine(beta(point, before), direction, -1, point.gradient, direction)
 
 
-def _safeguarded(problem: Problem, point: Point, options: Options) -> Steps:
+def _safeguarded(problem: Problem, point: Point, options: AscgOptions) -> Steps:
     """Steps of α/4L within a trust radius, with L measured on one sample at both ends of a step."""
     origin, direction, length = point.x, -point.gradient, point.gradient_norm
     lipschitz, radius, algebra = 0.0, 0.0, problem.algebra
-    pace = Pace(problem) if problem.objective.stochastic else None
+    pace = (
+        Pace(problem, options.noise_reach, options.settling)
+        if problem.objective.stochastic
+        else None
+    )
     period = 10 if pace else 6  # a probe costs an evaluation only on a sampled cost
     for number in itertools.count():
         probe = number < 3 or number % period == 0 or not radius
@@ -85,3 +163,14 @@ def _safeguarded(problem: Problem, point: Point, options: Options) -> Steps:
             beta = 0.0
         algebra.combine(beta, direction, -1, point.gradient, direction)
         length = math.sqrt(max(square - 2 * beta * slope + (beta * length) ** 2, 0.0))
+
+
+REGISTERED = (
+    Method(
+        "ascg",
+        ascg,
+        AscgOptions(),
+        "AdaptiveStochasticConjugateGradient",
+        itk="Conjugate gradients on fresh samples, with steps from a measured Lipschitz constant.",
+    ),
+)

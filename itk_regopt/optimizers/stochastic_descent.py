@@ -1,86 +1,39 @@
-"""Adaptive stochastic gradient descent, and the decaying gain that other methods borrow."""
+"""Adaptive stochastic gradient descent."""
 
-import math
-from itertools import combinations, pairwise
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from itk_regopt.optimizers.algebra import add_scaled, dot, moved
-from itk_regopt.optimizers.problem import Halt, Options, Point, Problem, Steps
+from itk_regopt.optimizers.gain import Gain, GainOptions
+from itk_regopt.optimizers.method import Method
+from itk_regopt.optimizers.options import (
+    SHARE,
+    Option,
+)
+from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 
-_MEASUREMENTS = 5
 
-
-class Gain:
-    """The step size a / (A + t + 1)^α, whose time t runs faster when gradients disagree."""
-
-    def __init__(self, problem: Problem, start: Point, noisy: bool) -> None:
-        self._options = options = problem.options
-        self._time = options.initial_time
-        gradients, signal, spread = [start.gradient], 1.0, 0.0
-        unknown = options.adaptive and None in (options.sigmoid_min, options.sigmoid_scale)
-        if noisy and (options.gain is None or unknown):
-            gradients += _further_gradients(problem, start.x)
-            signal, spread = _noise(gradients)
-        self._gain = options.gain
-        if self._gain is None:
-            decay = (options.gain_offset + 1) ** options.gain_exponent
-            self._gain = decay * _first_size(problem, start.x, gradients, signal)
-        self._low = options.sigmoid_min or -0.99 + 0.98 * signal
-        self._scale = options.sigmoid_scale or 0.1 * spread
+@dataclass(frozen=True, kw_only=True)
+class AsgdOptions(GainOptions):
+    value_tolerance: float = 0
+    step_tolerance: float = 0
+    gradient_tolerance: float = 0
+    averaging: Annotated[
+        float | None,
+        Option(
+            SHARE,
+            "IterateAveraging",
+            "ASCG and ASGD return the mean of this last share of their iterates; 0.25 for the "
+            "default ASCG, else 0.",
+            itk="Averaging",
+        ),
+    ] = 0.0
 
     @property
-    def step(self) -> float:
-        options = self._options
-        return self._gain / (options.gain_offset + self._time + 1) ** options.gain_exponent
-
-    def update(self, point: Point, before: Point) -> None:
-        """Advance the time after a step."""
-        change = 1.0
-        if self._options.adaptive:
-            conflict = -point.slope(before.gradient)
-            ratio = conflict / self._scale if self._scale else math.copysign(50, conflict)
-            low, high = self._low, self._options.sigmoid_max
-            change = low + (high - low) / (1 - high / low * math.exp(min(-ratio, 50)))
-        self._time = max(0.0, self._time + change)
-
-
-def _further_gradients(problem: Problem, x: np.ndarray) -> list[np.ndarray]:
-    points = []
-    for _ in range(_MEASUREMENTS - 1):
-        problem.objective.resample()
-        points.append(problem.at(x))
-    return [point.gradient for point in points if point.finite]
-
-
-def _noise(gradients: list[np.ndarray]) -> tuple[float, float]:
-    """The signal's share of a gradient's square, and the spread of e·e′."""
-    power = sum(dot(g, g) for g in gradients) / len(gradients)
-    if len(gradients) < _MEASUREMENTS - 1 or not power:
-        return 1.0, 0.0
-    products = [dot(a, b) for a, b in combinations(gradients, 2)]
-    # Differences of independent gradients hold noise alone, at twice its variance.
-    pairs = [b - a for a, b in pairwise(gradients)]
-    spread = np.sqrt(np.mean([dot(pairs[0], other) ** 2 for other in pairs[2:]])) / 2
-    return min(1.0, max(float(np.mean(products)) / power, 0.05)), float(spread)
-
-
-def _first_size(
-    problem: Problem, x: np.ndarray, gradients: list[np.ndarray], signal: float
-) -> float:
-    """The size at which the true gradient moves by `first_step`, times the signal's share."""
-    mean = np.zeros_like(x)
-    for gradient in gradients:
-        add_scaled(mean, 1 / len(gradients), gradient)
-    probe = problem.first_step(mean)
-    size = probe * math.sqrt(signal * (signal + (1 - signal) / len(gradients)))
-    # Near a minimum the gradient is small, and alone would call for a huge gain. The probe is on
-    # the sample of the last gradient, so that sample's noise can be taken off.
-    beyond = problem.at(moved(x, -probe, mean))
-    if beyond.finite and dot(there := beyond.gradient - gradients[-1] + mean, mean) < 0:
-        return min(size, problem.first_step(there) / 2)
-    return size
+    def averaged_share(self) -> float:
+        return self.averaging or 0.0
 
 
 def fresh_step(
@@ -97,10 +50,21 @@ def fresh_step(
     raise Halt(Stop.NOT_FINITE)
 
 
-def asgd(problem: Problem, point: Point, options: Options) -> Steps:
+def asgd(problem: Problem, point: Point, options: AsgdOptions) -> Steps:
     """Step against each sample's gradient by the decaying gain."""
-    gain = Gain(problem, point, problem.objective.stochastic)
+    gain = Gain(problem, point, options, problem.objective.stochastic)
     while True:
         before, (point, step) = point, fresh_step(problem, point, -gain.step, point.gradient)
         gain.update(point, before)
         yield point, -step
+
+
+REGISTERED = (
+    Method(
+        "asgd",
+        asgd,
+        AsgdOptions(),
+        "AdaptiveStochasticGradientDescent",
+        itk="Gradient descent on fresh samples, with a gain that decays when gradients disagree.",
+    ),
+)

@@ -7,15 +7,18 @@ import numpy as np
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import without_spikes
+from itk_regopt.metrics.terms import PointsTerm
 from itk_regopt.optimizers import Stop, check_method
 from itk_regopt.pair import start
 from itk_regopt.pair.cost import PairCost
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.pair.levels import level_cost, longest_over_typical, preconditioner
+from itk_regopt.pair.levels import level_cost
+from itk_regopt.pair.steps import longest_over_typical, preconditioner
 from itk_regopt.pair.trials import after_trials
+from itk_regopt.plan.levels import PairLevel, SplineLevel
 from itk_regopt.plan.memory import require_memory
 from itk_regopt.plan.progress import Monitor
-from itk_regopt.plan.stages import Level, Stage
+from itk_regopt.plan.stages import DenseStage, LinearStage, PairStage, SplineStage
 from itk_regopt.transforms.base import Parametric, Transform, chained
 from itk_regopt.transforms.fields import BSpline, Dense, Lattice
 from itk_regopt.transforms.knots import control_grids
@@ -23,11 +26,11 @@ from itk_regopt.transforms.linear import Linear
 from itk_regopt.transforms.unfolding import unfolded
 
 
-def _lattices(fixed: Image, stage: Stage, initial: Transform | None) -> list[Grid]:
+def _lattices(fixed: Image, stage: PairStage, initial: Transform | None) -> list[Grid]:
     """The grid of a B-spline or dense transform at each level."""
     grid = fixed.grid
-    if stage.transform == "dense":
-        return [level.fixed_scale.grid(grid) for level in stage.levels]
+    if not isinstance(stage, SplineStage):
+        return [level.view.scale.grid(grid) for level in stage.levels]
     domain = grid
     if initial is not None and not stage.added:  # the spline acts on what the initial map gives
         probe = grid.resized([9] * grid.dim)
@@ -43,31 +46,27 @@ def _lattices(fixed: Image, stage: Stage, initial: Transform | None) -> list[Gri
     return control_grids(domain, stage.spacings(grid))
 
 
-def _uses_points(stage: Stage) -> bool:
-    return any(term.kind == "points" for level in stage.levels for term in level.penalties)
+def needs_points(stage: PairStage) -> bool:
+    return any(isinstance(term, PointsTerm) for level in stage.levels for term in level.penalties)
 
 
-def check_stage(pair: Pair, stage: Stage) -> None:
+def check_stage(pair: Pair, stage: PairStage) -> None:
     """Refuse, before any work, what cannot run on this pair."""
-    grid, last = pair.fixed.grid, stage.levels[-1]
-    if stage.transform == "bspline" or stage.transform == "dense":
-        size = _lattices(pair.fixed, stage, None)[-1].count * grid.dim
+    grid = pair.fixed.grid
+    if isinstance(stage, LinearStage):
+        size = len(Linear.start(stage.kind, grid.center).parameters)
+        if isinstance(stage.scaling, tuple) and size % len(stage.scaling):
+            raise InputError(
+                f"Scales holds {len(stage.scaling)} values for {size} parameters. "
+                "Give one for each."
+            )
     else:
-        size = len(Linear.start(stage.transform, grid.center).parameters)
-    windows = last.stencil(grid) is not None
-    if windows and stage.transform == "dense":
-        raise InputError(
-            "A dense field cannot use a metric with local windows. Use AdvancedMeanSquares with "
-            "LocalNormalizationSigma, or a BSplineTransform."
-        )
-    if isinstance(stage.scaling, tuple) and size % len(stage.scaling):
-        raise InputError(
-            f"Scales holds {len(stage.scaling)} values for {size} parameters. Give one for each."
-        )
+        size = _lattices(pair.fixed, stage, None)[-1].count * grid.dim
     require_memory(stage, [grid, pair.moving.grid], size)
-    for level in stage.levels:
-        check_method(stage.optimizer, level.options, size=size, has_curvature=not windows)
-    if pair.points is None and _uses_points(stage):
+    check_method(
+        stage.optimizer, size=size, has_curvature=not any(level.windows for level in stage.levels)
+    )
+    if pair.points is None and needs_points(stage):
         raise InputError(
             "CorrespondingPointsEuclideanDistanceMetric needs points in both images. "
             "Give fixed_points and moving_points (-fp and -mp)."
@@ -83,36 +82,41 @@ def _require_overlap(cost: PairCost, x: np.ndarray, pair: Pair) -> None:
         )
 
 
-def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Monitor) -> Transform:
+def run_stage(
+    pair: Pair, stage: PairStage, initial: Transform | None, monitor: Monitor
+) -> Transform:
     """Find one stage's transform on a checked pair, and chain it to the initial one.
 
     If the user halts the run, the result is the best transform so far.
     """
     rng, starts, grids = np.random.default_rng(stage.seed), [], []
-    if all("information" in term.kind for level in stage.levels for term in level.similarities):
+    if all(term.by_histogram for level in stage.levels for term in level.similarities):
         fixed, moving = (
             without_spikes(pair.fixed, pair.fixed_mask),
             without_spikes(pair.moving, pair.moving_mask),
         )
         pair = replace(pair, fixed=fixed, moving=moving)
     transform: Parametric
-    if stage.transform in ("bspline", "dense"):
-        grids = _lattices(pair.fixed, stage, initial)
-        transform = (BSpline if stage.transform == "bspline" else Dense).of(grids[0])
-    else:
-        starts = start.candidates(pair, stage, initial)
-        transform = starts[0]
-
+    name: str
     finest = None
-    if stage.confirmed and len(stage.levels) > 1:
-        finest = level_cost(pair, stage, stage.levels[-1], transform, initial, rng)
+    if isinstance(stage, LinearStage):
+        name, starts = stage.kind, start.candidates(pair, stage, initial)
+        transform = starts[0]
+        if stage.confirmed and len(stage.levels) > 1:
+            finest = level_cost(pair, stage, stage.levels[-1], transform, initial, rng)
+    else:
+        dense, grids = isinstance(stage, DenseStage), _lattices(pair.fixed, stage, initial)
+        name, transform = (
+            "dense" if dense else "bspline",
+            (Dense if dense else BSpline).of(grids[0]),
+        )
 
-    def run_level(number: int, level: Level, transform: Parametric) -> Parametric:
+    def run_level(number: int, level: PairLevel, transform: Parametric) -> Parametric:
         if number and isinstance(transform, Lattice):
             transform = transform.on(grids[number])
         last = number == len(stage.levels) - 1
         cost = (last and finest) or level_cost(pair, stage, level, transform, initial, rng)
-        if isinstance(transform, BSpline):
+        if isinstance(level, SplineLevel) and isinstance(transform, BSpline):
             transform = after_trials(cost, transform, level.shifts, level.propagation)
         x = transform.parameters
         options = level.options_on(pair.fixed.grid)
@@ -128,7 +132,7 @@ def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Moni
         _require_overlap(cost, x, pair)
         if monitor.halted:
             return transform.with_parameters(x)
-        found = monitor.minimize(cost, x, *how, (stage.transform, number, len(stage.levels)))
+        found = monitor.minimize(cost, x, *how, (name, number, len(stage.levels)))
         # Blurred images can match best far from the truth, and an optimizer that converges goes
         # there. So the middle levels also try without those before them.
         if finest and 0 < number < max(len(stage.levels) - 1, 2) and not monitor.halted:
@@ -146,7 +150,8 @@ def run_stage(pair: Pair, stage: Stage, initial: Transform | None, monitor: Moni
         for number, level in enumerate(stage.levels):
             if not monitor.halted:
                 transform = run_level(number, level, transform)
-        if stage.unfold and isinstance(transform, Lattice) and not monitor.halted:
+        if isinstance(stage, SplineStage | DenseStage) and stage.unfold and not monitor.halted:
+            assert isinstance(transform, Lattice)
             transform = unfolded(transform, initial.matrix if initial and stage.added else None)
     except KeyboardInterrupt:
         monitor.stops.append(Stop.INTERRUPTED)

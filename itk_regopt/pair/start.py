@@ -8,7 +8,7 @@ import numpy as np
 from itk_regopt.images.geometry import Image
 from itk_regopt.pair.cost import PairCost
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.plan.stages import Stage
+from itk_regopt.plan.stages import LinearStage
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.linear import Linear
 
@@ -51,14 +51,14 @@ def _angles(limit: float, dim: int) -> list[np.ndarray]:
     return [np.array(angles) for angles in itertools.product(turns, repeat=2 * dim - 3)]
 
 
-def candidates(pair: Pair, stage: Stage, initial: Transform | None) -> list[Linear]:
+def candidates(pair: Pair, stage: LinearStage, initial: Transform | None) -> list[Linear]:
     """The starts that a stage asks for, the unrotated ones first."""
 
     def carried(point: np.ndarray) -> np.ndarray:
         return point if initial is None or stage.added else initial.map_points(point[None])[0]
 
     grid = pair.fixed.grid
-    if stage.transform in ("rigid", "similarity") and stage.start != "automatic":
+    if stage.kind in ("rigid", "similarity") and stage.start != "automatic":
         pair = Pair(pair.fixed, pair.moving)  # elastix starts these without the masks
     methods = ("identity", "centers", "mass") if stage.start == "automatic" else (stage.start,)
     shifts: list[np.ndarray] = []
@@ -73,11 +73,10 @@ def candidates(pair: Pair, stage: Stage, initial: Transform | None) -> list[Line
     center = carried(grid.center if stage.start == "origins" else fixed)
     if stage.center is not None:
         center = np.array(stage.center)
-    assert stage.transform != "bspline" and stage.transform != "dense"
-    limit = 0 if stage.transform == "translation" else stage.rotation_range
-    scales = _SCALES if limit and stage.transform != "rigid" and min(grid.size) > 1 else (1.0,)
+    limit = 0 if stage.kind == "translation" else stage.rotation_range
+    scales = _SCALES if limit and stage.kind != "rigid" and min(grid.size) > 1 else (1.0,)
     starts = [
-        Linear.start(stage.transform, center, shift, angles, stage.zyx, scale)
+        Linear.start(stage.kind, center, shift, angles, stage.zyx, scale)
         for scale in scales
         for angles in _angles(limit, grid.dim)
         for shift in shifts

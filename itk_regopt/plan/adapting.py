@@ -6,16 +6,15 @@ Such a cost has few samples and little or no penalty. A method that converges wo
 from dataclasses import replace
 
 from itk_regopt.images.samplers import Sampling
-from itk_regopt.optimizers import METHODS
+from itk_regopt.optimizers.method import Method
 
 STEP_BLUR = 1.5
-"""`Level.step_blur`."""
+"""`Contrast.blur`."""
 SETTLING = 100
 """ASCG's option `settling` for a B-spline."""
 INNER_ITERATIONS = 4
 """Of a Newton step on a B-spline: the later ones would fit the sample."""
 FIRST_SAMPLES, MOST_SAMPLES = 10_000, 200_000
-BY_AXIS = ("univariate", "powell")
 
 
 def growing(sampling: Sampling) -> Sampling:
@@ -25,8 +24,8 @@ def growing(sampling: Sampling) -> Sampling:
     )
 
 
-def round_length(method: str, linear: bool) -> int:
+def round_length(method: Method, linear: bool) -> int:
     """The iterations of a deterministic method on one sample."""
-    if METHODS[method].needs_curvature:
+    if method.needs_curvature:
         return 5 if linear else 2
-    return 2 if method in BY_AXIS else 10
+    return 2 if method.by_axis else 10

@@ -7,10 +7,8 @@ import psutil
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
-from itk_regopt.plan.stages import Stage
-
-_VECTORS = {"lbfgs": 40}  # parameter vectors alive at once
-_USUAL_VECTORS = 20
+from itk_regopt.plan.levels import PairLevel
+from itk_regopt.plan.stages import SeriesStage, Stage
 
 
 def available_bytes() -> int:
@@ -24,19 +22,20 @@ def available_bytes() -> int:
 
 def needed_bytes(stage: Stage, images: Sequence[Grid], parameters: int) -> int:
     """About the peak memory of a stage, beyond that of its input images."""
-    grid, frames, peak = images[0], len(images) if stage.motion else 1, 0
+    grid, peak = images[0], 0
+    per_sample = 300 * len(images) if isinstance(stage, SeriesStage) else 100
     for level in stage.levels:
-        reduced = level.fixed_scale.grid(grid).count
+        reduced = level.view.scale.grid(grid).count
         sampling = level.sampling
-        everywhere = stage.transform == "dense" or sampling.kind in ("grid", "nodes")
+        everywhere = sampling.kind in ("grid", "nodes")
         stencil = level.stencil(grid)
         drawn = max(sampling.count, sampling.most)
         samples = reduced * (1 if stencil is None else len(stencil)) if everywhere else drawn
-        per_sample = 300 if stage.motion else 100
-        models = sum(level.moving_scale.grid(image).count for image in images)
-        peak = max(peak, 4 * (models + 6 * reduced) + samples * frames * per_sample)
+        scale = (level.moving if isinstance(level, PairLevel) else level.view).scale
+        models = sum(scale.grid(image).count for image in images)
+        peak = max(peak, 4 * (models + 6 * reduced) + samples * per_sample)
     filtering = 8 * max(image.count for image in images)
-    return peak + filtering + 4 * parameters * _VECTORS.get(stage.optimizer, _USUAL_VECTORS)
+    return peak + filtering + 4 * parameters * stage.levels[-1].options.vectors
 
 
 def require_memory(stage: Stage, images: Sequence[Grid], parameters: int) -> None:

@@ -91,6 +91,7 @@ class Monitor:
         if where is not None and solution.stop is Stop.NOT_FINITE:
             raise RegistrationError(
                 f"The {where[0]} registration lost the overlap of the images at level {where[1]}. "
-                "Check the start and the masks, or lower MaximumStepLength or SP_a."
+                "Check the start and the masks, or lower MaximumStepLength, SP_a or "
+                "RequiredRatioOfValidSamples."
             )
         return scaled.parameters(solution.x) if scaled else solution.x

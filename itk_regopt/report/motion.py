@@ -1,7 +1,6 @@
 """The report of a series."""
 
-import os
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,6 +8,12 @@ from itk_regopt.api.arguments import frame_points
 from itk_regopt.api.model import MotionModel
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
+from itk_regopt.inputs import (
+    FilePath,
+    ImageSource,
+    PointsSource,
+    SeriesSource,
+)
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.images import placed
 from itk_regopt.io.series import as_series
@@ -24,7 +29,10 @@ _FILM_FRAMES = 20
 
 
 def frame_alignments(
-    maps: MotionMaps, series: Series, points: np.ndarray | None = None, mask: Any = None
+    maps: MotionMaps,
+    series: Series,
+    points: np.ndarray | None = None,
+    mask: ImageSource | None = None,
 ) -> list[Alignment]:
     """Frame 0 against each frame, itself included."""
     region = None if mask is None else placed(mask, series.grid, "mask")
@@ -50,12 +58,12 @@ def farthest_frame(alignments: list[Alignment]) -> int:
 
 
 def write_motion_report(
-    path: str | os.PathLike[str],
+    path: FilePath,
     model: MotionModel,
-    frames: Any,
+    frames: SeriesSource,
     *,
-    points: Any = None,
-    mask: Any = None,
+    points: Iterable[PointsSource] | None = None,
+    mask: ImageSource | None = None,
 ) -> list[str]:
     """Write one self-contained HTML page about a model, and return the warnings that it shows.
 
@@ -96,7 +104,7 @@ def write_motion_report(
     return [f"{doubt}. {detail}" for doubt, detail in doubts.items()]
 
 
-def _series_of(model: MotionModel, frames: Any) -> Series:
+def _series_of(model: MotionModel, frames: SeriesSource) -> Series:
     series, grid = as_series(frames), model._maps.grid
     if len(series) != model.frame_count:
         raise InputError(

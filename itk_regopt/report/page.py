@@ -1,12 +1,14 @@
 """One self-contained HTML page. Every text is escaped on its way in."""
 
 import base64
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib.resources import files
 
 from itk_regopt import __version__
+from itk_regopt.inputs import (
+    FilePath,
+)
 from itk_regopt.io.files import write_bytes
 
 
@@ -52,7 +54,7 @@ def folded(title: str, content: str) -> str:
 
 
 def write_page(
-    path: str | os.PathLike[str],
+    path: FilePath,
     title: str,
     doubts: Mapping[str, str],
     headlines: Sequence[tuple[str, str, str]],

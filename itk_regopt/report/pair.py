@@ -1,11 +1,13 @@
 """The report of a pair."""
 
-import os
-from typing import Any
-
 import numpy as np
 
 from itk_regopt.api.arguments import load_pair
+from itk_regopt.inputs import (
+    FilePath,
+    ImageSource,
+    PointsSource,
+)
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.images import placed
 from itk_regopt.report import page, sections
@@ -18,14 +20,14 @@ _SAMPLES = 100_000
 
 
 def write_pair_report(
-    path: str | os.PathLike[str],
+    path: FilePath,
     result: RegistrationResult,
-    fixed: Any,
-    moving: Any,
+    fixed: ImageSource,
+    moving: ImageSource,
     *,
-    fixed_points: Any = None,
-    moving_points: Any = None,
-    fixed_mask: Any = None,
+    fixed_points: PointsSource | None = None,
+    moving_points: PointsSource | None = None,
+    fixed_mask: ImageSource | None = None,
 ) -> list[str]:
     """Write one self-contained HTML page about a result, and return the warnings that it shows.
 

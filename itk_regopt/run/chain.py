@@ -3,7 +3,6 @@
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 from typing import NamedTuple
@@ -28,10 +27,10 @@ from itk_regopt.io.series import as_series
 from itk_regopt.io.text import as_number
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.optimizers import Stop
-from itk_regopt.pair.driver import check_stage, run_stage
+from itk_regopt.pair.driver import check_stage, needs_points, run_stage
 from itk_regopt.pair.inputs import Pair, checked_pair
 from itk_regopt.plan.progress import Monitor, Progress
-from itk_regopt.plan.stages import Stage
+from itk_regopt.plan.stages import PairStage, SeriesStage
 from itk_regopt.settings.routing import Route
 from itk_regopt.transforms.base import Transform, chained
 from itk_regopt.transforms.fitting import of_field
@@ -69,8 +68,8 @@ def _warn(message: str) -> None:
 
 def uses_points(routes: Sequence[Route]) -> bool:
     """Whether corresponding points may enter one of these stages."""
-    metric = "CorrespondingPointsEuclideanDistanceMetric"
-    return any(one.stage is None or metric in one.parameters["Metric"] for one in routes)
+    stages = [one.stage for one in routes]
+    return any(s is None or (isinstance(s, PairStage) and needs_points(s)) for s in stages)
 
 
 def _check(pair: Pair, routes: Sequence[Route], start: Start) -> None:
@@ -89,16 +88,14 @@ def _check(pair: Pair, routes: Sequence[Route], start: Start) -> None:
         _warn("The points are not used. Add CorrespondingPointsEuclideanDistanceMetric to Metric.")
 
 
-def _on_engine(pair: Pair, stage: Stage, before: Step, monitor: Monitor) -> Step:
+def _on_engine(pair: Pair, stage: PairStage, before: Step, monitor: Monitor) -> Step:
     if before.links and before.transform is None:
         raise InputError("A map for two images cannot follow one for a series. Run them apart.")
-    if before.links and stage.start != "automatic":  # as in elastix
-        stage = replace(stage, start="identity")
     transform = run_stage(pair, stage, before.transform, monitor)
     return Step(transform, [*before.links, links_of(transform)[-1]])
 
 
-def _on_series(pair: Pair, stage: Stage, monitor: Monitor) -> Step:
+def _on_series(pair: Pair, stage: SeriesStage, monitor: Monitor) -> Step:
     from itk_regopt.motion.problem import SeriesProblem
     from itk_regopt.motion.solver import solve_series
 
@@ -154,33 +151,42 @@ def _in_stock(
     return Step(transform, [*before.links, Link(found.transform, added)], from_stock=found)
 
 
-def run_chain(
-    pair: Pair, routes: Sequence[Route], start: Start, monitor: Monitor, threads: int | None
-) -> Iterator[Step]:
-    """Check every stage, then run each from the result of the one before.
+class StageLoop:
+    """Routed stages on a pair of inputs. Making it checks them all, before any work."""
 
-    If the user halts the run, the last step holds the best transform so far.
-    """
-    _check(pair, routes, start)
-    pairwise = [one.stage for one in routes if one.stage and not one.stage.motion]
-    usable = checked_pair(pair, any(stage.padding for stage in pairwise)) if pairwise else pair
-    for stage in pairwise:
-        check_stage(usable, stage)
-    step = Step(start.transform, list(start.links))
-    for route in routes:
-        if route.stage is None:
-            try:
-                step = _in_stock(pair, route, step, monitor, threads)
-            except KeyboardInterrupt:  # stock elastix leaves nothing of an unfinished stage
-                if not monitor.stops:
-                    raise
-                monitor.stops.append(Stop.INTERRUPTED)
+    def __init__(
+        self, pair: Pair, routes: Sequence[Route], start: Start, threads: int | None
+    ) -> None:
+        _check(pair, routes, start)
+        self.pair, self.routes, self._threads = pair, routes, threads
+        self.first = Step(start.transform, list(start.links))
+        stages = [one.stage for one in routes if isinstance(one.stage, PairStage)]
+        self.usable = checked_pair(pair, any(stage.padding for stage in stages)) if stages else pair
+        for stage in stages:
+            check_stage(self.usable, stage)
+
+    def steps(
+        self, monitor: Monitor, routes: Sequence[Route] | None = None, after: Step | None = None
+    ) -> Iterator[Step]:
+        """Run each stage from the result of the one before; or run other routes, after a step.
+
+        If the user halts the run, the last step holds the best transform so far.
+        """
+        step = after or self.first
+        for route in self.routes if routes is None else routes:
+            if isinstance(route.stage, PairStage):
+                step = _on_engine(self.usable, route.stage, step, monitor)
+            elif isinstance(route.stage, SeriesStage):
+                step = _on_series(self.pair, route.stage, monitor)
+            else:
+                try:
+                    step = _in_stock(self.pair, route, step, monitor, self._threads)
+                except KeyboardInterrupt:  # stock elastix leaves nothing of an unfinished stage
+                    if not monitor.stops:
+                        raise
+                    monitor.stops.append(Stop.INTERRUPTED)
+                    return
+            yield step
+            if monitor.halted:
                 return
-        elif route.stage.motion:
-            step = _on_series(pair, route.stage, monitor)
-        else:
-            step = _on_engine(usable, route.stage, step, monitor)
-        yield step
-        if monitor.halted:
-            return
-        monitor.stage += 1
+            monitor.stage += 1

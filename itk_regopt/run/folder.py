@@ -9,7 +9,10 @@ import numpy as np
 from itk_regopt.elastix.transform_maps import Start, field_path, link_map, numbered, write_chain
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.io.files import PathLike, prepare_output_folder, protect_inputs, write_text
+from itk_regopt.inputs import (
+    FilePath,
+)
+from itk_regopt.io.files import prepare_output_folder, protect_inputs, write_text
 from itk_regopt.io.images import write_image
 from itk_regopt.plan.progress import Progress
 from itk_regopt.run.chain import Step
@@ -68,7 +71,7 @@ class Folder:
     """Writes each stage's files when it ends. From the first of them until `finish`, a file marks
     the run as unfinished."""
 
-    def __init__(self, path: PathLike, outputs: Sequence[Output], start: Start, grid: Grid) -> None:
+    def __init__(self, path: FilePath, outputs: Sequence[Output], start: Start, grid: Grid) -> None:
         self.path, self._outputs, self._grid = prepare_output_folder(path), outputs, grid
         self._start = start
         self._initial = numbered(self.path, "InitialTransformParameters", len(start.links))

@@ -10,11 +10,13 @@ from itk_regopt import __version__
 from itk_regopt.elastix.transform_maps import Start
 from itk_regopt.errors import InputError, RegistrationError
 from itk_regopt.images.geometry import Image
-from itk_regopt.io.files import PathLike
+from itk_regopt.inputs import (
+    FilePath,
+)
 from itk_regopt.optimizers import Stop
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.plan.progress import Monitor
-from itk_regopt.run.chain import Step, run_chain
+from itk_regopt.run.chain import StageLoop, Step
 from itk_regopt.run.folder import Folder, Log, iteration_tables
 from itk_regopt.run.running import running
 from itk_regopt.settings.planning import routes, warn_of
@@ -24,6 +26,7 @@ from itk_regopt.settings.routing import Setup
 class Run:
     """One run of a list of maps. After `execute`, `step` and `image` are its last stage's."""
 
+    loop: StageLoop
     step: Step
     monitor: Monitor
     image: Image | None = None
@@ -44,7 +47,7 @@ class Run:
         warn_of(self.routes)
 
     def folder(
-        self, path: PathLike, inputs: Iterable[Any], others: Iterable[Path | None]
+        self, path: FilePath, inputs: Iterable[Any], others: Iterable[Path | None]
     ) -> Folder:
         """The output folder, checked. `others` are the files that the caller will write there."""
         folder = Folder(path, self.outputs, self.start, self.pair.fixed.grid)
@@ -64,12 +67,12 @@ class Run:
             for doubt in one.doubts:
                 log.add(doubt, "warning")
 
-    def _keep(self, number: int, folder: Folder | None, log: Log, rows: int) -> None:
+    def _keep(self, number: int, folder: Folder | None, log: Log, rows: int, notes: int) -> None:
         step, output, history = self.step, self.outputs[number], self.monitor.history[rows:]
         if step.from_stock:
             log.add(step.from_stock.log, console=False)
-        while self.monitor.notes:
-            log.add(f"  {self.monitor.notes.pop(0)}")
+        for note in self.monitor.notes[notes:]:
+            log.add(f"  {note}")
         if history:
             log.add(f"Stage {number} took {len(history)} iterations.")
             log.add(f"Final metric value  = {history[-1].value:.6f}")
@@ -89,15 +92,15 @@ class Run:
     def execute(self, folder: Folder | None, log: Log, threads: int | None, progress: bool) -> None:
         """Run the stages, and write the files of each as it ends."""
         self._announce(log)
-        rows = 0
+        rows = notes = 0
         with running(threads, None, progress) as self.monitor, ExitStack() as stack:
             stack.callback(log.save)
             try:
-                steps = run_chain(self.pair, self.routes, self.start, self.monitor, threads)
-                for number, self.step in enumerate(steps):
-                    self.image = None
-                    self._keep(number, folder, log, rows)
-                    rows = len(self.monitor.history)
+                self.loop = StageLoop(self.pair, self.routes, self.start, threads)
+                for number, step in enumerate(self.loop.steps(self.monitor)):
+                    self.step, self.image = step, None
+                    self._keep(number, folder, log, rows, notes)
+                    rows, notes = len(self.monitor.history), len(self.monitor.notes)
             except (InputError, RegistrationError) as error:
                 log.add(str(error), "error")
                 raise

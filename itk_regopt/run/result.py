@@ -1,7 +1,6 @@
-"""The result of registering two images."""
+"""The result of registering two images, and how every door builds its results."""
 
 import copy
-import os
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -15,12 +14,19 @@ from itk_regopt.elastix.transform_maps import numbered, write_chain
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.resampling import displacement_field, jacobian_determinant
+from itk_regopt.inputs import (
+    FilePath,
+    ImageSource,
+)
 from itk_regopt.io.images import placed, to_itk
+from itk_regopt.io.motion_file import StoredModel
 from itk_regopt.io.points import checked_points
 from itk_regopt.io.transform_files import write_itk_transform
 from itk_regopt.io.transforms import to_itk_transform
+from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.plan.progress import Monitor, Progress
 from itk_regopt.run import names
+from itk_regopt.run.chain import StageLoop, Step
 from itk_regopt.run.running import threads_of, warped
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import ParameterMap
@@ -72,7 +78,9 @@ class RegistrationResult:
         with threads_of():
             return self._map.map_points(checked_points(points, self._fixed_grid.dim))
 
-    def resample(self, image: Any, *, interpolation: str = "linear", fill: float = 0.0) -> Any:
+    def resample(
+        self, image: ImageSource, *, interpolation: str = "linear", fill: float = 0.0
+    ) -> Any:
         """An image of the moving space as an `itk.Image` on the fixed grid, in its own pixel type.
 
         `interpolation` is "nearest" (for labels), "linear", "quadratic" or "cubic"; `fill` is the
@@ -105,7 +113,7 @@ class RegistrationResult:
         inverse._links = links_of(inverse._map)
         return inverse
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the map as an ITK .tfm or .h5 file, or as a .txt file for transformix.
 
         The earlier stages of NAME.txt go beside it, as NAME.initial.N.txt.
@@ -130,3 +138,19 @@ def save_in(folder: Path, result: RegistrationResult) -> str:
         (folder / name).unlink(missing_ok=True)
     (folder / stale).unlink(missing_ok=True)
     return name
+
+
+def pair_result(loop: StageLoop, last: Step, monitor: Monitor) -> RegistrationResult:
+    """The result of a run that has ended with this step."""
+    assert last.transform is not None
+    grids, maps = (loop.pair.fixed.grid, loop.pair.moving.grid), [r.parameters for r in loop.routes]
+    result = RegistrationResult(last.transform, grids, monitor, maps, last.links)
+    result.notes = [*dict.fromkeys(n for one in loop.routes for n in one.notes), *monitor.notes]
+    if last.from_stock and result.finished:
+        result.stop_reason = last.from_stock.stop_reason
+    return result
+
+
+def series_result(maps: MotionMaps, monitor: Monitor, parameters: ParameterMap) -> StoredModel:
+    """The result of a run that has found these maps."""
+    return StoredModel(maps, monitor.history, monitor.stop_reason, not monitor.halted, parameters)

@@ -2,7 +2,10 @@
 
 from typing import Any
 
-from itk_regopt.optimizers import METHODS
+from itk_regopt.optimizers.method import Method
+from itk_regopt.optimizers.methods import FAMILIES, METHODS
+from itk_regopt.settings.stock_keys import SHARED
+from itk_regopt.settings.terms import METRICS
 
 SERIES_TRANSFORMS = ("SymmetricBSplineTransform", "BSplineStackTransform")
 
@@ -21,52 +24,12 @@ TRANSFORMS: dict[str, Any] = {
     **dict.fromkeys(SERIES_TRANSFORMS, "bspline"),
 }
 
-SIMILARITIES: dict[str, Any] = {
-    "AdvancedMeanSquares": "squares",
-    "VarianceOverLastDimensionMetric": "squares",
-    "AdvancedNormalizedCorrelation": "correlation",
-    "AdvancedMattesMutualInformation": "information",
-    "NormalizedMutualInformation": "normalized-information",
-    "LocalNormalizedCorrelation": "local-correlation",
-    "NormalizedGradientFields": "gradients",
+OPTIMIZERS: dict[str, list[Method]] = {
+    **FAMILIES,
+    "StandardGradientDescent": [METHODS["asgd"]],
+    **{name: [method] for name, method in METHODS.items()},
 }
-
-PENALTIES: dict[str, Any] = {
-    "TransformBendingEnergyPenalty": "bending",
-    "CorrespondingPointsEuclideanDistanceMetric": "points",
-    "ElasticPenalty": "elastic",
-    "TotalVariationPenalty": "variation",
-    "FoldingPenalty": "folding",
-    "FeatureDistancePenalty": "points",
-    "InverseConsistencyPenalty": "consistency",
-}
-
-SERIES_ONLY = (
-    "VarianceOverLastDimensionMetric",
-    "FeatureDistancePenalty",
-    "InverseConsistencyPenalty",
-)
-PAIRS_ONLY = (
-    "AdvancedMattesMutualInformation",
-    "NormalizedMutualInformation",
-    "CorrespondingPointsEuclideanDistanceMetric",
-)
-
-OPTIMIZERS: dict[str, str] = {
-    "AdaptiveStochasticGradientDescent": "asgd",
-    "StandardGradientDescent": "asgd",
-    "QuasiNewtonLBFGS": "lbfgs",
-    "ConjugateGradient": "cg",
-    "AdaptiveStochasticConjugateGradient": "ascg",
-    "Nesterov": "nesterov-constant-1",
-    "MarquardtLevenberg": "marquardt",
-    "GaussNewton": "gauss-newton",
-    "Newton": "newton",
-    "QuasiNewtonBFGS": "bfgs",
-    "GradientDescent": "gradient-descent",
-    "Univariate": "univariate",
-    **{name: name for name in METHODS},
-}
+"""The methods of each name. Of several, the key `<name>Scheme` chooses one."""
 
 SAMPLERS: dict[str, Any] = {
     "RandomCoordinate": "coordinates",
@@ -110,7 +73,7 @@ BETAS = {
 OURS: dict[str, list[str]] = {
     "Registration": ["MultiResolutionRegistration", "MultiMetricMultiResolutionRegistration"],
     "Transform": [*TRANSFORMS],
-    "Metric": [*SIMILARITIES, *PENALTIES],
+    "Metric": [*METRICS],
     "Optimizer": [*OPTIMIZERS],
     "ImageSampler": [*SAMPLERS],
     "Interpolator": [*INTERPOLATORS],
@@ -127,13 +90,10 @@ NEW = frozenset(
     {
         "DisplacementFieldTransform",
         "SymmetricBSplineTransform",
-        "LocalNormalizedCorrelation",
-        "NormalizedGradientFields",
         "FixedSplineImagePyramid",
         "MovingSplineImagePyramid",
         "Automatic",
-        *list(PENALTIES)[2:],
-        *list(OPTIMIZERS)[4:],
+        *(name for name in (*METRICS, *OPTIMIZERS) if name not in SHARED),
     }
 )
-"""The values that stock elastix lacks. Its own penalties and optimizers lead their tables."""
+"""The values that stock elastix lacks."""

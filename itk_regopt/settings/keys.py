@@ -7,6 +7,10 @@ from collections.abc import Mapping
 from math import inf
 from typing import NamedTuple
 
+from itk_regopt.optimizers import METHODS
+from itk_regopt.optimizers.options import TINY, declared
+from itk_regopt.settings.stock_keys import SHARED_OPTIONS
+
 
 class Key(NamedTuple):
     default: str | None
@@ -30,9 +34,6 @@ def _new(
 ) -> Key:
     return Key(default, text, (low, high), each, new=True)
 
-
-TINY = 1e-300
-"""The lower limit of a number that must be positive."""
 
 SECTIONS: Mapping[str, Mapping[str, Key]] = {
     "Components": {
@@ -159,43 +160,15 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
     },
 }  # fmt: skip
 
-OPTIMIZER_OPTIONS: Mapping[str, tuple[str, Key]] = {
-    "MaximumNumberOfSeconds": ("max_seconds", _new(None, "The most time for a level. The result then depends on the machine.", TINY, each=True)),
-    "MinimumStepInVoxels": ("min_step_length", _new(None, "Stop when steps stay shorter than this many of the level's voxels.", 0, each=True)),
-    "RelativeValueTolerance": ("value_tolerance", _new(None, "Gill, Murray and Wright's τ₁, on the fall of the value. Their three tests must all hold; 0 switches one off.", 0, each=True)),
-    "RelativeStepTolerance": ("step_tolerance", _new(None, "Their τ₂, on the step.", 0, each=True)),
-    "RelativeGradientTolerance": ("gradient_tolerance", _new(None, "Their τ₃, on the gradient.", 0, each=True)),
-    "NoiseWindow": ("noise_window", _new(None, "Stop when the mean value over this many iterations no longer falls beyond its noise. Off by default.", 0, each=True)),
-    "NoiseTolerance": ("noise_tolerance", _new(None, "The standard errors that count as noise; 1 by default.", 0, each=True)),
-    "IterateAveraging": ("averaging", _new(None, "ASCG and ASGD return the mean of this last share of their iterates; 0.25 for the default ASCG, else 0.", 0, 1, each=True)),
-    "ASCGScheme": ("scheme", _new(None, "`safeguarded` (default), `paper`, `lipschitz-pr`, `lipschitz-fr`, `decaying-pr`, `decaying-fr` or `asgd`. The others are for comparison.", each=True)),
-    "ASCGAlpha": ("alpha", _new(None, "α in the step α / 4L; 2 by default, and 5 in the paper's schemes. Lower it if the cost jumps.", TINY, each=True)),
-    "ASCGNoiseReach": ("noise_reach", _new(None, "The level's voxels that sampling noise alone may walk a point over all iterations; 20 by default. Lower it if flat regions wander.", TINY, each=True)),
-    "ASCGSettlingIterations": ("settling", _new(None, "Once noise has held the steps short for about this many iterations, they keep shrinking: more iterations then refine the result, and do not fit aliasing. 100 by default for a B-spline; 0 is off.", 0, 1e9, each=True)),
-    "LeapLengthInVoxels": ("leap_length", _new(None, "Where a deterministic optimizer ends, and before a stochastic one starts, try leaps of a quarter to four times this length along the gradient and each of a few parameters. By default 1 for a linear transform under a new deterministic optimizer without `NumberOfFixedSamples`, and else 0, which is off.", 0, each=True)),
-    "NumberOfIterationsPerSample": ("round_length", _new(None, "A deterministic optimizer gets a new sample after this many iterations, and ends when new samples no longer confirm its gains. By default 10, or for methods with curvature 5 on a linear transform and 2 on others; 0, which keeps one sample, for elastix's optimizers and with `NumberOfFixedSamples`.", 0, 1e9, each=True)),
-    "SP_a": ("gain", _stock(None, "a in the gain a / (A + t + 1)^α, where it is not estimated; 400 by default.", TINY, each=True)),
-    "SP_A": ("gain_offset", _stock(None, "A in that gain; 20 by default, and 50 for `StandardGradientDescent`.", 0, each=True)),
-    "SP_alpha": ("gain_exponent", _stock(None, "α in that gain, where it is not estimated; 0.602 by default.", 0, each=True)),
-    "UseAdaptiveStepSizes": ("adaptive", _stock(None, "ASGD: let t run by the agreement of successive gradients; true by default.", each=True)),
-    "SigmoidInitialTime": ("initial_time", _stock(None, "ASGD: the first t; 0 by default.", 0, each=True)),
-    "SigmoidMax": ("sigmoid_max", _stock(None, "ASGD without estimation: the sigmoid's top; 1 by default.", TINY, each=True)),
-    "SigmoidMin": ("sigmoid_min", _stock(None, "Its bottom; −0.8 by default.", high=0, each=True)),
-    "SigmoidScale": ("sigmoid_scale", _stock(None, "Its width; 1e-8 by default.", TINY, each=True)),
-    "NesterovLipschitz": ("lipschitz", _new(None, "`backtracking` (default), `power` for power iteration, or L itself.", each=True)),
-    "NesterovConvexity": ("convexity", _new(None, "μ, if the cost is known to be strongly convex; 0 by default.", 0, each=True)),
-    "NesterovRestart": ("restart", _new(None, "Drop the momentum when it leads uphill; true by default. Leave it on.", each=True)),
-    "MarquardtDamping": ("damping", _new(None, "The first λ; 0.01 by default, and 0.3 for a linear transform without `NumberOfFixedSamples`. It adapts by itself.", 0, each=True)),
-    "NumberOfInnerIterations": ("inner_iterations", _new(None, "Conjugate-gradient steps for a matrix-free Newton step; 50 by default, and 4 for a B-spline without `NumberOfFixedSamples`.", 1, each=True)),
-    "InnerTolerance": ("inner_tolerance", _new(None, "The relative residual that ends them; 0.01 by default.", 0, 1, each=True)),
-    "LineSearch": ("line_search", _new(None, "`wolfe`, `armijo`, `parabolic`, `cubic`, `newton`, `constant` or `decaying`. Each method has a fitting default.", each=True)),
-    "LBFGSUpdateAccuracy": ("memory", _stock(None, "The steps that L-BFGS remembers; 8 by default.", 1, 1000, each=True)),
-    "ConjugateGradientBeta": ("beta", _new(None, "`polak-ribiere` (default) or `fletcher-reeves`, for any conjugate-gradient method.", each=True)),
-    "UnivariateRule": ("rule", _new(None, "The next parameter: `cyclic` (default) or `greatest-gain`.", each=True)),
-}  # fmt: skip
+OPTION_KEYS: Mapping[str, Key] = {
+    option.key: Key(None, option.help, option.values.limits, True, option.key not in SHARED_OPTIONS)
+    for method in METHODS.values()
+    for option in declared(type(method.defaults)).values()
+    if option.key
+}
 """Keys that set an option of the optimizer, if it has that option."""
 
 KEYS: Mapping[str, Key] = {
     **{name: key for section in SECTIONS.values() for name, key in section.items()},
-    **{name: key for name, (_, key) in OPTIMIZER_OPTIONS.items()},
+    **OPTION_KEYS,
 }

@@ -11,7 +11,10 @@ from typing import Any
 import numpy as np
 
 from itk_regopt.errors import InputError
-from itk_regopt.io.files import PathLike, write_text
+from itk_regopt.inputs import (
+    FilePath,
+)
+from itk_regopt.io.files import write_text
 from itk_regopt.io.text import NUMBER, read_text
 
 ParameterMap = dict[str, tuple[str, ...]]
@@ -19,7 +22,7 @@ ParameterMap = dict[str, tuple[str, ...]]
 _BAD_KEY = re.compile(r"""[.,:;!@#$%^&'()*+|<>?"\s]""")
 
 
-def read_parameter_file(path: PathLike) -> ParameterMap:
+def read_parameter_file(path: FilePath) -> ParameterMap:
     """Read the keys and values that elastix would; `.toml` files are read as TOML."""
     text = read_text(path)
     if not text.strip():
@@ -109,7 +112,7 @@ def _format_toml(parameters: ParameterMap) -> str:
     )
 
 
-def write_parameter_file(parameters: Any, path: PathLike) -> None:
+def write_parameter_file(parameters: Any, path: FilePath) -> None:
     """Write the text form, or TOML to a `.toml` file."""
     form = _format_toml if Path(path).suffix.lower() == ".toml" else format_parameter_map
     write_text(path, form(as_parameter_map(parameters)))

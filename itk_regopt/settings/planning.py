@@ -2,19 +2,29 @@
 
 import contextlib
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from itk_regopt.errors import InputError, RegistrationWarning
-from itk_regopt.io.pyramids import Filtered, Pyramid
+from itk_regopt.inputs import (
+    MapSource,
+    Overrides,
+)
+from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.plan.stages import Stage
 from itk_regopt.settings import presets, stock_keys
+from itk_regopt.settings.keys import OPTION_KEYS, SECTIONS
 from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map
 from itk_regopt.settings.presets import Preset
-from itk_regopt.settings.reader import Settings, Unsupported
+from itk_regopt.settings.reader import Settings, Unsupported, key_of
 from itk_regopt.settings.routing import Route, Setup, is_key, key_hint, route
 from itk_regopt.settings.translate import is_for_series
+
+_NO_EFFECT = "{}: no effect with this transform, metric and optimizer, given the other settings."
+_OBEYED = {"Registration", "Resampler", *stock_keys.NEUTRAL}
+"""Any value of theirs that the engine accepts says what it does anyway."""
+_OF_OPTIMIZERS = {*SECTIONS["Optimizers"], *OPTION_KEYS, "NumberOfFixedSamples"}
+_OF_A_FOLDER = [name for name in SECTIONS["Output"] if name.startswith(("Write", "Output"))]
 
 
 class Planned(NamedTuple):
@@ -22,30 +32,34 @@ class Planned(NamedTuple):
     stage: Stage
 
 
-def _through(pyramid: Pyramid, one: Route) -> Route:
-    """The route with the levels that a pyramid filter makes."""
-    if one.stage is None:
-        one.doubts.append("Stock elastix takes the pyramid's schedule, and runs its own filter.")
-        return one
-    levels = []
-    for number, level in enumerate(one.stage.levels):
-        normalization = level.fixed_scale.normalization
-        scale = Filtered(normalization=normalization, pyramid=pyramid, level=number)
-        levels.append(replace(level, fixed_scale=scale, moving_scale=scale))
-    return one._replace(stage=replace(one.stage, levels=tuple(levels)))
+def _idle(one: Route, setup: Setup) -> set[str]:
+    """The keys of a map that have no say in its stage."""
+    unsaved = {"folder": (), "transform": _OF_A_FOLDER, "nothing": SECTIONS["Output"]}[setup.saved]
+    return (set(one.parameters) - one.read - _OBEYED) | (set(one.parameters) & set(unsaved))
+
+
+def _remark_on_own_map(one: Route, idle: set[str]) -> None:
+    """Name the idle keys of a user's map.
+
+    elastix passes over its own without a word, and a map may hold those of other optimizers. Any
+    other was written for this engine, and deserves a warning.
+    """
+    listed = {
+        name: key
+        for name in idle - SECTIONS["Output"].keys()
+        if (key := key_of(name)) and one.parameters[name] != (key.default,)
+    }
+    meant = {name for name, key in listed.items() if key.new and name not in _OF_OPTIMIZERS}
+    for names, remarks in ((listed.keys() - meant, one.notes), (meant, one.doubts)):
+        if names:
+            remarks.append(_NO_EFFECT.format(", ".join(sorted(names))))
 
 
 def routes(
-    preset: Preset | Sequence[Preset],
-    overrides: Mapping[str, Any],
-    setup: Setup,
-    seed: int | None = None,
-    pyramid: Pyramid | None = None,
+    preset: MapSource, overrides: Overrides, setup: Setup, seed: int | None = None
 ) -> list[Route]:
-    """The stages to run. Overrides change each map that is named, but not its InitialStage.
-
-    So does a `pyramid`, whose schedule must be among the overrides.
-    """
+    """The stages to run. Overrides and a pyramid change each map that is named, but not its
+    InitialStage. A user's similarity serves all stages."""
     changes = as_parameter_map(overrides)
     for name in changes:
         if not is_key(name):
@@ -55,17 +69,25 @@ def routes(
     named = presets.listed(preset)
     if not named:
         raise InputError("The list of presets is empty. Name at least one.")
-    found, read = [], {"InitialStage", "Registration", "Resampler", *stock_keys.NEUTRAL}
+    found: list[Route] = []
+    unused = set(changes) - {"InitialStage"}
     for one in named:
-        changed = presets.overridden(presets.load(one), changes)
-        for parameters in presets.with_initial_stages(changed):
-            found.append(route(parameters, setup))
-            setup = setup._replace(chained=True)
-        if pyramid is not None:
-            found[-1] = _through(pyramid, found[-1])
-        read |= found[-1].read
-    if idle := ", ".join(sorted(set(changes) - read)):
-        found[-1].doubts.append(f"{idle}: no effect with this transform, metric and optimizer.")
+        *earlier, last = presets.with_initial_stages(presets.overridden(presets.load(one), changes))
+        for parameters in (*earlier, last):
+            here = setup._replace(chained=setup.chained or bool(found))
+            if parameters is not last:
+                here = here._replace(pyramid=None)
+            if setup.function is not None:
+                parameters = presets.with_custom_metric(
+                    parameters, changes if parameters is last else {}
+                )
+            found.append(route(parameters, here))
+        idle = _idle(found[-1], setup)
+        unused &= idle
+        if not presets.is_preset(one):
+            _remark_on_own_map(found[-1], idle - set(changes))
+    if unused:
+        found[-1].doubts.append(_NO_EFFECT.format(", ".join(sorted(unused))))
     return found
 
 
@@ -76,14 +98,17 @@ def warn_of(found: Sequence[Route]) -> None:
 
 
 def plan(
-    preset: Preset | Sequence[Preset],
-    overrides: Mapping[str, Any],
+    preset: MapSource,
+    overrides: Overrides,
     dim: int,
     seed: int | None = None,
     pyramid: Pyramid | None = None,
 ) -> list[Planned]:
     """The stages for callers that have only the engine, for images of `dim` spatial axes."""
-    found, planned = routes(preset, overrides, Setup(dim), seed, pyramid), []
+    found, planned = (
+        routes(preset, overrides, Setup(dim, pyramid=pyramid, saved="nothing"), seed),
+        [],
+    )
     for one in found:
         if one.stage is None:
             raise Unsupported(f"{one.reason} `itk-regopt register` can hand it to stock elastix.")
@@ -93,7 +118,7 @@ def plan(
 
 
 def routes_without_images(
-    preset: Preset, overrides: Mapping[str, Any], dim: int | None = None
+    preset: Preset, overrides: Overrides, dim: int | None = None
 ) -> list[Route]:
     """The stages for images of `dim` axes, or else of the dimension that suits the map."""
     parameters = presets.load(preset)
@@ -101,9 +126,9 @@ def routes_without_images(
     usual = (4, 3) if "Transform" in parameters and is_for_series(Settings(parameters)) else (3, 2)
     first, *others = (dim,) if dim else (int(stated),) if stated in ("2", "3", "4") else usual
     try:
-        return routes(parameters, overrides, Setup(first, with_time=True))
+        return routes(preset, overrides, Setup(first, with_time=True))
     except InputError as error:
         for other in others:
             with contextlib.suppress(InputError):
-                return routes(parameters, overrides, Setup(other, with_time=True))
+                return routes(preset, overrides, Setup(other, with_time=True))
         raise error

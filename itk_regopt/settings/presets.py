@@ -6,11 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from itk_regopt.errors import InputError, suggestion
+from itk_regopt.inputs import (
+    FilePath,
+)
 from itk_regopt.settings.keys import KEYS
 from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map, read_parameter_file
 from itk_regopt.settings.reader import key_of
+from itk_regopt.settings.terms import CUSTOM, PENALTIES
 
-Preset = str | os.PathLike[str] | Mapping[str, Any]
+Preset = FilePath | Mapping[str, Any]
 """A preset's name, a parameter file's path, or a parameter map."""
 
 FOR_PAIRS, FOR_SERIES = "ascg-bspline", "ascg-4d"
@@ -25,6 +29,7 @@ FOLDER = (
 _SPACINGS = {f"FinalGridSpacingIn{unit}" for unit in ("PhysicalUnits", "Voxels", "MeanVoxels")}
 _SCHEDULES = {name for name in KEYS if "ImagePyramid" in name and name.endswith("Schedule")}
 _CAPS = {"MaximumNumberOfVoxels", "MaximumNumberOfPixels"}
+_FOR_SQUARES = {"LocalNormalizationSigma", "NumberOfTrialShifts", "NumberOfPropagationRounds"}
 _REPLACES = [
     (_SPACINGS, {*_SPACINGS, "MaximumNumberOfGridCells", "MaximumNumberOfGridCellsPerAxis"}),
     ({"MaximumNumberOfGridCells"}, {"MaximumNumberOfGridCellsPerAxis"}),
@@ -43,6 +48,10 @@ def preset_names() -> list[str]:
     return sorted(path.stem for path in FOLDER.glob("*.txt"))
 
 
+def is_preset(preset: Preset) -> bool:
+    return isinstance(preset, str) and preset in preset_names()
+
+
 def listed(maps: Any) -> list[Preset]:
     """The entries of a list or of an `itk.ParameterObject`, or a single one as a list."""
     if hasattr(maps, "GetNumberOfParameterMaps"):
@@ -54,7 +63,7 @@ def load(preset: Preset) -> ParameterMap:
     """The parameter map of a preset's name, a file or a mapping."""
     if not isinstance(preset, str | os.PathLike):
         return as_parameter_map(preset)
-    if preset in preset_names():
+    if is_preset(preset):
         return read_parameter_file(FOLDER / f"{preset}.txt")
     if not Path(preset).exists():
         names = preset_names()
@@ -87,6 +96,23 @@ def overridden(parameters: ParameterMap, overrides: ParameterMap) -> ParameterMa
         parameters = parameters | {"NumberOfFixedSamples": overrides["NumberOfSpatialSamples"]}
     gone = {name for causes, replaced in _REPLACES if causes & set(overrides) for name in replaced}
     return {name: words for name, words in parameters.items() if name not in gone} | overrides
+
+
+def with_custom_metric(parameters: ParameterMap, overrides: ParameterMap) -> ParameterMap:
+    """The map with a user's function as its first similarity, unless it names a place for that.
+
+    Unless the overrides say otherwise, it sees plain intensities, evenly sampled, and no trials
+    by squared differences go before it.
+    """
+    names = list(parameters.get("Metric", ()))
+    if CUSTOM not in names:
+        place = next((i for i, name in enumerate(names) if name not in PENALTIES), len(names))
+        names[place : place + 1] = [CUSTOM]
+    off = _FOR_SQUARES & parameters.keys()
+    if parameters.get("Transform") != ("DisplacementFieldTransform",):  # that has no sampler
+        off.add("ImportanceSampling")
+    plain = {name: overrides.get(name, ("0",)) for name in sorted(off)}
+    return parameters | plain | {"Metric": tuple(names)}
 
 
 def with_initial_stages(parameters: ParameterMap, depth: int = 0) -> list[ParameterMap]:

@@ -7,7 +7,9 @@ from typing import TypeVar
 import numpy as np
 
 from itk_regopt.errors import InputError, suggestion
-from itk_regopt.settings.keys import KEYS, TINY, Key
+from itk_regopt.inputs import MetricFunction
+from itk_regopt.optimizers.options import TINY
+from itk_regopt.settings.keys import KEYS, Key
 from itk_regopt.settings.parameter_file import ParameterMap
 
 _Choice = TypeVar("_Choice")
@@ -30,16 +32,21 @@ def key_of(name: str) -> Key | None:
 class Settings:
     """Reads values as elastix does: a level without an entry of its own takes the first.
 
-    `read` gathers the keys that had a say, `doubts` what the user should be warned of, and `notes`
-    what belongs in the log.
+    `read` gathers the keys that have a say, so a key is read only where its value reaches the
+    computation. `doubts` gathers what the user should be warned of, and `notes` what belongs in
+    the log. `function` is the user's own similarity.
     """
 
-    def __init__(self, parameters: ParameterMap) -> None:
-        self._map, self.read = parameters, set[str]()
+    def __init__(self, parameters: ParameterMap, function: MetricFunction | None = None) -> None:
+        self._map, self.function, self.read = parameters, function, set[str]()
         self.doubts, self.notes = set[str](), set[str]()
 
     def __contains__(self, name: str) -> bool:
         return bool(self._map.get(name))
+
+    def peek(self) -> "Settings":
+        """The same map, for a look at keys that gives them no say."""
+        return Settings(self._map)
 
     def first_of(self, *names: str) -> str:
         """The first of these keys that the map has, or else the last."""

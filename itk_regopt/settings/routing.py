@@ -1,16 +1,18 @@
 """Where one map runs: on the engine, in stock elastix, or nowhere."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from itk_regopt.errors import InputError, suggestion
+from itk_regopt.inputs import MetricFunction
+from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.text import NUMBER
-from itk_regopt.plan.stages import Stage
+from itk_regopt.plan.stages import SeriesStage, Stage
 from itk_regopt.settings import components, stock_keys
 from itk_regopt.settings.keys import KEYS
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import ParameterMap
 from itk_regopt.settings.reader import Settings, Unsupported, key_of, table_name
-from itk_regopt.settings.translate import is_for_series, to_stage
+from itk_regopt.settings.translate import Translation, is_for_series
 
 _ONE_FOR_ALL = (
     "Optimizer",
@@ -31,6 +33,12 @@ class Setup(NamedTuple):
     frame_time: float = 1.0
     chained: bool = False
     """Whether the stage starts from an initial transform."""
+    pyramid: Pyramid | None = None
+    """A user's filter. Its schedule must be among the overrides."""
+    function: MetricFunction | None = None
+    """A user's similarity."""
+    saved: Literal["folder", "transform", "nothing"] = "folder"
+    """Which of elastix's files the door can write."""
 
 
 class Route(NamedTuple):
@@ -45,6 +53,7 @@ class Route(NamedTuple):
     doubts: list[str]
     """For warnings: what was asked for and is not done."""
     read: set[str]
+    """The keys that have a say."""
 
     def __str__(self) -> str:
         kinds = (" + ".join(self.parameters[key]) for key in ("Transform", "Metric", "Optimizer"))
@@ -115,7 +124,7 @@ def _stage(parameters: ParameterMap, settings: Settings, output: Output, setup: 
         raise InputError("This map is for a series. Give a 2D+t or 3D+t image.")
     if dim > 3:
         raise Unsupported("The engine registers no pairs of 4D images.")
-    return to_stage(settings, dim, setup.frame_time)
+    return Translation(settings, dim, setup.chained, setup.pyramid).stage(setup.frame_time)
 
 
 def _additions(parameters: ParameterMap) -> list[str]:
@@ -142,7 +151,10 @@ def _remarks(parameters: ParameterMap, stage: Stage | None) -> tuple[list[str], 
         notes.append(f"{replaced}: the engine has its own way, and does not use these values.")
     if stage and (idle := among(stock_keys.OF_STOCK_COMPONENTS)):
         notes.append(f"{idle}: for components that this map does not choose.")
-    if stage and stage.motion and "SymmetricBSplineTransform" not in parameters["Transform"]:
+    if (
+        isinstance(stage, SeriesStage)
+        and "SymmetricBSplineTransform" not in parameters["Transform"]
+    ):
         notes.append("Schedules act on space alone: the engine does not smooth frames over time.")
     doubts = [
         f"The key {name} is unknown, and has no effect.{key_hint(name)}"
@@ -156,7 +168,7 @@ def _remarks(parameters: ParameterMap, stage: Stage | None) -> tuple[list[str], 
 
 def route(parameters: ParameterMap, setup: Setup) -> Route:
     """Decide where a map runs. One that can run nowhere raises an `InputError`."""
-    settings, stage, reason = Settings(parameters), None, ""
+    settings, stage, reason = Settings(parameters, setup.function), None, ""
     for name in ("Transform", "Metric", "Optimizer"):
         settings.words(name)
     _check_components(parameters)
@@ -172,6 +184,8 @@ def route(parameters: ParameterMap, setup: Setup) -> Route:
             ) from None
     notes, doubts = _remarks(parameters, stage)
     if stage is None:
+        if setup.pyramid is not None:
+            doubts.append("Stock elastix takes the pyramid's schedule, and runs its own filter.")
         return Route(parameters, None, reason, output, notes, doubts, set(parameters))
     notes += sorted(settings.notes)
     doubts += sorted(settings.doubts)

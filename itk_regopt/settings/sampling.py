@@ -1,11 +1,12 @@
 """From a parameter map to the samples of one level, suited to its optimizer."""
 
 from itk_regopt.images.samplers import Sampling
-from itk_regopt.optimizers import METHODS
 from itk_regopt.plan.adapting import FIRST_SAMPLES, MOST_SAMPLES, growing
 from itk_regopt.settings import components
 from itk_regopt.settings.optimizer_settings import is_ours, method_of, works_in_rounds
 from itk_regopt.settings.reader import Settings
+from itk_regopt.settings.terms import PENALTIES
+from itk_regopt.settings.views import Schedules
 
 _IMPORTANCE = 0.7
 
@@ -22,10 +23,10 @@ def _importance(s: Settings, level: int, boxed: bool) -> float:
     return _IMPORTANCE
 
 
-def doubt_one_sample(s: Settings, cause: str) -> None:
+def _doubt_one_sample(s: Settings, cause: str) -> None:
     """Warn where nothing but ASGD's slowness kept a B-spline from fitting its one sample."""
-    bare = not set(s.words("Metric")) & components.PENALTIES.keys()
-    if bare and is_ours(s) and "BSpline" in s.word("Transform") and method_of(s) != "asgd":
+    bare = not set(s.words("Metric")) & PENALTIES
+    if bare and is_ours(s) and "BSpline" in s.word("Transform") and method_of(s).name != "asgd":
         s.doubts.add(
             f"With {cause} and no penalty, {s.word('Optimizer')} will fit the B-spline to one "
             "sample, noise and all. Use a random sampler with new samples, or add a "
@@ -39,14 +40,21 @@ def _is_fresh(s: Settings, level: int) -> bool:
             s.notes.add("Adapted: the sample is renewed (NewSamplesEveryIteration).")
         return is_ours(s)
     if not (fresh := s.flag("NewSamplesEveryIteration", level)):
-        doubt_one_sample(s, '(NewSamplesEveryIteration "false")')
+        _doubt_one_sample(s, '(NewSamplesEveryIteration "false")')
     return fresh
 
 
-def random_sampling(s: Settings, level: int, region: tuple[float, ...]) -> Sampling:
-    """The settings of a random sampler. `region` is the size of its box, if the map has one."""
+def sampling_of(schedules: Schedules, level: int) -> Sampling:
+    s = schedules.s
     kind = s.choice("ImageSampler", components.SAMPLERS)
-    stochastic = METHODS[method_of(s)].stochastic
+    if kind == "grid":
+        _doubt_one_sample(s, f'(ImageSampler "{s.word("ImageSampler")}")')
+        if s.word("ImageSampler") == "Full":
+            return Sampling(kind)
+        levels = s.integer("NumberOfResolutions")
+        stride = s.by_axis("SampleGridSpacing", level, levels, schedules.axes)[: schedules.dim]
+        return Sampling(kind, stride=tuple(int(step) for step in stride))
+    stochastic = method_of(s).stochastic
     boxed = kind == "coordinates" and s.flag("UseRandomSampleRegion", level)
     if boxed and not stochastic:
         s.doubts.add(
@@ -59,13 +67,16 @@ def random_sampling(s: Settings, level: int, region: tuple[float, ...]) -> Sampl
         if s.same("NumberOfFixedSamples", name):  # an override has set both
             s.read.add(name)
         name = "NumberOfFixedSamples"
+    importance, region = _importance(s, level, boxed and stochastic), None
+    if boxed and stochastic:
+        region = schedules.at(level, "SampleRegionSize") if "SampleRegionSize" in s else ()
     sampling = Sampling(
         kind,
         s.integer(name, level),
         fresh=(stochastic or works_in_rounds(s, level)) and _is_fresh(s, level),
-        importance=_importance(s, level, boxed and stochastic),
-        corrected=s.flag("ImportanceCorrection"),
-        region=region if boxed and stochastic else None,
+        importance=importance,
+        corrected=not importance or s.flag("ImportanceCorrection"),
+        region=region,
     )
     if stochastic or not sampling.fresh or "NumberOfFixedSamples" in s:
         return sampling

@@ -1,4 +1,4 @@
-"""The keys and components of elastix that the engine does not read, by what becomes of them."""
+"""The keys and components of stock elastix, by what becomes of them."""
 
 # ruff: noqa: SIM905
 
@@ -117,6 +117,20 @@ COMPONENTS: Mapping[str, list[str]] = {
     }.items()
 }
 """The values that only stock elastix has."""
+
+SHARED = """
+    AdvancedMeanSquares VarianceOverLastDimensionMetric AdvancedNormalizedCorrelation
+    AdvancedMattesMutualInformation NormalizedMutualInformation TransformBendingEnergyPenalty
+    CorrespondingPointsEuclideanDistanceMetric AdaptiveStochasticGradientDescent
+    StandardGradientDescent QuasiNewtonLBFGS ConjugateGradient
+""".split()
+"""The metrics and optimizers that both stock elastix and the engine have."""
+
+SHARED_OPTIONS = """
+    SP_a SP_A SP_alpha UseAdaptiveStepSizes SigmoidInitialTime SigmoidMax SigmoidMin SigmoidScale
+    LBFGSUpdateAccuracy
+""".split()
+"""The keys of elastix's optimizers that set options of ours."""
 
 RETIRED: Mapping[str, str] = {
     "MattesMutualInformation": '"AdvancedMattesMutualInformation"',

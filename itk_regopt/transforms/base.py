@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -61,6 +61,38 @@ class Parametric(Transform):
         self, cloud: Cloud, vectors: np.ndarray, scales: np.ndarray, out: np.ndarray
     ) -> None:
         """Add the forces scale · vector on the points to `out`: the transpose of `velocities`."""
+
+
+class Stack(Parametric):
+    """A transform for each frame of a series. Zeros are the identity.
+
+    A cloud has points for each frame, or one set for all; so `scatter` takes forces for each frame.
+    """
+
+    field: np.ndarray
+    """The float32 coefficients, with a leading axis of frames."""
+
+    @abstractmethod
+    def with_field(self, field: np.ndarray) -> Self:
+        """The same kind of transform with other coefficients, for any number of frames."""
+
+    @abstractmethod
+    def move(self, cloud: Cloud, drop_outside: bool = False) -> Cloud:
+        """The points under each frame's map, in the cloud's own coordinates.
+
+        With `drop_outside`, a point outside the transform's domain loses its weight.
+        """
+
+    @abstractmethod
+    def frame_displacements(self, cloud: Cloud) -> np.ndarray:
+        """The physical displacements under each frame's map, (frames, n, 4)."""
+
+    @abstractmethod
+    def pull_back(self, cloud: Cloud, forces: np.ndarray) -> np.ndarray:
+        """Forces on the moved points as forces on the points themselves."""
+
+
+AnyStack = TypeVar("AnyStack", bound=Stack)
 
 
 @dataclass(frozen=True, eq=False)

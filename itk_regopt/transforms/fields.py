@@ -19,7 +19,7 @@ from itk_regopt.images.resampling import determinant
 from itk_regopt.kernels import bspline, dense
 from itk_regopt.kernels.compiling import pieces_for
 from itk_regopt.transforms import knots
-from itk_regopt.transforms.base import Parametric
+from itk_regopt.transforms.base import Parametric, Stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ def _knot_shift(dim: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class BSpline(Lattice):
+class BSpline(Lattice, Stack):
     """x + u(x), with u a cubic B-spline; u is zero where its support leaves the grid, as in ITK."""
 
     def __post_init__(self) -> None:
@@ -86,6 +86,9 @@ class BSpline(Lattice):
                 f"A cubic B-spline needs 4 control points on each axis, and has {self.grid.size}. "
                 "Check the transform's grid size."
             )
+
+    def with_field(self, field: np.ndarray) -> BSpline:
+        return BSpline(self.grid, field)
 
     def _to_knots(self, cloud: Cloud) -> np.ndarray:
         return cloud.to_index_of(self.grid) - _knot_shift(self.grid.dim)
@@ -113,7 +116,6 @@ class BSpline(Lattice):
         return array.reshape(-1, dim)
 
     def move(self, cloud: Cloud, drop_outside: bool = False) -> Cloud:
-        """Frame i of the spline moves frame i of the cloud, or its only one."""
         if not drop_outside and (vectors := self._on_lattice(cloud)) is not None:
             return cloud.shifted(vectors)
         return Cloud(
@@ -121,7 +123,6 @@ class BSpline(Lattice):
         )
 
     def frame_displacements(self, cloud: Cloud) -> np.ndarray:
-        """The physical displacements under every frame of the spline, (frames, n, 4)."""
         return self._displace(cloud, np.eye(cloud.dim + 1), 0.0, 1.0)
 
     def displacements(self, cloud: Cloud) -> np.ndarray:
@@ -136,7 +137,6 @@ class BSpline(Lattice):
         )
 
     def pull_back(self, cloud: Cloud, forces: np.ndarray) -> np.ndarray:
-        """Forces on the moved points as forces on the points themselves."""
         out, from_slopes = np.empty_like(forces), np.ascontiguousarray(self.grid.to_index.T)
         how = self._to_knots(cloud), from_slopes, forces
         bspline.pull_back(self.field, cloud.array, *how, out, pieces=pieces_for(out.size // 4))

@@ -1,8 +1,9 @@
-"""B-splines over space and time, with a spatial displacement only."""
+"""Spatial transforms whose coefficients are B-splines over time."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Generic
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.transforms import knots
-from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.base import AnyStack
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,20 +63,20 @@ class TimeAxis:
 
 
 @dataclass(frozen=True, eq=False)
-class SpaceTimeSpline:
-    """At any time, a spatial B-spline. `spline` holds one frame of coefficients for each knot."""
+class SpaceTimeSpline(Generic[AnyStack]):
+    """At any time, a spatial transform. `spline` holds one frame of coefficients for each knot."""
 
-    spline: BSpline
+    spline: AnyStack
     time: TimeAxis
 
-    def at(self, frames: ArrayLike) -> BSpline:
-        """The spatial splines at these times."""
+    def at(self, frames: ArrayLike) -> AnyStack:
+        """The spatial transforms at these times."""
         return mixed(self.spline, AxisFilter.of(self.time.basis(frames)))
 
 
-def mixed(spline: BSpline, mixing: AxisFilter) -> BSpline:
-    """Weighted sums of a spline's frames."""
-    return replace(spline, field=mixing.apply(spline.field, 0))
+def mixed(spline: AnyStack, mixing: AxisFilter) -> AnyStack:
+    """Weighted sums of a stack's frames."""
+    return spline.with_field(mixing.apply(spline.field, 0))
 
 
 class Mixing:
@@ -95,8 +96,8 @@ class Mixing:
             combine(1, field.ravel(), -1, self._mean.apply(field, 0).ravel(), field.ravel())
         return field
 
-    def at_frames(self, knots: BSpline, out: np.ndarray | None = None) -> BSpline:
-        return BSpline(knots.grid, self._center(self._forward.apply(knots.field, 0, out)))
+    def at_frames(self, knots: AnyStack, out: np.ndarray | None = None) -> AnyStack:
+        return knots.with_field(self._center(self._forward.apply(knots.field, 0, out)))
 
     def to_knots(self, forces: np.ndarray, out: np.ndarray) -> None:
         """The transpose of `at_frames`. It may change `forces`."""

@@ -70,11 +70,11 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
                 features=self.GetFeatures(),
             )
         state = self._state
-        state.problem, state.level = problem, len(problem.grids) - 1
+        state.problem, state.level = problem, len(problem.stage.levels) - 1
         state.maps = [problem.identity(state.level)] * 2
 
     def GetNumberOfLevels(self) -> int:
-        return len(self._problem().grids)
+        return len(self._problem().stage.levels)
 
     def GetCurrentLevel(self) -> int:
         self._problem()
@@ -87,7 +87,8 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
                 f"There is no level {level}. Give 0 to {self.GetNumberOfLevels() - 1}."
             )
         state = self._state
-        state.level, state.maps = level, [m.on(state.problem.grids[level]) for m in state.maps]
+        state.maps = [state.problem.family.on_level(level, one) for one in state.maps]
+        state.level = level
 
     def GetNumberOfParameters(self) -> int:
         self._problem()
@@ -116,7 +117,7 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
 
     def _task(self, draws: Draws) -> Task:
         problem, state, energy = self._problem(), self._state, self._energy(draws)
-        terms, level = energy.terms, problem.stage.levels[state.level]
+        terms = energy.terms
 
         def write(x: np.ndarray) -> None:
             forward, inverse = energy.maps(x)
@@ -128,7 +129,7 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
             write,
             f"kernels, on {terms.sampler.count:,} samples of each frame",
             terms.frames.grid.mean_spacing,
-            automatic=lambda: problem.preconditioner(terms, state.maps[0], level),
+            automatic=lambda: problem.family.preconditioner(state.level, terms, state.maps[0]),
         )
 
     def GetTransform(self, source: float, target: float) -> Any:

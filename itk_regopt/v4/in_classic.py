@@ -16,7 +16,7 @@ import numpy as np
 
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.transforms import to_numpy, to_parameters
-from itk_regopt.optimizers import METHODS, Stop
+from itk_regopt.optimizers import Stop
 from itk_regopt.run.running import threads_of
 from itk_regopt.v4.classic_metrics import (
     RESAMPLING,
@@ -103,7 +103,7 @@ class InClassic(Optimizer, _Descent):
                 f"The initial position has {len(start)} parameters, and the cost function "
                 f"{cost.GetNumberOfParameters()}. Call SetInitialPosition with one for each."
             )
-        if cost.GetNameOfClass() == RESAMPLING and not METHODS[self._method].stochastic:
+        if cost.GetNameOfClass() == RESAMPLING and not self._method.stochastic:
             warnings.warn(
                 f"{RESAMPLING} takes too few samples for {self.GetNameOfClass()}, which will fit "
                 "them. Use Mattes's metric, or an adaptive stochastic optimizer.",

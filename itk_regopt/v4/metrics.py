@@ -5,8 +5,6 @@ carrier is a Mattes metric behind an empty mask: a stock optimizer, which can on
 carrier, gets an error from it and never a value.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from numbers import Integral
 from typing import Any, ClassVar
@@ -15,8 +13,9 @@ import itk
 import numpy as np
 
 from itk_regopt.errors import InputError
-from itk_regopt.metrics.similarity import Match, Similarity
-from itk_regopt.metrics.terms import SimilarityTerm
+from itk_regopt.metrics.custom import CustomSimilarity
+from itk_regopt.metrics.similarity import Similarity
+from itk_regopt.metrics.terms import InformationTerm
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.run.running import threads_of
 from itk_regopt.v4.objects import Rider, fill
@@ -121,30 +120,13 @@ class ParzenMutualInformationImageToImageMetricv4(_ImageMetric):
                 raise InputError(f"{name} is {value!r}. Give a whole number, {low} to {high}.")
 
     def _similarity(self, fixed: np.ndarray, moving: np.ndarray) -> Similarity:
-        term = SimilarityTerm(
-            "normalized-information" if self.GetUseNormalization() else "information",
+        term = InformationTerm(
+            normalized=self.GetUseNormalization(),
             bins=(self.GetNumberOfHistogramBins(),) * 2,
             degrees=(self.GetFixedKernelBSplineOrder(), self.GetMovingKernelBSplineOrder()),
         )
         f, m = (v.ravel()[:: 1 + v.size // (10 * TYPICAL_SAMPLES)] for v in (fixed, moving))
         return term.build(f, m)
-
-
-@dataclass(frozen=True)
-class _Function(Similarity):
-    function: Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
-    has_curvature = False
-
-    def __call__(self, fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray) -> Match:
-        inside, forces = weights > 0, np.zeros_like(weights)
-        result = self.function(fixed[inside], moving[inside])
-        if not isinstance(result, tuple) or np.shape(result[-1]) != (inside.sum(),):
-            raise InputError(
-                "The metric's function must return its value, and an array of the value's "
-                "derivative by each moving intensity."
-            )
-        value, forces[inside] = result
-        return Match(float(value), lambda: forces)
 
 
 class CustomImageToImageMetricv4(_ImageMetric):
@@ -158,4 +140,4 @@ class CustomImageToImageMetricv4(_ImageMetric):
     def _similarity(self, fixed: np.ndarray, moving: np.ndarray) -> Similarity:
         if not callable(self.GetFunction()):
             raise InputError("The metric has no function. Call SetFunction(function).")
-        return _Function(self.GetFunction())
+        return CustomSimilarity(self.GetFunction())

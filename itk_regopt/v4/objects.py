@@ -20,6 +20,12 @@ from itk_regopt.kernels.blas import blas_limit
 _TWINS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
+class _Settings(dict[str, Any]):
+    """An object's settings. `chosen` names those that were set, if only to their default."""
+
+    chosen = frozenset[str]()
+
+
 class Rider:
     """The Python half of an ITK object. Each entry of `_defaults` gets its Set and Get.
 
@@ -50,7 +56,7 @@ class Rider:
     def New(cls, **settings: Any) -> Self:
         """A new object. `Name=value` or `snake_name=value` calls `SetName(value)`."""
         made = cls._carrier.New()
-        made.__class__, made._state = cls, SimpleNamespace(settings=dict(cls._defaults))
+        made.__class__, made._state = cls, SimpleNamespace(settings=_Settings(cls._defaults))
         twin = made._proxy(made)
         cls._carrier.__swig_destroy__(twin)  # gives up the reference, and keeps the pointer
         _TWINS[int(made.this)] = twin
@@ -92,6 +98,7 @@ class Rider:
     def _set(self, name: str, value: Any) -> None:
         self._check(name, value)
         self._state.settings[name] = value
+        self._state.settings.chosen |= {name}
         self.Modified()
 
     def _invoke(self, event: Any) -> None:
@@ -111,6 +118,7 @@ class Rider:
         """A new object with the same settings of its own."""
         made = self.New()
         made._state.settings.update(self._state.settings)
+        made._state.settings.chosen = self._state.settings.chosen
         return made
 
     def CreateAnother(self) -> Self:

@@ -11,13 +11,12 @@ from itk_regopt.images.masks import mask_on
 from itk_regopt.images.samplers import Sampler, Sampling
 from itk_regopt.io.transforms import to_parameters
 from itk_regopt.metrics.mutual_information import HistogramAxis, MutualInformation
-from itk_regopt.metrics.preconditioning import motion_gram
+from itk_regopt.metrics.preconditioning import Contrast, motion_gram
 from itk_regopt.metrics.similarity import Correlation, Match, MeanSquares, Similarity
 from itk_regopt.pair.cost import PairCost, PointSource
-from itk_regopt.pair.levels import preconditioner
+from itk_regopt.pair.steps import for_spline
 from itk_regopt.plan.adapting import STEP_BLUR, growing
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
-from itk_regopt.plan.stages import Level, Stage
 from itk_regopt.transforms.linear import Linear
 from itk_regopt.v4.objects import rider_of
 from itk_regopt.v4.parts import (
@@ -134,7 +133,7 @@ def kernel_task(metric: Any, draws: Draws) -> Task:
         f"kernels, on {cost.inputs.count:,} {'fresh' if cost.stochastic else 'fixed'} samples",
         grid.mean_spacing,
         motion_gram(transform, sampler.draw(TYPICAL_SAMPLES)) if linear else None,  # type: ignore[arg-type]
-        lambda: preconditioner(cost, Stage("bspline", "", ()), Level((), step_blur=STEP_BLUR)),
+        lambda: for_spline(cost, Contrast(blur=STEP_BLUR)),
         order,
         overlap=lambda: cost.overlap * cost.mass,
     )

@@ -5,7 +5,6 @@ import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import itk
@@ -14,9 +13,11 @@ import numpy as np
 from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning, suggestion
 from itk_regopt.io.transforms import to_parameters
 from itk_regopt.metrics.preconditioning import Preconditioned, Preconditioner, composed
-from itk_regopt.optimizers import METHODS, Iteration, Stop, solve
+from itk_regopt.optimizers import Iteration, Stop, solve
+from itk_regopt.optimizers.common_options import Options
+from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.objective import FEW
-from itk_regopt.optimizers.options import KINDS
+from itk_regopt.optimizers.options import COUNT, FLAG, NOT_NEGATIVE, WHOLE, Option, declared
 from itk_regopt.plan.adapting import INNER_ITERATIONS, SETTLING, round_length
 from itk_regopt.run.running import threads_of
 from itk_regopt.v4.forwarding import forward
@@ -34,6 +35,17 @@ _OF_THE_RUN = (
     "GetStopCondition",
     "GetStopConditionDescription",
 )
+_VALUES = {
+    "NumberOfSamples": COUNT,
+    "UseKernels": FLAG,
+    "Seed": WHOLE,
+    "MaximumStepSizeInPhysicalUnits": NOT_NEGATIVE,  # as in ITK, 0 leaves it to be estimated
+}
+
+
+def settings_of(options: type[Options]) -> dict[str, tuple[str, Option]]:
+    """By the name of its ITK setting, each option that has one."""
+    return {one.itk: (name, one) for name, one in declared(options).items() if one.itk}
 
 
 def _warn(message: str) -> None:
@@ -43,14 +55,8 @@ def _warn(message: str) -> None:
 class Optimizer(Rider):
     """A method of `itk_regopt.optimizers` in the form of an ITK optimizer."""
 
-    _method: str
-    _options: ClassVar[Mapping[str, str]] = {
-        "NumberOfIterations": "max_iterations",
-        "MinimumStepLength": "min_step_length",
-        "MaximumStepSizeInPhysicalUnits": "first_step",
-        "MaximumNumberOfSeconds": "max_seconds",
-        "MaximumNumberOfFunctionEvaluations": "max_evaluations",
-    }
+    _method: Method
+    _options: ClassVar[Mapping[str, tuple[str, Option]]] = settings_of(Options)
     """The engine's option for each setting. A setting of None leaves the engine's default."""
     _defaults: ClassVar = dict.fromkeys(_options) | {
         "NumberOfIterations": 100,
@@ -99,18 +105,12 @@ class Optimizer(Rider):
     def _check(self, name: str, value: Any) -> None:
         if value is None and self._defaults[name] is None:
             return
-        kind = {"NumberOfSamples": "memory", "UseKernels": "restart"}.get(name)
-        if name == "MaximumStepSizeInPhysicalUnits":
-            kind = "min_step_length"  # as in ITK, 0 leaves it to be estimated
-        if kind := kind or self._options.get(name):
-            words, accepts = KINDS[kind]
-            if not accepts(value):
-                raise InputError(f"{name} must be {words}, not {value!r}.")
-        elif name == "Seed" and not (isinstance(value, Integral) and int(value) >= 0):
-            raise InputError(f"Seed must be a whole number of at least 0, not {value!r}.")
+        values = _VALUES.get(name) or (name in self._options and self._options[name][1].values)
+        if values and not values.accepts(value):
+            raise InputError(f"{name} must be {values.words}, not {value!r}.")
 
     def _draws(self) -> Draws:
-        fresh = METHODS[self._method].stochastic
+        fresh = self._method.stochastic
         return Draws(fresh, self.GetNumberOfSamples(), self.GetSeed(), adapted=not fresh)
 
     def _either(self, on_kernels: Callable[[], Task], in_itk: Callable[[str], Task]) -> Task:
@@ -129,24 +129,25 @@ class Optimizer(Rider):
         return task
 
     def _engine_options(self, task: Task) -> dict[str, Any]:
-        given = {option: self._state.settings[name] for name, option in self._options.items()}
+        method, settings = self._method, self._state.settings
+        given = {option: settings[name] for name, (option, _) in self._options.items()}
         options = {option: value for option, value in given.items() if value is not None}
-        usual = 1.0 if self._method == "asgd" else 0.5  # the steps of the others can grow
+        usual = 1.0 if method.name == "asgd" else 0.5  # the steps of the others can grow
         options["first_step"] = (options.get("first_step") or usual * task.voxel) / task.voxel
-        few, stochastic = len(task.start) <= FEW, METHODS[self._method].stochastic
+        few, stochastic = len(task.start) <= FEW, method.stochastic
         if task.objective.stochastic and not stochastic:
-            options["round_length"] = round_length(self._method, few)
-            if self._method == "marquardt" and "inner_iterations" not in options:
+            options["round_length"] = round_length(method, few)
+            if "inner_iterations" in options and "NumberOfInnerIterations" not in settings.chosen:
                 options["inner_iterations"] = INNER_ITERATIONS
         elif task.rough and (few or not stochastic):
             options["leap_length"] = 1.0
-        if self._method == "ascg" and task.rough and not few:
+        if "settling" in method.options and task.rough and not few:
             options["settling"] = SETTLING
         return options
 
     def _preconditioner(self, task: Task) -> Preconditioner | None:
         by = task.preconditioner(as_numbers(self.GetScales()), self._weights())
-        if self._method != "univariate":
+        if not self._method.by_axis:
             return by
         if isinstance(task.objective, Opaque):  # its curvature costs a gradient for each parameter
             task.objective.has_curvature = False
@@ -187,7 +188,7 @@ class Optimizer(Rider):
         with self._shown(task) as show:
             try:
                 options = self._engine_options(task)
-                solution = solve(scaled or guarded, reached, self._method, options, watch)
+                solution = solve(scaled or guarded, reached, self._method.name, options, watch)
                 reached = solution.x
             finally:
                 task.write(parameters(reached))

@@ -1,68 +1,24 @@
-"""The optimizers: each names a method of the engine, and its settings."""
+"""The optimizer classes, made from the registrations of the engine's methods."""
 
 from typing import Any, ClassVar
 
 from itk_regopt.errors import InputError
-from itk_regopt.optimizers import METHODS
+from itk_regopt.optimizers.method import Method
+from itk_regopt.optimizers.methods import FAMILIES
+from itk_regopt.optimizers.options import Option
 from itk_regopt.v4.in_both import InBoth
 from itk_regopt.v4.in_classic import InClassic
-from itk_regopt.v4.optimizer import Optimizer
-
-_GAIN = {
-    "Gain": "gain",
-    "GainOffset": "gain_offset",
-    "GainExponent": "gain_exponent",
-    "UseAdaptiveStepSizes": "adaptive",
-    "Averaging": "averaging",
-}
+from itk_regopt.v4.optimizer import Optimizer, settings_of
 
 
-def _settings(method: str, options: dict[str, str]) -> tuple[dict[str, str], dict[str, Any]]:
-    """All options of a class, and the engine's defaults for those that are its own."""
-    defaults = {name: METHODS[method].options[option] for name, option in options.items()}
-    return {**Optimizer._options, **options}, defaults
+class _WithSchemes(Optimizer):
+    """Several methods under one name."""
 
-
-class _Ascg(Optimizer):
-    _method = "ascg"
-    _options, _defaults = _settings(
-        _method, {"Scheme": "scheme", "Alpha": "alpha", "NoiseReach": "noise_reach", **_GAIN}
-    )
-
-
-class _Asgd(Optimizer):
-    _method = "asgd"
-    _options, _defaults = _settings(_method, _GAIN)
-
-
-class _Marquardt(Optimizer):
-    _method = "marquardt"
-    _options, _defaults = _settings(
-        _method, {"Damping": "damping", "NumberOfInnerIterations": "inner_iterations"}
-    )
-    _defaults |= {"NumberOfInnerIterations": None}  # so that a run can tell whether it was set
-
-    def GetNumberOfInnerIterations(self) -> int:
-        given = self._state.settings["NumberOfInnerIterations"]
-        return given or METHODS[self._method].options["inner_iterations"]
-
-
-class _Univariate(Optimizer):
-    _method = "univariate"
-    _options, _defaults = _settings(_method, {"Rule": "rule", "LineSearch": "line_search"})
-
-
-class _Nesterov(Optimizer):
-    _schemes: ClassVar = [name[9:] for name in METHODS if name.startswith("nesterov-")]
-    _options, _defaults = _settings(
-        "nesterov-general",
-        {"Lipschitz": "lipschitz", "UseRestart": "restart", "Convexity": "convexity"},
-    )
-    _defaults |= {"Scheme": "1983", "Convexity": None}
+    _schemes: ClassVar[dict[str, Method]]
 
     @property
-    def _method(self) -> str:  # type: ignore[override]
-        return f"nesterov-{self.GetScheme()}"
+    def _method(self) -> Method:  # type: ignore[override]
+        return self._schemes[str(self.GetScheme())]
 
     def _check(self, name: str, value: Any) -> None:
         if name == "Scheme" and str(value) not in self._schemes:
@@ -70,51 +26,33 @@ class _Nesterov(Optimizer):
         super()._check(name, value)
 
 
-class AdaptiveStochasticConjugateGradientOptimizer(_Ascg, InClassic):
-    """`AdaptiveStochasticConjugateGradientOptimizerv4` for the classic framework."""
+def _base(family: list[Method]) -> type:
+    """What the classes of both frameworks share. The first method is the default scheme."""
+    first = family[0]
+    options: dict[str, tuple[str, Option]] = {}
+    for method in family:
+        options |= settings_of(type(method.defaults))
+    own = {name: option for name, (option, _) in options.items() if name not in Optimizer._options}
+    defaults = {name: first.options.get(option) for name, option in own.items()}
+    members = {"_options": options, "_defaults": defaults}
+    if len(family) == 1:
+        return type(f"_{first.title}", (Optimizer,), members | {"_method": first})
+    defaults["Scheme"] = first.scheme
+    schemes = {method.scheme: method for method in family}
+    return type(f"_{first.title}", (_WithSchemes,), members | {"_schemes": schemes})
 
 
-class AdaptiveStochasticConjugateGradientOptimizerv4(_Ascg, InBoth):
-    """Conjugate gradients on fresh samples, with steps from a measured Lipschitz constant."""
-
-    _classic = AdaptiveStochasticConjugateGradientOptimizer
-
-
-class AdaptiveStochasticGradientDescentOptimizer(_Asgd, InClassic):
-    """`AdaptiveStochasticGradientDescentOptimizerv4` for the classic framework."""
+def _classes(family: list[Method]) -> tuple[type, type]:
+    base, name = _base(family), f"{family[0].title}Optimizer"
+    home = {"__module__": __package__}
+    classic = type(name, (base, InClassic), home | {"__doc__": f"`{name}v4` for classic ITK."})
+    members = home | {"__doc__": family[0].itk, "_classic": classic}
+    return classic, type(f"{name}v4", (base, InBoth), members)
 
 
-class AdaptiveStochasticGradientDescentOptimizerv4(_Asgd, InBoth):
-    """Gradient descent on fresh samples, with a gain that decays when gradients disagree."""
-
-    _classic = AdaptiveStochasticGradientDescentOptimizer
-
-
-class MarquardtLevenbergOptimizer(_Marquardt, InClassic):
-    """`MarquardtLevenbergOptimizerv4` for the classic framework."""
-
-
-class MarquardtLevenbergOptimizerv4(_Marquardt, InBoth):
-    """Damped Gauss-Newton steps. They need no scales."""
-
-    _classic = MarquardtLevenbergOptimizer
-
-
-class UnivariateOptimizer(_Univariate, InClassic):
-    """`UnivariateOptimizerv4` for the classic framework."""
-
-
-class UnivariateOptimizerv4(_Univariate, InBoth):
-    """Line searches along one direction at a time."""
-
-    _classic = UnivariateOptimizer
-
-
-class NesterovOptimizer(_Nesterov, InClassic):
-    """`NesterovOptimizerv4` for the classic framework."""
-
-
-class NesterovOptimizerv4(_Nesterov, InBoth):
-    """Nesterov's accelerated gradient, by the Scheme 1983, general, constant-1 or constant-2."""
-
-    _classic = NesterovOptimizer
+CLASSES = {
+    made.__name__: made
+    for family in FAMILIES.values()
+    if family[0].itk
+    for made in _classes(family)
+}

@@ -8,9 +8,10 @@ from support import mean_distance, oblique_grid, texture
 import itk_regopt
 from itk_regopt import RegistrationWarning, register
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.metrics.terms import SimilarityTerm
+from itk_regopt.metrics.terms import InformationTerm
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.pair.levels import level_cost, preconditioner
+from itk_regopt.pair.levels import level_cost
+from itk_regopt.pair.steps import preconditioner
 from itk_regopt.settings.planning import routes
 from itk_regopt.settings.routing import Setup
 from itk_regopt.transforms.fields import BSpline
@@ -58,7 +59,7 @@ def test_elastixs_own_optimizers_run_as_the_map_says(optimizer):
     for level in one.stage.levels:
         sampling = level.sampling
         assert (sampling.count, sampling.most, sampling.importance) == (300, 0, 0)
-        assert not level.step_blur and not level.options.get("round_length")
+        assert not level.contrast.blur and not vars(level.options).get("round_length")
     assert not one.notes
 
 
@@ -93,9 +94,9 @@ def test_the_adapted_samples_measure_the_maps_own_cost(metric):
 
 
 def test_a_gain_that_ascg_does_not_use_is_named():
-    assert "SP_a: not used" in " ".join(routed(Optimizer=NEW[0], SP_a=500).notes)
+    assert "SP_a: no effect" in " ".join(routed(Optimizer=NEW[0], SP_a=500).notes)
     decaying = routed(Optimizer=NEW[0], SP_a=500, ASCGScheme="decaying-pr")
-    assert decaying.stage.levels[0].options["gain"] == 500
+    assert decaying.stage.levels[0].options.gain == 500
 
 
 @pytest.mark.parametrize("optimizer", NEW)
@@ -134,8 +135,8 @@ def test_the_local_curvature_of_mutual_information_has_the_hessians_size():
     fixed = rng.uniform(0, 100, 200_000).astype(np.float32)
     moving = (np.abs(fixed - 40) + rng.normal(0, 8, len(fixed))).astype(np.float32)
     weights, change = np.ones_like(fixed), rng.choice(np.float32([-1, 1]), len(fixed))
-    for kind in ("information", "normalized-information"):
-        term = SimilarityTerm(kind, bins=(30, 60)).build(fixed, moving)
+    for normalized in (False, True):
+        term = InformationTerm(bins=(30, 60), normalized=normalized).build(fixed, moving)
         ahead, here, behind = (term(fixed, moving + h * change, weights) for h in (1.5, 0, -1.5))
         bend = (ahead.value - 2 * here.value + behind.value) / 1.5**2
         assert change @ here.local_curvature(change) == pytest.approx(bend, rel=0.25)

@@ -1,34 +1,51 @@
 import numpy as np
 import pytest
-from support import assert_gradient, core_mask, oblique_grid, points_in, random_spline, texture
+from support import (
+    assert_gradient,
+    core_mask,
+    oblique_grid,
+    points_in,
+    random_spline,
+    similarity,
+    texture,
+)
 
 from itk_regopt.images.geometry import Series
 from itk_regopt.images.samplers import Sampling
-from itk_regopt.metrics.terms import PenaltyTerm, SimilarityTerm
+from itk_regopt.metrics.terms import BendingTerm, ConsistencyTerm, PointsTerm, SquaresTerm
 from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.problem import SeriesProblem
-from itk_regopt.plan.stages import GridSpacing, Level, Motion, Stage
+from itk_regopt.optimizers import METHODS
+from itk_regopt.plan.levels import SeriesLevel, View
+from itk_regopt.plan.stages import GridSpacing, SeriesStage
+from itk_regopt.settings.terms import METRICS, PENALTIES
 from itk_regopt.transforms.spacetime import Mixing
 
 TERMS = {
     "images": (1.0, ()),
-    "features": (0.0, (PenaltyTerm("points"),)),
-    "smoothness": (0.0, (PenaltyTerm("bending"),)),
-    "consistency": (0.0, (PenaltyTerm("consistency"),)),
+    "features": (0.0, (PointsTerm(),)),
+    "smoothness": (0.0, (BendingTerm(),)),
+    "consistency": (0.0, (ConsistencyTerm(),)),
 }
 
 
-def problem_of(dim, term, cyclic=True, similarity="squares"):
+def problem_of(dim, term, cyclic=True, name=None):
     grid, (weight, penalties) = oblique_grid(dim), TERMS[term]
     frames = tuple(texture(grid).array + 0.4 * texture(grid, seed).array for seed in range(1, 6))
-    level = Level(
-        (SimilarityTerm(similarity, weight),),
-        penalties,
+    level = SeriesLevel(
+        similarities=(similarity(name) if name else SquaresTerm(weight),),
+        penalties=penalties,
+        options=METHODS["ascg"].defaults,
         sampling=Sampling(count=1500),
-        degrees=(1, 3),
+        view=View(degree=3),
     )
-    stage = Stage(
-        "bspline", "ascg", (level,), GridSpacing((9.0,), "physical"), motion=Motion(cyclic, 1.3, 2)
+    stage = SeriesStage(
+        optimizer="ascg",
+        levels=(level,),
+        grid_spacing=GridSpacing((9.0,), "physical"),
+        cyclic=cyclic,
+        frames_per_knot=1.3,
+        fewest_knots=2,
     )
     features = points_in(grid, 12) + np.random.default_rng(0).normal(size=(5, 12, dim))
     return SeriesProblem(
@@ -52,10 +69,12 @@ def test_each_terms_gradient(dim, cyclic, term, free):
     assert_gradient(energy, energy.parameters, voxels=0.05)
 
 
-@pytest.mark.parametrize("similarity", ["squares", "correlation", "local-correlation", "gradients"])
+@pytest.mark.parametrize(
+    "name", [name for name, one in METRICS.items() if one.series and name not in PENALTIES]
+)
 @pytest.mark.parametrize("symmetric", [False, True])
-def test_each_similaritys_gradient(similarity, symmetric):
-    problem = problem_of(3, "images", similarity=similarity)
+def test_each_similaritys_gradient(name, symmetric):
+    problem = problem_of(3, "images", name=name)
     inverse = random_knots(problem, 1) if symmetric else None
     energy = SymmetricEnergy(
         problem.terms(0), random_knots(problem, 0), inverse, "both" if symmetric else "forward"

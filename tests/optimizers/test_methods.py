@@ -9,7 +9,7 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 from itk_regopt.errors import InputError
 from itk_regopt.optimizers import METHODS, Stop, check_method, minimize, solve
 from itk_regopt.optimizers.functions import Functions
-from itk_regopt.optimizers.line_search import STEP_RULES
+from itk_regopt.optimizers.line_search import SEARCHES
 
 NESTEROV = [name for name in METHODS if name.startswith("nesterov")]
 SECOND_ORDER = ["newton", "gauss-newton", "marquardt"]
@@ -79,7 +79,7 @@ def test_single_precision_is_kept_and_a_solved_start_is_no_error(method):
     assert solve(objective(LECTURE), [5, 5], method).stop.success
 
 
-@pytest.mark.parametrize("rule", STEP_RULES)
+@pytest.mark.parametrize("rule", ["constant", "decaying", *SEARCHES])
 @pytest.mark.parametrize("method", ["gradient-descent", "cg", "lbfgs"])
 def test_every_step_rule(method, rule):
     options = {"line_search": rule, "max_iterations": 3000}

@@ -1,18 +1,36 @@
 import numpy as np
 import pytest
-from support import assert_gradient, core_mask, oblique_grid, points_in, random_spline, texture
+from support import (
+    assert_gradient,
+    core_mask,
+    oblique_grid,
+    points_in,
+    random_spline,
+    similarity,
+    texture,
+)
 
 from itk_regopt.images.geometry import Image
 from itk_regopt.images.samplers import Sampling
-from itk_regopt.metrics.preconditioning import Preconditioned
-from itk_regopt.metrics.terms import PenaltyTerm, SimilarityTerm
+from itk_regopt.metrics.preconditioning import Contrast, Preconditioned
+from itk_regopt.metrics.terms import (
+    CorrelationTerm,
+    ElasticTerm,
+    InformationTerm,
+    PointsTerm,
+    SquaresTerm,
+)
+from itk_regopt.optimizers import METHODS
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.pair.levels import level_cost, preconditioner
-from itk_regopt.plan.stages import Level, Stage
+from itk_regopt.pair.levels import level_cost
+from itk_regopt.pair.steps import preconditioner
+from itk_regopt.plan.levels import DenseLevel, LinearLevel, SplineLevel, View
+from itk_regopt.plan.stages import DenseStage, LinearStage, SplineStage
+from itk_regopt.settings.terms import METRICS, PENALTIES
 from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.linear import Linear
 
-POINTWISE = ["squares", "correlation", "information", "normalized-information"]
+SIMILARITIES = [name for name, one in METRICS.items() if one.pairs and name not in PENALTIES]
 LINEAR = ["translation", "rigid", "similarity", "affine"]
 dims = pytest.mark.parametrize("dim", [2, 3])
 
@@ -34,23 +52,34 @@ def cost_of(dim, kind, *terms, penalties=(), initial=None, added=False, same=Fal
     fixed = texture(grid)
     moving = fixed if same else Image(fixed.array + 0.3 * texture(grid, 1).array, grid)
     pair = Pair(fixed, moving, core_mask(grid), None, (points_in(grid, 9), points_in(grid, 9, 1)))
-    level = Level(terms, penalties, sampling=Sampling(count=8000), degrees=(3, 3))
-    stage = Stage(kind, "lbfgs", (level,), added=added)
+    shared = {"similarities": terms, "options": METHODS["lbfgs"].defaults}
+    shared |= {"view": View(degree=3), "moving": View(degree=3), "penalties": penalties}
+    sampling = Sampling(count=8000)
+    if kind == "dense":
+        stage = DenseStage(optimizer="lbfgs", levels=(DenseLevel(**shared),))
+    elif kind == "bspline":
+        levels = (SplineLevel(**shared, sampling=sampling, contrast=Contrast()),)
+        stage = SplineStage(optimizer="lbfgs", levels=levels, added=added)
+    else:
+        shared["penalties"] = tuple(term for term in penalties if isinstance(term, PointsTerm))
+        levels = (LinearLevel(**shared, sampling=sampling),)
+        stage = LinearStage(kind=kind, optimizer="lbfgs", levels=levels, added=added)
+    (level,) = stage.levels
     cost = level_cost(pair, stage, level, start_of(kind, grid), initial, np.random.default_rng(0))
     return cost, stage, level
 
 
 @dims
 @pytest.mark.parametrize("kind", [*LINEAR, "bspline"])
-@pytest.mark.parametrize("similarity", [*POINTWISE, "local-correlation", "gradients"])
-def test_gradient(dim, kind, similarity):
-    cost, *_ = cost_of(dim, kind, SimilarityTerm(similarity, 0.7, degrees=(3, 3)))
+@pytest.mark.parametrize("name", SIMILARITIES)
+def test_gradient(dim, kind, name):
+    cost, *_ = cost_of(dim, kind, similarity(name, 0.7))
     assert_gradient(cost, cost.transform.parameters)
 
 
 @pytest.mark.parametrize("degrees", [(0, 3), (1, 2), (2, 1)])
 def test_gradient_for_other_parzen_windows(degrees):
-    cost, *_ = cost_of(3, "affine", SimilarityTerm("information", bins=(12, 20), degrees=degrees))
+    cost, *_ = cost_of(3, "affine", InformationTerm(bins=(12, 20), degrees=degrees))
     x = cost.transform.parameters
     assert_gradient(cost, x, tolerance=0.03)
     value, gradient, _ = cost.value_gradient_curvature(x)
@@ -63,8 +92,8 @@ def test_gradient_for_other_parzen_windows(degrees):
 @pytest.mark.parametrize("initial", ["affine", "bspline"])
 @pytest.mark.parametrize("added", [False, True])
 def test_gradient_of_a_weighted_sum_after_an_initial_transform(dim, kind, initial, added):
-    terms = SimilarityTerm("squares", 0.5, "variance"), SimilarityTerm("correlation", 2.0)
-    penalties = PenaltyTerm("points", 0.01), PenaltyTerm("elastic", 0.1)
+    terms = SquaresTerm(0.5, "variance"), CorrelationTerm(2.0)
+    penalties = PointsTerm(0.01), ElasticTerm(0.1)
     first = start_of(initial, oblique_grid(dim))
     if kind == "dense":
         penalties, added = penalties[1:], True
@@ -76,13 +105,13 @@ def test_gradient_of_a_weighted_sum_after_an_initial_transform(dim, kind, initia
 
 @dims
 @pytest.mark.parametrize("kind", ["affine", "bspline", "dense"])
-@pytest.mark.parametrize("similarity", ["squares", "correlation"])
-def test_curvature_is_the_hessian_where_the_images_match(dim, kind, similarity):
+@pytest.mark.parametrize("name", ["AdvancedMeanSquares", "AdvancedNormalizedCorrelation"])
+def test_curvature_is_the_hessian_where_the_images_match(dim, kind, name):
     cost, *_ = cost_of(
         dim,
         kind,
-        SimilarityTerm(similarity, 1, "variance"),
-        penalties=(PenaltyTerm("elastic", 0.1),),
+        similarity(name),
+        penalties=(ElasticTerm(0.1),),
         same=True,
     )
     x = (
@@ -99,11 +128,11 @@ def test_curvature_is_the_hessian_where_the_images_match(dim, kind, similarity):
 
 
 @dims
-@pytest.mark.parametrize("similarity", ["information", "normalized-information"])
-def test_the_one_pass_hessian_is_positive_and_equals_the_matrix_free_one(dim, similarity):
-    term = SimilarityTerm(similarity, bins=(16, 16), degrees=(3, 3))
+@pytest.mark.parametrize("normalized", [False, True])
+def test_the_one_pass_hessian_is_positive_and_equals_the_matrix_free_one(dim, normalized):
+    term = InformationTerm(bins=(16, 16), degrees=(3, 3), normalized=normalized)
     one_pass, *_ = cost_of(dim, "rigid", term)
-    general, *_ = cost_of(dim, "rigid", term, SimilarityTerm("squares", 0.0))
+    general, *_ = cost_of(dim, "rigid", term, SquaresTerm(0.0))
     x = one_pass.transform.parameters
     hessian, expected = (cost.value_gradient_curvature(x)[2] for cost in (one_pass, general))
     scale = np.sqrt(np.outer(*[np.diagonal(expected)] * 2))
@@ -112,5 +141,5 @@ def test_the_one_pass_hessian_is_positive_and_equals_the_matrix_free_one(dim, si
 
 
 def test_the_value_is_infinite_without_overlap():
-    cost, *_ = cost_of(2, "translation", SimilarityTerm("squares"))
+    cost, *_ = cost_of(2, "translation", SquaresTerm())
     assert cost.value(np.array([500.0, 0])) == np.inf

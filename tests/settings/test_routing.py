@@ -96,7 +96,7 @@ def test_no_key_is_passed_over_in_silence():
 def test_defaults_are_those_of_elastix():
     stage = routed().stage
     assert (stage.grid_spacing.values, stage.grid_spacing.unit) == ((8, 8, 8), "physical")
-    assert stage.levels[0].erosion == ((5, 5, 5), (9, 9, 9))
+    assert (stage.levels[0].view.erosion, stage.levels[0].moving.erosion) == ((5, 5, 5), (9, 9, 9))
     short = routed(ImagePyramidSchedule=[8, 8, 8, 2, 2, 2])
     assert short.stage == stage
     assert "needs 9 values" in short.doubts[0]

@@ -1,0 +1,158 @@
+"""The decaying gain of ASGD, which other methods borrow."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations, pairwise
+from typing import Annotated
+
+import numpy as np
+
+from itk_regopt.optimizers.algebra import add_scaled, dot, moved
+from itk_regopt.optimizers.common_options import Options
+from itk_regopt.optimizers.options import (
+    FLAG,
+    NOT_NEGATIVE,
+    POSITIVE,
+    TINY,
+    Option,
+    number,
+)
+from itk_regopt.optimizers.problem import Point, Problem
+
+_MEASUREMENTS = 5
+SIGMOID = {"sigmoid_max", "sigmoid_min", "sigmoid_scale"}
+GAIN = {"gain", "gain_offset", "gain_exponent", "adaptive", "initial_time", *SIGMOID}
+
+
+@dataclass(frozen=True, kw_only=True)
+class GainOptions(Options):
+    gain: Annotated[
+        float | None,
+        Option(
+            POSITIVE,
+            "SP_a",
+            "a in the gain a / (A + t + 1)^α, where it is not estimated; 400 by default.",
+            itk="Gain",
+        ),
+    ] = None
+    gain_offset: Annotated[
+        float,
+        Option(
+            NOT_NEGATIVE,
+            "SP_A",
+            "A in that gain; 20 by default, and 50 for `StandardGradientDescent`.",
+            itk="GainOffset",
+        ),
+    ] = 20.0
+    gain_exponent: Annotated[
+        float,
+        Option(
+            NOT_NEGATIVE,
+            "SP_alpha",
+            "α in that gain, where it is not estimated; 0.602 by default.",
+            itk="GainExponent",
+        ),
+    ] = 1.0
+    adaptive: Annotated[
+        bool,
+        Option(
+            FLAG,
+            "UseAdaptiveStepSizes",
+            "ASGD: let t run by the agreement of successive gradients; true by default.",
+            itk="UseAdaptiveStepSizes",
+        ),
+    ] = True
+    sigmoid_max: Annotated[
+        float,
+        Option(POSITIVE, "SigmoidMax", "ASGD without estimation: the sigmoid's top; 1 by default."),
+    ] = 1.0
+    sigmoid_min: Annotated[
+        float | None,
+        Option(
+            number("a negative number", -math.inf, -TINY),
+            "SigmoidMin",
+            "Its bottom; −0.8 by default.",
+        ),
+    ] = None
+    sigmoid_scale: Annotated[
+        float | None, Option(POSITIVE, "SigmoidScale", "Its width; 1e-8 by default.")
+    ] = None
+    initial_time: Annotated[
+        float, Option(NOT_NEGATIVE, "SigmoidInitialTime", "ASGD: the first t; 0 by default.")
+    ] = 0.0
+
+    def idle(self) -> set[str]:
+        used = self._gains_used()
+        stepless = {"first_step"} if self.gain and "gain" in used else set()
+        return super().idle() | (GAIN - used) | (set() if self.adaptive else SIGMOID) | stepless
+
+    def _gains_used(self) -> set[str]:
+        return GAIN
+
+
+class Gain:
+    """The step size a / (A + t + 1)^α, whose time t runs faster when gradients disagree."""
+
+    def __init__(self, problem: Problem, start: Point, options: GainOptions, noisy: bool) -> None:
+        self._options, self._time = options, options.initial_time
+        gradients, signal, spread = [start.gradient], 1.0, 0.0
+        unknown = options.adaptive and None in (options.sigmoid_min, options.sigmoid_scale)
+        if noisy and (options.gain is None or unknown):
+            gradients += _further_gradients(problem, start.x)
+            signal, spread = _noise(gradients)
+        decay = (options.gain_offset + 1) ** options.gain_exponent
+        self._gain = options.gain or decay * _first_size(problem, start.x, gradients, signal)
+        self._low = options.sigmoid_min or -0.99 + 0.98 * signal
+        self._scale = options.sigmoid_scale or 0.1 * spread
+
+    @property
+    def step(self) -> float:
+        options = self._options
+        return self._gain / (options.gain_offset + self._time + 1) ** options.gain_exponent
+
+    def update(self, point: Point, before: Point) -> None:
+        """Advance the time after a step."""
+        change = 1.0
+        if self._options.adaptive:
+            conflict = -point.slope(before.gradient)
+            ratio = conflict / self._scale if self._scale else math.copysign(50, conflict)
+            low, high = self._low, self._options.sigmoid_max
+            change = low + (high - low) / (1 - high / low * math.exp(min(-ratio, 50)))
+        self._time = max(0.0, self._time + change)
+
+
+def _further_gradients(problem: Problem, x: np.ndarray) -> list[np.ndarray]:
+    points = []
+    for _ in range(_MEASUREMENTS - 1):
+        problem.objective.resample()
+        points.append(problem.at(x))
+    return [point.gradient for point in points if point.finite]
+
+
+def _noise(gradients: list[np.ndarray]) -> tuple[float, float]:
+    """The signal's share of a gradient's square, and the spread of e·e′."""
+    power = sum(dot(g, g) for g in gradients) / len(gradients)
+    if len(gradients) < _MEASUREMENTS - 1 or not power:
+        return 1.0, 0.0
+    products = [dot(a, b) for a, b in combinations(gradients, 2)]
+    # Differences of independent gradients hold noise alone, at twice its variance.
+    pairs = [b - a for a, b in pairwise(gradients)]
+    spread = np.sqrt(np.mean([dot(pairs[0], other) ** 2 for other in pairs[2:]])) / 2
+    return min(1.0, max(float(np.mean(products)) / power, 0.05)), float(spread)
+
+
+def _first_size(
+    problem: Problem, x: np.ndarray, gradients: list[np.ndarray], signal: float
+) -> float:
+    """The size at which the true gradient moves by `first_step`, times the signal's share."""
+    mean = np.zeros_like(x)
+    for gradient in gradients:
+        add_scaled(mean, 1 / len(gradients), gradient)
+    probe = problem.first_step(mean)
+    size = probe * math.sqrt(signal * (signal + (1 - signal) / len(gradients)))
+    # Near a minimum the gradient is small, and alone would call for a huge gain. The probe is on
+    # the sample of the last gradient, so that sample's noise can be taken off.
+    beyond = problem.at(moved(x, -probe, mean))
+    if beyond.finite and dot(there := beyond.gradient - gradients[-1] + mean, mean) < 0:
+        return min(size, problem.first_step(there) / 2)
+    return size

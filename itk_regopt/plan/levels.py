@@ -1,0 +1,128 @@
+"""The settings of one resolution. Each kind of stage has a kind of level, with what it uses."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid
+from itk_regopt.images.pyramids import Scale
+from itk_regopt.images.samplers import Sampling
+from itk_regopt.metrics.preconditioning import Contrast
+from itk_regopt.metrics.terms import (
+    BendingTerm,
+    ConsistencyTerm,
+    LatticeTerm,
+    PointsTerm,
+    SimilarityTerm,
+    Term,
+    WindowTerm,
+)
+from itk_regopt.optimizers.common_options import Options
+
+StepUnit = Literal["physical", "voxels", "level voxels", "typical"]
+"""A "typical" length is physical, and bounds all moves but the rare long ones."""
+
+
+class View(NamedTuple):
+    """How a level sees one image."""
+
+    scale: Scale = Scale()
+    degree: int = 1
+    """The degree of the image's spline."""
+    erosion: tuple[float, ...] | None = None
+    """The radii, in voxels, by which its mask shrinks."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Level:
+    similarities: tuple[SimilarityTerm, ...]
+    penalties: tuple[Term, ...] = ()
+    options: Options
+    view: View = field(default_factory=View)
+    """Of the fixed image, or of all frames of a series."""
+    sampling: Sampling = field(default_factory=Sampling)
+    least_overlap: float = 0.05
+    step: tuple[float, StepUnit] = (1.0, "level voxels")
+    """The longest move of a point in the optimizer's first step."""
+    _penalty_kinds: ClassVar[tuple[type, ...]] = ()
+
+    def __post_init__(self) -> None:
+        if not self.similarities:
+            raise ValueError("A level needs a similarity.")
+        if len(self.windows) > 1:
+            raise InputError("Only one metric with local windows can run at a time. Keep one.")
+        for term in self.penalties:
+            if not isinstance(term, self._penalty_kinds):
+                raise TypeError(f"A {type(self).__name__} has no {type(term).__name__}.")
+
+    @property
+    def windows(self) -> list[WindowTerm]:
+        return [term for term in self.similarities if isinstance(term, WindowTerm)]
+
+    def stencil(self, grid: Grid) -> np.ndarray | None:
+        """The offsets of one window of samples, if a similarity has windows."""
+        return self.windows[0].stencil(grid) if self.windows else None
+
+    def options_on(self, grid: Grid) -> dict[str, Any]:
+        """The optimizer's options for a fixed image on this grid."""
+        voxel, (length, unit) = self.view.scale.grid(grid).mean_spacing, self.step
+        size = {"voxels": grid.spacing[:2].mean(), "level voxels": voxel}.get(unit, 1.0)
+        return vars(self.options) | {"first_step": float(length * size / voxel)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairLevel(Level):
+    moving: View = field(default_factory=View)
+
+
+class LinearLevel(PairLevel):
+    _penalty_kinds = (PointsTerm,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenseLevel(PairLevel):
+    sampling: Sampling = field(default=Sampling("nodes"), init=False)
+    _penalty_kinds: ClassVar = LatticeTerm, PointsTerm
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.windows:
+            raise InputError(
+                "A dense field cannot use a metric with local windows. Use AdvancedMeanSquares "
+                "with LocalNormalizationSigma, or a BSplineTransform."
+            )
+        if any(isinstance(term, BendingTerm) for term in self.penalties):
+            raise InputError(
+                "A dense field has no TransformBendingEnergyPenalty. Use ElasticPenalty or "
+                "TotalVariationPenalty."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnControlGrid(Level):
+    grid_factor: tuple[float, ...] = (1.0,)
+    """The control grid's spacing, as a multiple of the final one."""
+    contrast: Contrast | None = None
+    """The preconditioner, if there is one."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplineLevel(PairLevel, OnControlGrid):
+    shifts: int = 0
+    propagation: int = 0
+    """The shifts, and the rounds of their neighbours' motion, that control points try first."""
+    _penalty_kinds: ClassVar = LatticeTerm, PointsTerm
+
+
+class SeriesLevel(OnControlGrid):
+    _penalty_kinds = LatticeTerm, PointsTerm, ConsistencyTerm
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not all(term.symmetric for term in self.similarities):
+            raise TypeError("A series needs similarities whose images may change places.")
+
+    def weight_of(self, kind: type[Term]) -> float:
+        return sum(term.weight for term in self.penalties if isinstance(term, kind))

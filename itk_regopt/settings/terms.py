@@ -1,0 +1,114 @@
+"""The values of `Metric`: each similarity and penalty, and how its keys are read."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from itk_regopt.errors import InputError
+from itk_regopt.metrics import terms
+from itk_regopt.metrics.terms import SimilarityTerm, Term
+from itk_regopt.settings.reader import Settings, Unsupported
+
+CUSTOM = "CustomMetric"
+
+
+class Metric(NamedTuple):
+    kind: type[Term]
+    keys: Callable[[Settings, int], dict[str, object]] = lambda s, level: {}
+    """The term's arguments at a level, but for its weight."""
+    pairs: bool = True
+    series: bool = True
+
+
+def _squares(s: Settings, level: int) -> dict[str, object]:
+    if s.flag("UseNormalizedWeights"):
+        return {"divisor": "variance"}
+    return {"divisor": "range" if s.flag("UseNormalization", level) else "none"}
+
+
+def _histogram(s: Settings, level: int) -> dict[str, object]:
+    """The bins over the intensities and the windows' degrees. elastix counts its margins too."""
+    bins, degrees = [], []
+    for side in ("Fixed", "Moving"):
+        name = s.first_of(f"NumberOf{side}HistogramBins", "NumberOfHistogramBins")
+        degrees.append(s.integer(f"{side}KernelBSplineOrder", level))
+        bins.append(s.integer(name, level) - 2 * (degrees[-1] // 2))
+    return {"bins": tuple(bins), "degrees": tuple(degrees)}
+
+
+def _noise(s: Settings, level: int) -> dict[str, object]:
+    return {"noise": s.number("NoiseLevel", level)}
+
+
+def _custom(s: Settings, level: int) -> dict[str, object]:
+    if s.function is None:
+        raise InputError(f"{CUSTOM} stands for a function of yours. Give it to register as metric.")
+    return {"function": s.function, "normalized": s.flag("UseNormalizedWeights")}
+
+
+METRICS = {
+    "AdvancedMeanSquares": Metric(terms.SquaresTerm, _squares),
+    "VarianceOverLastDimensionMetric": Metric(
+        terms.SquaresTerm, lambda s, level: {"divisor": "variance"}, pairs=False
+    ),
+    "AdvancedNormalizedCorrelation": Metric(
+        terms.CorrelationTerm,
+        lambda s, level: {"subtract_mean": "SubtractMean" not in s or s.flag("SubtractMean")},
+    ),
+    "AdvancedMattesMutualInformation": Metric(terms.InformationTerm, _histogram, series=False),
+    "NormalizedMutualInformation": Metric(
+        terms.InformationTerm,
+        lambda s, level: _histogram(s, level) | {"normalized": True},
+        series=False,
+    ),
+    "LocalNormalizedCorrelation": Metric(
+        terms.LocalCorrelationTerm,
+        lambda s, level: _noise(s, level) | {"radius": s.number("LocalCorrelationRadius", level)},
+    ),
+    "NormalizedGradientFields": Metric(terms.GradientsTerm, _noise),
+    CUSTOM: Metric(terms.CustomTerm, _custom, series=False),
+    "TransformBendingEnergyPenalty": Metric(terms.BendingTerm),
+    "CorrespondingPointsEuclideanDistanceMetric": Metric(terms.PointsTerm, series=False),
+    "ElasticPenalty": Metric(
+        terms.ElasticTerm,
+        lambda s, level: {"mu": s.number("ElasticMu"), "lam": s.number("ElasticLambda")},
+    ),
+    "TotalVariationPenalty": Metric(
+        terms.VariationTerm, lambda s, level: {"epsilon": s.number("TotalVariationEpsilon", level)}
+    ),
+    "FoldingPenalty": Metric(
+        terms.FoldingTerm, lambda s, level: {"floor": s.number("MinimumJacobian")}
+    ),
+    "FeatureDistancePenalty": Metric(terms.PointsTerm, pairs=False),
+    "InverseConsistencyPenalty": Metric(terms.ConsistencyTerm, pairs=False),
+}
+PENALTIES = {name for name, one in METRICS.items() if not issubclass(one.kind, SimilarityTerm)}
+
+
+def _weight(s: Settings, entry: int, level: int) -> float:
+    count, name = len(s.words("Metric")), f"Metric{entry}Weight"
+    if name not in s or (count == 1 and s.word("Registration") == "MultiResolutionRegistration"):
+        return 1 / count
+    return s.number(name, level)
+
+
+def terms_of(s: Settings, level: int, series: bool, linear: bool) -> dict[str, tuple[Term, ...]]:
+    """The `similarities` and the `penalties` of a level."""
+    similarities, penalties = list[Term](), list[Term]()
+    for i, name in enumerate(s.words("Metric")):
+        metric = s.choice("Metric", METRICS, i)
+        if not (metric.series if series else metric.pairs):
+            what = "a series" if series else "two images"
+            raise Unsupported(f'The engine has no (Metric "{name}") for {what}.')
+        on_field = issubclass(metric.kind, terms.LatticeTerm)
+        if on_field and linear:
+            if metric.kind is not terms.BendingTerm and s.flag(f"Metric{i}Use", level):
+                s.doubts.add(
+                    f"{name} acts on fields, and not on a {s.word('Transform')}. Remove it."
+                )
+            continue  # an affine map does not bend
+        if s.flag(f"Metric{i}Use", level) and ((weight := _weight(s, i, level)) or not on_field):
+            term = metric.kind(weight, **metric.keys(s, level))
+            (penalties if name in PENALTIES else similarities).append(term)
+    if not similarities:
+        raise Unsupported("The engine needs a similarity of the images in Metric.")
+    return {"similarities": tuple(similarities), "penalties": tuple(penalties)}
