@@ -1,11 +1,15 @@
 import ast
+import inspect
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import pytest
 
 import itk_regopt
+from itk_regopt import report
 
 ROOT = Path(itk_regopt.__file__).parent
 DOORS = ["cli", "cohort", "report", "v4", "api", "run", "elastix", "settings", "io"]
@@ -49,3 +53,22 @@ def test_importing_the_package_loads_nothing_heavy():
         "import sys, itk_regopt; print({'itk', 'numba', 'scipy', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_no_three_modules_share_a_name():
+    names = Counter(file.name for file in ROOT.rglob("*.py") if file.stem != "__init__")
+    assert [name for name, count in names.items() if count > 2] == []
+
+
+def test_public_inputs_have_named_types():
+    public = [getattr(module, name) for module in (itk_regopt, report) for name in module.__all__]
+    methods = [
+        m for one in public if inspect.isclass(one) for n, m in vars(one).items() if n[0] != "_"
+    ]
+    untyped = [
+        f"{function.__name__}({name})"
+        for function in filter(inspect.isfunction, public + methods)
+        for name, argument in inspect.signature(function).parameters.items()
+        if argument.annotation in (Any, "Any") and name != "args"
+    ]
+    assert untyped == []

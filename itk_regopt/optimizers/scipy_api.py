@@ -1,7 +1,7 @@
 """The methods in SciPy's calling convention."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from itk_regopt.optimizers.result import Iteration, Solution, Stop
 from itk_regopt.optimizers.scipy_options import GTOL, engine_options, require_unconstrained
 
 if TYPE_CHECKING:
-    from scipy.optimize import OptimizeResult
+    from scipy.optimize import Bounds, OptimizeResult
 
 
 def minimize(
@@ -26,8 +26,8 @@ def minimize(
     hess: Callable | str | None = None,
     hessp: Callable | None = None,
     *,
-    bounds: Any = None,
-    constraints: Any = (),
+    bounds: "Bounds | Sequence[tuple[float | None, float | None]] | None" = None,
+    constraints: Sequence[object] | Mapping[str, object] | None = (),
     tol: float | None = None,
     options: Mapping[str, Any] | None = None,
     callback: Callable | None = None,

@@ -9,6 +9,8 @@ from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.metrics.terms import (
     BendingTerm,
     ConsistencyTerm,
+    CustomTerm,
+    InformationTerm,
     PointsTerm,
 )
 from itk_regopt.plan.levels import DenseLevel, Level, LinearLevel, SeriesLevel, SplineLevel
@@ -167,10 +169,10 @@ class Translation:
         tried = [
             term for one in levels if one.shifts or one.propagation for term in one.similarities
         ]
-        if tried and not any(term.symmetric for term in tried):
+        if tried and all(isinstance(term, InformationTerm | CustomTerm) for term in tried):
             s.doubts.add(
                 "The trials of other motions compare squared differences, and not this Metric. For "
-                "images of two contrasts, set NumberOfTrialShifts and NumberOfPropagationRounds to 0."
+                "two contrasts, set NumberOfTrialShifts and NumberOfPropagationRounds to 0."
             )
         return SplineStage(
             **self._of_stage(levels),

@@ -46,9 +46,9 @@ def test_every_optimizer_minimizes_it(optimizer):
 def test_it_serves_every_stage_of_every_preset(preset):
     result = register(FIXED, Image(300 - MOVING.array, MOVING.grid), preset, metric=of_negatives)
     assert all(one["Metric"][0] == "CustomMetric" for one in result.parameter_maps)
-    usual = register(FIXED, MOVING, preset)
+    plain = {"LocalNormalizationSigma": 0} if preset == "sliding" else {}
+    usual = register(FIXED, MOVING, preset, overrides=plain)
     errors = [mean_distance(one.map_points(POINTS), SCAN.landmarks[1]) for one in (result, usual)]
-    print(preset, errors)
     assert errors[0] < max(1.3 * errors[1], 0.3 * GRID.mean_spacing)
 
 

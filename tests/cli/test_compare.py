@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from itk_regopt import register, register_sequence
+from itk_regopt import parameter_map, register, register_sequence
 from itk_regopt.api.compare import compare_on_pair, compare_on_series
 from itk_regopt.cli import main
 from itk_regopt.io.images import write_image
@@ -79,3 +79,14 @@ def test_the_command_keeps_going_after_a_refusal(tmp_path, monkeypatch, capsys):
     assert main([*words, "--optimizers", "bfgs"]) == 2
     assert main([*words, "--cyclic"]) == 2
     assert "either a pair" in capsys.readouterr().err
+
+
+def test_a_later_stage_starts_as_it_does_in_a_registration():
+    first = parameter_map("ascg-translation")
+    second = parameter_map("ascg-affine") | {
+        "AutomaticTransformInitializationMethod": "CenterOfGravity",
+        "MaximumNumberOfIterations": 2,
+    }
+    (trial,) = compare_on_pair(*PAIR, ["ascg"], [first, second], landmarks=POINTS)
+    errors = register(*PAIR, [first, second]).map_points(POINTS[0]) - POINTS[1]
+    assert trial.landmark_error == pytest.approx(np.linalg.norm(errors, axis=1).mean())

@@ -164,3 +164,8 @@ def test_presets_are_listed_explained_and_copied(out, capsys):
     (out / "ascg-affine.txt").write_text("// edited")
     assert main(["presets", "--copy", "out"]) == 2
     assert (out / "ascg-affine.txt").read_text() == "// edited"
+
+
+def test_the_report_gives_stock_elastixs_own_reason_to_stop(out):
+    assert main([*PAIR, "-p", "stock.txt", "--report"]) == 0
+    assert "Stock elastix ended: " in (out / "report.html").read_text("utf-8")

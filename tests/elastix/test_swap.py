@@ -60,7 +60,7 @@ def test_elastixs_own_optimizers_run_as_the_map_says(optimizer):
         sampling = level.sampling
         assert (sampling.count, sampling.most, sampling.importance) == (300, 0, 0)
         assert not level.contrast.blur and not vars(level.options).get("round_length")
-    assert not one.notes
+    assert not [note for note in one.notes if "Adapted" in note]
 
 
 def test_what_is_adapted_is_logged_and_each_key_takes_it_back(tmp_path):

@@ -29,7 +29,7 @@ VALUES = {
     "Metric": ["AdvancedNormalizedCorrelation", "AdvancedMeanSquares"],
     "Optimizer": ["cg"],
     "NumberOfResolutions": [1],
-    "InitialStage": ["nesterov-affine"],
+    "InitialStage": ["nesterov-affine", "ascg-affine"],
     "HowToCombineTransforms": ["Add", "Compose"],
     "FixedImagePyramid": ["FixedShrinkingImagePyramid"],
     "MovingImagePyramid": ["MovingShrinkingImagePyramid"],
@@ -157,6 +157,7 @@ def test_a_series_obeys_the_required_ratio_of_valid_samples():
         ("ascg-4d", {"DefaultPixelValue": 7}, "DefaultPixelValue: no effect"),
         ("ascg-affine", {"WriteIterationInfo": False}, "WriteIterationInfo: no effect"),
         ("ascg-affine", {"Metric": ["AdvancedMeanSquares", "ElasticPenalty"]}, "acts on fields"),
+        ("sliding", {"Metric": "NormalizedMutualInformation"}, "compare squared differences"),
         ("ascg-4d", {"FinalGridSpacingInFrames": 3}, "Lower MinimumNumberOfTimeKnots"),
     ],
 )
