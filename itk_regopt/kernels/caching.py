@@ -85,6 +85,13 @@ def _remove(files: list[Path]) -> None:
             file.unlink()
 
 
+def _compile(function: Kernel, kinds: tuple[Any, ...], **chosen: Any) -> Any:
+    # Not `njit(signature)`: under Numba 0.60, that refused some calls of the right types.
+    dispatcher = numba.njit(function, **chosen)
+    dispatcher.compile(kinds)
+    return dispatcher
+
+
 def compiled(function: Kernel, kinds: tuple[Any, ...], chosen: dict[str, Any]) -> Any:
     """The function for exactly these Numba types, from the cache if it is there."""
     if numba.config.DISABLE_JIT:
@@ -94,13 +101,13 @@ def compiled(function: Kernel, kinds: tuple[Any, ...], chosen: dict[str, Any]) -
         files = _stored(own)
     except RuntimeError:
         say_once("compiling kernels. To keep them, name a writable folder in NUMBA_CACHE_DIR.")
-        return numba.njit([kinds], **chosen)(own)
+        return _compile(own, kinds, **chosen)
     known = [file for file in files if own.__qualname__ in file.name]
     if not known:
         say_once("compiling kernels; later runs reuse them.")
         _remove([file for file in files if _SOURCE not in file.name])  # those of another release
     try:
-        return numba.njit([kinds], cache=True, **chosen)(own)
+        return _compile(own, kinds, cache=True, **chosen)
     except Exception:  # a damaged file, or a full disk; a fault of the kernel's own comes again
         _remove(known)
-        return numba.njit([kinds], **chosen)(own)
+        return _compile(own, kinds, **chosen)

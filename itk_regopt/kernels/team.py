@@ -82,7 +82,8 @@ if hasattr(os, "register_at_fork"):
 
 @cache
 def _callable(function: Kernel, *kinds: Any) -> Any:
-    return compiled(function, kinds, options("_nrt", "no_cfunc_wrapper"))
+    """A function that takes exactly these types, and spends no time on checking them."""
+    return compiled(function, kinds, options("_nrt", "no_cfunc_wrapper")).get_overload(kinds)
 
 
 @cache  # it also keeps the code alive

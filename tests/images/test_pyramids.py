@@ -47,7 +47,7 @@ def test_the_spline_pyramid_is_the_least_squares_fit(degree, length):
     def design(at):
         return np.nan_to_num(bump((at[:, None] - centers) / 2))
 
-    expected = design(centers) @ np.linalg.lstsq(design(x), fine)[0]
+    expected = design(centers) @ np.linalg.lstsq(design(x), fine, rcond=None)[0]
     reduced = least_squares(length, degree, 2).apply(signal, 0)
     np.testing.assert_allclose(reduced[25:-25], expected[25:-25], atol=0.01)
 
