@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from itk_regopt.optimizers import check_derivatives, classify_stationary_point, minimize
     from itk_regopt.phantoms.scenes import breathing_phantom
     from itk_regopt.plan.progress import Progress
+    from itk_regopt.plan.quality import Quality
     from itk_regopt.run.result import RegistrationResult
     from itk_regopt.settings.presets import preset_names
 
@@ -25,6 +26,7 @@ __all__ = [
     "InputError",
     "MotionModel",
     "Progress",
+    "Quality",
     "RegistrationError",
     "RegistrationResult",
     "RegistrationWarning",
@@ -54,6 +56,7 @@ _HOMES = {
     "io.points": ["read_points", "write_points"],
     "optimizers": ["check_derivatives", "classify_stationary_point", "minimize"],
     "plan.progress": ["Progress"],
+    "plan.quality": ["Quality"],
 }
 
 

@@ -32,9 +32,11 @@ from itk_regopt.motion.solver import solve_series
 from itk_regopt.optimizers.objective import Curvature, Objective, Wrapped
 from itk_regopt.pair.driver import check_stage
 from itk_regopt.pair.levels import level_cost
+from itk_regopt.pair.symmetric import finest_cost
+from itk_regopt.pair.symmetric_cost import SymmetricCost
 from itk_regopt.plan.levels import DenseLevel
 from itk_regopt.plan.progress import Monitor
-from itk_regopt.plan.stages import PairStage, SeriesStage, Stage
+from itk_regopt.plan.stages import PairStage, SeriesStage, Stage, SymmetricStage
 from itk_regopt.run.chain import StageLoop
 from itk_regopt.run.running import threads_of
 from itk_regopt.settings.planning import routes, warn_of
@@ -86,6 +88,8 @@ class _Recorder(Monitor):
     """A monitor that also notes the transform now and then, with the time."""
 
     noted: list[tuple[float, Any]] = field(default_factory=list)
+    motion: Lattice | None = None
+    """What a symmetric pair's last level found, which is not the stage's transform."""
 
     def note(self, transform: Any) -> None:
         self.noted.append((perf_counter() - self.began, transform))
@@ -103,7 +107,10 @@ class _Recorder(Monitor):
         self.callback = lambda now: (
             note(tap.x) if now.seconds > _NOTE_GROWTH * self.noted[-1][0] else None
         )
-        return super().minimize(tap, start, *how)
+        found = super().minimize(tap, start, *how)
+        if isinstance(objective, SymmetricCost):
+            self.motion = objective.transform.with_parameters(found)
+        return found
 
 
 class _Problem(SeriesProblem):
@@ -148,7 +155,7 @@ def _trials(
         transform, landmark_error = solve(stage, recorder)
         if recorder.halted:
             raise KeyboardInterrupt
-        recorder.note(transform)
+        recorder.note(recorder.motion or transform)
         return recorder, landmark_error() if landmark_error else None
 
     judge = None
@@ -206,6 +213,8 @@ def compare_on_pair(
     def stage_of(route: Route) -> PairStage:
         if not isinstance(route.stage, PairStage):
             raise InputError(f"{route.reason} `itk-regopt register` can hand it to stock elastix.")
+        if isinstance(route.stage, SymmetricStage):
+            return replace(route.stage, refinements=0)  # each has a cost of its own
         return route.stage
 
     *earlier, last = routed(None)
@@ -220,6 +229,8 @@ def compare_on_pair(
         return step.links[-1].source, error
 
     def judge_of(transform: Any) -> Objective:
+        if isinstance(judging, SymmetricStage):
+            return finest_cost(loop.usable, judging, before.transform, transform)
         rng = np.random.default_rng(judging.seed)
         return level_cost(
             loop.usable, judging, judging.levels[-1], transform, before.transform, rng

@@ -20,6 +20,7 @@ from itk_regopt.inputs import (
     TransformSource,
 )
 from itk_regopt.io.images import to_itk
+from itk_regopt.plan.quality import warn_of_doubts
 from itk_regopt.run.folder import LOG_LEVELS, Log
 from itk_regopt.run.folder_run import Run
 from itk_regopt.settings import presets
@@ -130,5 +131,6 @@ def elastix_registration_method(
         raise KeyboardInterrupt
     if folder:
         folder.finish()
+    warn_of_doubts(run.quality)
     image = type(to_itk(pair.fixed)).New() if run.image is None else to_itk(run.image)
     return image, _transform_object(run)

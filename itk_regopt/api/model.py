@@ -28,6 +28,7 @@ from itk_regopt.motion import measures, tracking
 from itk_regopt.motion.measures import Overlap, Track
 from itk_regopt.motion.tracking import Time
 from itk_regopt.plan.progress import Progress
+from itk_regopt.plan.quality import Quality
 from itk_regopt.run.running import threads_of, warped
 from itk_regopt.settings.parameter_file import ParameterMap
 from itk_regopt.transforms.base import Chain
@@ -50,9 +51,18 @@ class MotionModel:
     """False if a callback or Ctrl-C ended the run; the model is then the best one so far."""
     parameter_map: ParameterMap
     """The settings that it was made with."""
+    quality: Quality | None
+    """The check that ended the run; None if it did not finish, or the model's file holds none."""
 
     def __init__(self, stored: StoredModel) -> None:
-        self._maps, self.history, self.stop_reason, self.finished, self.parameter_map = stored
+        (
+            self._maps,
+            self.history,
+            self.stop_reason,
+            self.finished,
+            self.parameter_map,
+            self.quality,
+        ) = stored
 
     def __repr__(self) -> str:
         kind = "cyclic" if self.cyclic else "open"
@@ -250,7 +260,7 @@ class MotionModel:
     def save(self, path: FilePath) -> None:
         """Write the model as a versioned .npz file."""
         stored = self._maps, self.history, self.stop_reason, self.finished, self.parameter_map
-        write_model(StoredModel(*stored), path)
+        write_model(StoredModel(*stored, self.quality), path)
 
     @classmethod
     def load(cls, path: FilePath) -> Self:

@@ -18,6 +18,7 @@ from itk_regopt.inputs import (
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.transforms import from_itk_transform
 from itk_regopt.plan.progress import Callback
+from itk_regopt.plan.quality import warn_of_doubts
 from itk_regopt.run.chain import StageLoop
 from itk_regopt.run.result import RegistrationResult, pair_result
 from itk_regopt.run.running import running
@@ -107,4 +108,6 @@ def register(
     with running(threads, callback, progress) as monitor:
         loop = StageLoop(pair, found, start, threads)
         *_, last = loop.steps(monitor)
-    return pair_result(loop, last, monitor)
+        quality = loop.quality(last, monitor)
+    warn_of_doubts(quality)
+    return pair_result(loop, last, monitor, quality)

@@ -26,7 +26,9 @@ from itk_regopt.io.series import as_series
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.solver import solve_series
 from itk_regopt.plan.progress import Callback
+from itk_regopt.plan.quality import warn_of_doubts
 from itk_regopt.plan.stages import SeriesStage
+from itk_regopt.run.checks import series_quality
 from itk_regopt.run.result import series_result
 from itk_regopt.run.running import running
 from itk_regopt.settings.parameter_file import ParameterMap
@@ -135,4 +137,6 @@ def register_sequence(
             pyramid=levels,
         )
         maps = solve_series(problem, monitor)
-    return MotionModel(series_result(maps, monitor, parameters))
+        quality = None if monitor.halted else series_quality(problem.series, problem.mask, maps)
+    warn_of_doubts(quality)
+    return MotionModel(series_result(maps, monitor, parameters, quality))

@@ -11,6 +11,7 @@ from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.series import as_series, series_source
+from itk_regopt.plan.quality import further
 from itk_regopt.run.names import MODEL, REPORT
 from itk_regopt.settings.presets import FOR_SERIES
 
@@ -78,11 +79,12 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"itk-regopt: {note}", file=sys.stderr)
         return INTERRUPTED
     print(f"Wrote {path}: {len(series)} frames, {'cyclic' if model.cyclic else 'not cyclic'}.")
+    print(model.quality)
     if arguments.report:
         from itk_regopt.report import write_motion_report
 
         doubts = write_motion_report(report, model, frames, points=landmarks, mask=arguments.mask)
-        for doubt in doubts:
+        for doubt in further(doubts, model.quality):
             print(f"itk-regopt: warning: {doubt}", file=sys.stderr)
         print(f"Wrote {report}.")
     return 0

@@ -13,6 +13,7 @@ from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.io.motion_file import write_model
+from itk_regopt.plan.quality import further, warn_of_doubts
 from itk_regopt.plan.stages import SeriesStage
 from itk_regopt.run.chain import uses_points
 from itk_regopt.run.folder import LOG_LEVELS, UNFINISHED, Log
@@ -74,10 +75,12 @@ def _save(job: Run, out: Path) -> RegistrationResult | None:
     """Write the result in our own forms, beside elastix's."""
     step, monitor = job.step, job.monitor
     if step.motion is not None:
-        write_model(series_result(step.motion, monitor, job.routes[0].parameters), out / MODEL)
+        write_model(
+            series_result(step.motion, monitor, job.routes[0].parameters, job.quality), out / MODEL
+        )
     if step.transform is None:
         return None
-    result = pair_result(job.loop, step, monitor)
+    result = pair_result(job.loop, step, monitor, job.quality)
     save_in(out, result)
     return result
 
@@ -105,6 +108,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"Interrupted. '{out}' holds the best result so far, and {UNFINISHED} to say so.")
         return INTERRUPTED
     folder.finish()
+    warn_of_doubts(job.quality)
     if a.report and result is not None:
         from itk_regopt.report import write_pair_report
 
@@ -117,6 +121,6 @@ def run(arguments: argparse.Namespace) -> int:
             moving_points=moving_points,
             fixed_mask=pair.fixed_mask,
         )
-        for doubt in doubts:
+        for doubt in further(doubts, job.quality):
             warnings.warn(doubt, RegistrationWarning, stacklevel=1)
     return 0

@@ -92,7 +92,8 @@ class Batch:
                 *(getattr(record, name) for name in _COLUMNS),
                 " ".join(record.warnings),
                 f"cases/{job.folder.name}",
+                record.quality,
             ]
             for job, record in zip(self.jobs, self.records.values(), strict=True)
         ]
-        write_csv(self.summary, [*_COLUMNS, "warnings", "folder"], rows)
+        write_csv(self.summary, [*_COLUMNS, "warnings", "folder", "quality"], rows)

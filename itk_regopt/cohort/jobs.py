@@ -21,6 +21,7 @@ from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
 from itk_regopt.io.files import files_of, prepare_output_folder
 from itk_regopt.io.images import as_image, write_image
 from itk_regopt.io.series import as_series, series_source
+from itk_regopt.plan.quality import Quality, further, verdict
 from itk_regopt.report import write_motion_report, write_pair_report
 from itk_regopt.run.names import H5, MODEL, REPORT, TFM
 from itk_regopt.run.result import save_in
@@ -58,6 +59,7 @@ class _Found(NamedTuple):
     doubts: list[str]
     errors: list[float]
     """The mean landmark error before and after, if there are landmarks."""
+    quality: Quality | None
 
 
 def _errors(start: np.ndarray, carried: Any, goal: np.ndarray) -> list[float]:
@@ -88,7 +90,7 @@ def _run_pair(job: Job, options: dict[str, Any]) -> _Found:
         )
     if pair.points:
         errors = _errors(pair.points[0], result.map_points(pair.points[0]), pair.points[1])
-    return _Found(outputs, doubts, errors)
+    return _Found(outputs, doubts, errors, result.quality)
 
 
 def _run_series(job: Job, options: dict[str, Any]) -> _Found:
@@ -112,7 +114,7 @@ def _run_series(job: Job, options: dict[str, Any]) -> _Found:
     if points is not None:
         carried = [model.map_points(points[0], 0, frame) for frame in range(1, len(series))]
         errors = _errors(points[0], np.array(carried), points[1:])
-    return _Found([MODEL], doubts, errors)
+    return _Found([MODEL], doubts, errors, model.quality)
 
 
 def failure(job: Job, error: Exception, seconds: float | None = None) -> Record:
@@ -140,7 +142,7 @@ def run_job(job: Job, threads: int) -> Record:
         }
         with warnings.catch_warnings(record=True) as caught, threads_of(threads):
             warnings.simplefilter("always", RegistrationWarning)
-            outputs, doubts, errors = (_run_series if job.case.is_series else _run_pair)(
+            outputs, doubts, errors, quality = (_run_series if job.case.is_series else _run_pair)(
                 job, options
             )
         said = [str(w.message) for w in caught if issubclass(w.category, RegistrationWarning)]
@@ -154,7 +156,8 @@ def run_job(job: Job, threads: int) -> Record:
             seconds=round(perf_counter() - began, 2),
             landmark_error_before_mm=before,
             landmark_error_mm=after,
-            warnings=list(dict.fromkeys(said + doubts)),
+            warnings=list(dict.fromkeys(said + further(doubts, quality))),
+            quality=verdict(quality) if quality else "",
             outputs=outputs,
             fingerprint=fingerprint,
         )

@@ -9,7 +9,7 @@ from itk_regopt import __version__
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD = "case.json"
 
 
@@ -26,6 +26,8 @@ class Record:
     fingerprint: str = ""
     """A digest of the inputs and settings."""
     made_by: str = f"itk-regopt {__version__}"
+    quality: str = ""
+    """The verdict of the run's check. Version 1 has none."""
 
 
 def write_record(folder: Path, record: Record) -> None:

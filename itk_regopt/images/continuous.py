@@ -57,6 +57,10 @@ class ImageModel:
     def __len__(self) -> int:
         return len(self._coefficients)
 
+    def amplify(self, gains: np.ndarray) -> None:
+        """Multiply each frame by a number."""
+        self._coefficients *= gains.astype(np.float32)[:, None, None, None]
+
     def sample(self, cloud: Cloud, gradients: bool = False) -> Samples:
         """Sample frame i at the points of the cloud's frame i; a single one serves all."""
         shape = (max(len(self), len(cloud.array)), cloud.count)
@@ -72,8 +76,8 @@ class ImageModel:
             )
         if self.mask is not None:
             mask, to_mask = as_volume(self.mask.array), cloud.to_index_of(self.mask.grid)
-            for frame, weights in enumerate(out.weights):
-                interpolation.apply_mask(
-                    mask, cloud.array[frame % len(cloud.array)], to_mask, weights
-                )
+            for points, weights in zip(cloud.array, out.weights, strict=False):
+                interpolation.apply_mask(mask, points, to_mask, weights)
+            if len(cloud.array) == 1:
+                out.weights[1:] = out.weights[0]
         return out

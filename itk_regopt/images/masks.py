@@ -103,3 +103,9 @@ def usable(
     return Series(tuple(frames), grid, series.times), None if inside is None else Image(
         inside, grid
     )
+
+
+def region_of(image: Image, mask: Image | None) -> Image:
+    """Where an image counts, as a boolean image: its mask, or one voxel that covers it all."""
+    dim = image.grid.dim
+    return mask or Image(np.ones((1,) * dim, bool), image.grid.resized([1] * dim))

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
+from itk_regopt.images.filling import filled, filtered_within
 from itk_regopt.images.filters import apply_filters, gaussian, least_squares, thinned_centers
 from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.normalizing import Normalizer
 
 _FEWEST = 8  # an axis is not thinned below this many voxels
-_NOISE = 0.3  # contrast under this share of the typical one is not amplified
+_BLUR = 0.1  # the variance of an image's own blur, in squared voxels
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,28 @@ class Scale:
     """Reduce by least squares in the splines of this degree, after any smoothing."""
     normalization: float = 0
     """The sigma, in reduced voxels, over which the local mean and contrast are removed."""
+    noise: float = 0.3
+    """Contrast under this share of the typical one is not amplified by that."""
+    masked: bool = False
+    """Whether voxels outside a mask stay out of the filters. In elastix they enter."""
+
+    @property
+    def isotropic(self) -> bool:
+        return not isinstance(self.shrink, tuple)
+
+    def like(self, reference: Grid, grid: Grid, axes: np.ndarray) -> Scale:
+        """The scale at which an image on `grid` shows what this one shows of a `reference`.
+
+        `axes` are the directions of the image's axes in the reference's space.
+        """
+        shrink, sigma = self.resolve(reference)
+        shares = (axes.T @ reference.direction) ** 2
+        variance = shares @ ((sigma**2 + _BLUR) * reference.spacing**2) - _BLUR * grid.spacing**2
+        steps = np.floor(np.sqrt(shares @ (shrink * reference.spacing) ** 2) / grid.spacing + 0.2)
+        sigmas = np.sqrt(np.maximum(variance, 0))
+        own = replace(self, shrink=tuple(steps), sigma=tuple(sigmas), physical_sigma=True)
+        window = self.normalization * self.grid(reference).mean_spacing
+        return replace(own, normalization=window / own.grid(grid).mean_spacing)
 
     @lru_cache(maxsize=16)  # noqa: B019 - it keeps only settings and geometry alive
     def resolve(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -62,35 +86,23 @@ class Scale:
         origin = grid.physical([axis[0] for axis in axes])
         return Grid.of([len(axis) for axis in axes], grid.spacing * shrink, origin, grid.direction)
 
-    def image(self, image: Image) -> Image:
-        return Image(self.apply(image.array, image.grid), self.grid(image.grid))
+    def image(self, image: Image, mask: Image | None = None) -> Image:
+        """The reduced float32 image, before any normalization. A mask is on the image's grid."""
+        inside = mask.array if mask is not None and self.masked else None
+        return Image(self._reduced(image.array, image.grid, inside), self.grid(image.grid))
 
-    def apply(self, array: np.ndarray, grid: Grid) -> np.ndarray:
-        """The reduced float32 array."""
-        array = self._reduced(array, grid)
-        if self.normalization:
-            array = normalized(array, self.grid(grid), self.normalization)
-        return array
+    def normalizer(self, grid: Grid, weights: np.ndarray | None) -> Normalizer:
+        """The local normalization of images on a reduced grid."""
+        return Normalizer(grid, self.normalization, self.noise, weights)
 
-    def _reduced(self, array: np.ndarray, grid: Grid) -> np.ndarray:
+    def _reduced(self, array: np.ndarray, grid: Grid, inside: np.ndarray | None) -> np.ndarray:
         shrink, sigma = self.resolve(grid)
         axes = list(zip(grid.shape, sigma[::-1].tolist(), shrink[::-1].tolist(), strict=True))
         if self.spline_degree is None:
-            return apply_filters(array, [gaussian(*axis) for axis in axes])
+            filters = [gaussian(*axis) for axis in axes]
+            if inside is None:
+                return apply_filters(array, filters)
+            return filtered_within(array, inside, filters)
+        array = array if inside is None else filled(array, inside)
         array = apply_filters(array, [gaussian(n, s) for n, s, _ in axes])
         return apply_filters(array, [least_squares(n, self.spline_degree, m) for n, _, m in axes])
-
-
-def normalized(array: np.ndarray, grid: Grid, sigma: float) -> np.ndarray:
-    """Remove the local mean and divide by the local deviation.
-
-    The mean squared difference of two such images is 2 − 2 × their local correlation, for
-    windows that move rigidly.
-    """
-    sigmas = np.maximum(sigma * grid.mean_spacing / grid.spacing, 0.5)
-    window = [gaussian(n, s) for n, s in zip(grid.shape, sigmas[::-1], strict=True)]
-    detail = array - apply_filters(array, window)
-    variance = apply_filters(np.square(detail), window)
-    typical = np.sqrt(variance.ravel()[::7]).mean()
-    variance += np.float32(max((_NOISE * typical) ** 2, 1e-30))
-    return np.divide(detail, np.sqrt(variance, out=variance), out=detail)

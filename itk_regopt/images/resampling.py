@@ -7,8 +7,9 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.cloud import Cloud
-from itk_regopt.images.continuous import ImageModel
+from itk_regopt.images.continuous import ImageModel, as_volume
 from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.kernels.interpolation import apply_mask
 from itk_regopt.kernels.threads import side_by_side
 
 Mover = Callable[[Cloud], Cloud]
@@ -42,17 +43,17 @@ def _by_slabs(grid: Grid, compute: Callable[[Cloud], np.ndarray], out: np.ndarra
 
 
 def resample(
-    image: Image, grid: Grid, move: Mover | None = None, degree: int = 1, fill: float = 0.0
+    image: Image, grid: Grid, move: Mover | None = None, degree: int = 1, fill: float | None = 0.0
 ) -> Image:
     """The image at the moved voxel centres of `grid`, with `fill` outside it.
 
     Degree 0 keeps the pixel type and the exact values; the others give float32. A voxel near a
-    NaN or infinite one becomes NaN.
+    NaN or infinite one becomes NaN. Without a `fill`, they continue the values at the edge.
     """
     if image.grid.dim != grid.dim:
         raise InputError(f"The image is {image.grid.dim}D, but the map is {grid.dim}D.")
     if degree == 0:
-        return _nearest(image, grid, move, fill)
+        return _nearest(image, grid, move, fill or 0.0)
     if image.array.dtype.kind == "f" and not (finite := np.isfinite(image.array)).all():
         filler = np.median(image.array[finite]) if finite.any() else 0
         out = resample(
@@ -62,12 +63,13 @@ def resample(
         return out
     model = ImageModel([image.array], image.grid, degree)
 
-    def values_at(cloud: Cloud) -> np.ndarray:
+    def sampled(cloud: Cloud) -> np.ndarray:
         values, weights, _ = model.sample(move(cloud) if move else cloud)
-        np.copyto(values, fill, where=weights == 0)
+        if fill is not None:
+            np.copyto(values, fill, where=weights == 0)
         return values
 
-    return _by_slabs(grid, values_at, np.empty(grid.shape, np.float32))
+    return _by_slabs(grid, sampled, np.empty(grid.shape, np.float32))
 
 
 def _nearest(image: Image, grid: Grid, move: Mover | None, fill: float) -> Image:
@@ -76,7 +78,7 @@ def _nearest(image: Image, grid: Grid, move: Mover | None, fill: float) -> Image
     if image.array.dtype.kind != "f" and held != fill:
         raise InputError(f"{image.array.dtype} pixels cannot hold the fill value {fill}.")
 
-    def values_at(cloud: Cloud) -> np.ndarray:
+    def sampled(cloud: Cloud) -> np.ndarray:
         moved = move(cloud) if move else cloud
         to_index = moved.to_index_of(image.grid).astype(np.float32)
         index = to_index[:-1, :-1] @ moved.array[0, :, : grid.dim].T + to_index[:-1, -1:]
@@ -84,7 +86,7 @@ def _nearest(image: Image, grid: Grid, move: Mover | None, fill: float) -> Image
         inside = ((index >= 0) & (index < np.array(image.grid.size)[:, None])).all(axis=0)
         return np.where(inside, image.array[tuple(index[::-1] * inside)], held)
 
-    return _by_slabs(grid, values_at, np.empty(grid.shape, image.array.dtype))
+    return _by_slabs(grid, sampled, np.empty(grid.shape, image.array.dtype))
 
 
 def as_pixels(values: np.ndarray, kind: np.dtype) -> np.ndarray:
@@ -134,3 +136,24 @@ def determinant(columns: Sequence[Any]) -> np.ndarray:
         return a[0] * b[1] - a[1] * b[0]
     x, y, z = (columns[2][i] * (a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2]) for i in range(3))
     return x + y + z
+
+
+def covered(region: Image, grid: Grid, move: Mover) -> np.ndarray:
+    """Which voxels of a grid are moved into the true voxels of a boolean image."""
+    volume = as_volume(np.ascontiguousarray(region.array))
+
+    def hits(cloud: Cloud) -> np.ndarray:
+        moved, weights = move(cloud), np.ones(cloud.count, np.float32)
+        apply_mask(volume, moved.array[0], moved.to_index_of(region.grid), weights)
+        return weights
+
+    return _by_slabs(grid, hits, np.empty(grid.shape, bool)).array
+
+
+def values_at(image: Image, points: np.ndarray, order: int = 1) -> np.ndarray:
+    """The image at (..., dim) physical points, and NaN outside it. The image is not copied."""
+    from scipy import ndimage
+
+    index = np.moveaxis(image.grid.index(points), -1, 0)[::-1]
+    values = ndimage.map_coordinates(image.array, index, np.float64, order=order, mode="nearest")
+    return np.where(image.grid.contains(points) & np.isfinite(values), values, np.nan)

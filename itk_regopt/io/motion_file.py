@@ -4,6 +4,7 @@ import json
 import os
 import zipfile
 import zlib
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from itk_regopt.inputs import (
 from itk_regopt.io.files import atomic_path
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.plan.progress import Progress
+from itk_regopt.plan.quality import Quality
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.spacetime import SpaceTimeSpline, TimeAxis
 
@@ -29,6 +31,7 @@ class StoredModel(NamedTuple):
     stop_reason: str
     finished: bool
     parameter_map: dict[str, tuple[str, ...]]
+    quality: Quality | None = None
 
 
 def _described(grid: Grid) -> dict[str, Any]:
@@ -48,6 +51,7 @@ def write_model(model: StoredModel, path: FilePath) -> None:
         "stop_reason": model.stop_reason,
         "finished": model.finished,
         "parameter_map": model.parameter_map,
+        "quality": model.quality and asdict(model.quality),
         "history": {
             name: [getattr(step, name) for step in model.history] for name in Progress._fields
         },
@@ -77,12 +81,14 @@ def _parsed(archive: Any) -> StoredModel:
         raise ValueError("its coefficients do not fit its grid")
     t, h = (SpaceTimeSpline(BSpline.of(grid, vectors), time) for vectors in (forward, inverse))
     columns = [header["history"][name] for name in Progress._fields]
+    quality = header.get("quality")
     return StoredModel(
         MotionMaps(t, h, Grid.of(**header["image_grid"])),
         [Progress(*row) for row in zip(*columns, strict=True)],
         header["stop_reason"],
         header["finished"],
         {name: tuple(words) for name, words in header["parameter_map"].items()},
+        quality and Quality(**{**quality, "doubts": tuple(quality["doubts"])}),
     )
 
 

@@ -73,8 +73,12 @@ class Filtered(Scale):
     pyramid: Pyramid
     level: int
 
+    @property
+    def isotropic(self) -> bool:
+        return False
+
     def grid(self, grid: Grid) -> Grid:
         return self.pyramid.grid(grid, self.level)
 
-    def _reduced(self, array: np.ndarray, grid: Grid) -> np.ndarray:
+    def _reduced(self, array: np.ndarray, grid: Grid, inside: np.ndarray | None) -> np.ndarray:
         return self.pyramid.voxels(Image(array, grid), self.level)

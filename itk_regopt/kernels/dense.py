@@ -51,3 +51,24 @@ def add_forces(
     start, stop = share(part, parts, len(out))
     for n in range(start, stop):
         push(out, n * dim, dim, load4(vectors, n * 4) * scales[n])
+
+
+@threaded
+def gather_forces(
+    part: int,
+    parts: int,
+    ahead: np.ndarray,
+    behind: np.ndarray,
+    on_ahead: np.ndarray,
+    on_behind: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add on_ahead · ahead + on_behind · behind, of (channels, n, 4) vectors, over the channels."""
+    channels, count = on_ahead.shape
+    start, stop = share(part, parts, count)
+    for n in range(start, stop):
+        total = load4(out, n * 4)
+        for at in range(n, channels * count, count):
+            total = total + load4(ahead, at * 4) * item(on_ahead, at)
+            total = total + load4(behind, at * 4) * item(on_behind, at)
+        store(out, n * 4, total)

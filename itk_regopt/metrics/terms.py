@@ -48,6 +48,13 @@ class SquaresTerm(SimilarityTerm):
         return MeanSquares(1 / (float(divisors[self.divisor]) or 1))
 
 
+class SelfSimilarityTerm(SimilarityTerm):
+    """Mean squares of MIND-SSC descriptors, over their variance."""
+
+    def build(self, fixed: np.ndarray, moving: np.ndarray) -> Similarity:
+        return SquaresTerm(divisor="variance").build(fixed, moving)
+
+
 @dataclass(frozen=True)
 class CorrelationTerm(SimilarityTerm):
     subtract_mean: bool = True

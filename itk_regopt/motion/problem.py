@@ -9,7 +9,7 @@ from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Image, Series
-from itk_regopt.images.masks import usable
+from itk_regopt.images.masks import mask_on, usable
 from itk_regopt.images.samplers import Sampler
 from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.kernels.threads import side_by_side
@@ -20,7 +20,7 @@ from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.splines import Splines
 from itk_regopt.optimizers import check_method
 from itk_regopt.plan.memory import require_memory
-from itk_regopt.plan.preparing import level_mask, typical_values
+from itk_regopt.plan.preparing import fine_enough, level_mask, typical_values
 from itk_regopt.plan.stages import SeriesStage
 from itk_regopt.transforms import knots
 from itk_regopt.transforms.base import Stack
@@ -88,6 +88,7 @@ class SeriesProblem:
         require_memory(stage, [grid] * len(self.series), 2 * size)
         check_method(stage.optimizer, size=size)
         self.series, self.mask = usable(self.series, self.mask, "series", stage.padding)
+        self.stage = fine_enough(stage, self.mask)
         weighted = any(level.weight_of(PointsTerm) for level in stage.levels)
         if not weighted and (self.features is not None or self.stage.find_features):
             raise InputError("Features need a weight. Add FeatureDistancePenalty to Metric.")
@@ -127,7 +128,11 @@ class SeriesProblem:
             combine(1, mean.ravel(), 1 / len(series), array.ravel(), mean.ravel())
             return array
 
-        reduced = side_by_side(lambda frame: scale.apply(frame, series.grid), series.frames)
+        inside = mask_on(self.mask, grid) if self.mask and scale.masked else None
+        normalized = scale.normalizer(grid, inside)
+        reduced = side_by_side(
+            lambda t: normalized(scale.image(series[t], self.mask).array), range(len(series))
+        )
         frames = ImageModel(map(counted, reduced), grid, level.view.degree, count=len(series))
         mask = level_mask(self.mask, level.view.erosion)
         sampler = Sampler(level.sampling, Image(mean, grid), mask, self.rng, level.stencil(grid))

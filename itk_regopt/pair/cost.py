@@ -4,14 +4,16 @@ An evaluation is a chain: draw points, move them, sample the moving image and it
 the intensities into a force on each point, and scatter the forces to the parameters.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.continuous import ImageModel, Samples
+from itk_regopt.images.geometry import Grid
 from itk_regopt.kernels.arithmetic import clear
 from itk_regopt.metrics.long_vectors import THREADED
 from itk_regopt.metrics.mutual_information import MutualInformation
@@ -33,8 +35,58 @@ class PointSource(Protocol):
     def enlarge(self) -> bool: ...
 
 
+class SampledCost(Objective):
+    """What the costs of two images share: a sample that may be renewed, and penalties."""
+
+    sampler: PointSource
+    transform: Parametric
+    penalties: Sequence[Penalty]
+    inputs: Cloud
+    """The points that the transform acts on."""
+    overlap = 0.0
+    """The share of the sample that met both images in the last evaluation."""
+
+    @property
+    @abstractmethod
+    def grid(self) -> Grid:
+        """The grid whose voxels steps count in."""
+
+    @abstractmethod
+    def use(self, cloud: Cloud) -> None:
+        """Evaluate on these points from now on."""
+
+    @abstractmethod
+    def squared_differences(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The squared difference of the intensities at each sample, and its weight."""
+
+    def resample(self) -> None:
+        if self.stochastic:
+            self.use(self.sampler.draw())
+
+    def _enlarge(self) -> bool:
+        if larger := self.sampler.enlarge():
+            self.resample()
+        return larger
+
+    def _penalize(self, gradient: np.ndarray) -> float:
+        return sum(penalty.add(self.transform, gradient) for penalty in self.penalties)
+
+    def _bend(self, direction: np.ndarray, out: np.ndarray) -> None:
+        """Add the product of the penalties' curvature with a direction."""
+        for penalty in self.penalties:
+            if penalty.quadratic:
+                penalty.add(self.transform.with_parameters(direction), out)
+
+    def step_length(self, step: np.ndarray) -> float:
+        if isinstance(self.transform, Dense):
+            return float(np.abs(step).max()) / self.grid.mean_spacing
+        moves = self.transform.velocities(self.inputs.thinned(2000), step)
+        longest = np.einsum("ij,ij->i", moves, moves, dtype=float).max()
+        return float(np.sqrt(longest)) / self.grid.mean_spacing
+
+
 @dataclass(eq=False)
-class PairCost(Objective):
+class PairCost(SampledCost):
     """Weighted similarities plus penalties, as a function of the parameters of `transform`.
 
     The value is infinite where less than `least_overlap` of the sample meets the moving image.
@@ -49,16 +101,17 @@ class PairCost(Objective):
     initial: Transform | None = None
     added: bool = False
     least_overlap: float = 0.05
-    overlap: float = field(init=False, default=0.0)
-    """The share of the sample that met the moving image in the last evaluation."""
 
     def __post_init__(self) -> None:
         self.stochastic, self._algebra = self.sampler.stochastic, THREADED
         self.has_curvature = all(term.has_curvature for _, term in self.similarities)
         self.use(self.sampler.draw())
 
+    @property
+    def grid(self) -> Grid:
+        return self.fixed.grid
+
     def use(self, cloud: Cloud) -> None:
-        """Evaluate on these points of the fixed image from now on."""
         values, weights, _ = self.fixed.sample(cloud)
         self._values, self._weights, self.mass = values[0], weights[0], float(weights.sum())
         self.inputs = self._base = cloud
@@ -69,15 +122,6 @@ class PairCost(Objective):
     def inputs_at(self, cloud: Cloud) -> Cloud:
         """The points that the transform acts on, for these points of the fixed image."""
         return cloud if self.initial is None or self.added else self.initial.move(cloud)
-
-    def resample(self) -> None:
-        if self.stochastic:
-            self.use(self.sampler.draw())
-
-    def _enlarge(self) -> bool:
-        if larger := self.sampler.enlarge():
-            self.resample()
-        return larger
 
     def _sample(self, x: np.ndarray, gradients: bool) -> Samples | None:
         self.transform = self.transform.with_parameters(x)
@@ -92,7 +136,6 @@ class PairCost(Objective):
         return Samples(values[0], counted, slopes) if enough else None
 
     def squared_differences(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The squared difference of the intensities at each sample, and its weight."""
         moving = self._sample(x, gradients=False)
         if moving is None:
             return np.zeros_like(self._values), np.zeros_like(self._weights)
@@ -102,9 +145,6 @@ class PairCost(Objective):
         return [
             (w, term(self._values, moving.values, moving.weights)) for w, term in self.similarities
         ]
-
-    def _penalize(self, gradient: np.ndarray) -> float:
-        return sum(penalty.add(self.transform, gradient) for penalty in self.penalties)
 
     def value(self, x: np.ndarray) -> float:
         moving = self._sample(x, gradients=False)
@@ -163,16 +203,7 @@ class PairCost(Objective):
             forces = weighted_sum([(weight, bend(change)) for weight, bend in bends if bend])
             out = np.zeros_like(direction)
             transform.scatter(inputs, moving.gradients, forces[None], out)
-            for penalty in self.penalties:
-                if penalty.quadratic:
-                    penalty.add(transform.with_parameters(direction), out)
+            self._bend(direction, out)
             return out
 
         return product
-
-    def step_length(self, step: np.ndarray) -> float:
-        if isinstance(self.transform, Dense):
-            return float(np.abs(step).max()) / self.fixed.grid.mean_spacing
-        moves = self.transform.velocities(self.inputs.thinned(2000), step)
-        longest = np.einsum("ij,ij->i", moves, moves, dtype=float).max()
-        return float(np.sqrt(longest)) / self.fixed.grid.mean_spacing

@@ -1,6 +1,7 @@
 """The coarse-to-fine driver for two images."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -11,12 +12,14 @@ from itk_regopt.metrics.terms import PointsTerm
 from itk_regopt.optimizers import Stop, check_method
 from itk_regopt.pair import start
 from itk_regopt.pair.cost import PairCost
+from itk_regopt.pair.evidence import CLEAR, Evidence
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.pair.levels import level_cost
+from itk_regopt.pair.levels import at_one_scale, level_cost
 from itk_regopt.pair.steps import longest_over_typical, preconditioner
 from itk_regopt.pair.trials import after_trials
 from itk_regopt.plan.levels import PairLevel, SplineLevel
 from itk_regopt.plan.memory import require_memory
+from itk_regopt.plan.preparing import fine_enough
 from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.stages import DenseStage, LinearStage, PairStage, SplineStage
 from itk_regopt.transforms.base import Parametric, Transform, chained
@@ -90,6 +93,8 @@ def run_stage(
     If the user halts the run, the result is the best transform so far.
     """
     rng, starts, grids = np.random.default_rng(stage.seed), [], []
+    stage = fine_enough(fine_enough(stage, pair.fixed_mask), pair.moving_mask)
+    stage = at_one_scale(stage, pair, initial)
     if all(term.by_histogram for level in stage.levels for term in level.similarities):
         fixed, moving = (
             without_spikes(pair.fixed, pair.fixed_mask),
@@ -111,6 +116,11 @@ def run_stage(
             (Dense if dense else BSpline).of(grids[0]),
         )
 
+    evidence = cache(lambda: Evidence(pair, initial))
+
+    def support(x: np.ndarray) -> float:
+        return evidence()(chained(initial, starts[0].with_parameters(x), stage.added))
+
     def run_level(number: int, level: PairLevel, transform: Parametric) -> Parametric:
         if number and isinstance(transform, Lattice):
             transform = transform.on(grids[number])
@@ -127,8 +137,10 @@ def run_stage(
         def trial(x: np.ndarray) -> np.ndarray:
             return monitor.minimize(cost, x, *how, None)
 
-        if number == 0 and len(starts) > 1:
-            x = start.best_start(cost, starts, trial)
+        if number == 0 and isinstance(stage, LinearStage) and len(starts) > 1:
+            x = start.best_start(
+                cost, starts, trial, support if stage.start == "automatic" else None
+            )
         _require_overlap(cost, x, pair)
         if monitor.halted:
             return transform.with_parameters(x)
@@ -146,10 +158,33 @@ def run_stage(
                 )
         return transform.with_parameters(found)
 
+    def judged(stage: LinearStage, transform: Parametric) -> Parametric:
+        """Only clear evidence overturns the headers or an initial transform."""
+        if not (stage.start == "automatic" or stage.tentative):
+            return transform
+        given, found = evidence()(initial), support(transform.parameters)
+        still = Linear.start(stage.kind, starts[0].center, zyx=stage.zyx)
+        if stage.tentative and found < CLEAR * given:
+            monitor.notes.append(
+                f"Stage {monitor.stage} was dropped: it matched hardly more structure than its "
+                "start (RequireClearGain)."
+            )
+            return still
+        if found < given:
+            again = run_level(len(stage.levels) - 1, stage.levels[-1], still)
+            if (nearer := support(again.parameters)) > found:
+                transform, found = again, nearer
+        if given <= CLEAR * found:
+            return transform
+        monitor.notes.append(f"Stage {monitor.stage} found nothing better than its start.")
+        return still
+
     try:
         for number, level in enumerate(stage.levels):
             if not monitor.halted:
                 transform = run_level(number, level, transform)
+        if isinstance(stage, LinearStage) and not monitor.halted:
+            transform = judged(stage, transform)
         if isinstance(stage, SplineStage | DenseStage) and stage.unfold and not monitor.halted:
             assert isinstance(transform, Lattice)
             transform = unfolded(transform, initial.matrix if initial and stage.added else None)

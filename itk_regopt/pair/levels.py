@@ -1,22 +1,76 @@
 """From two images and one level's settings to a cost."""
 
+from dataclasses import replace
+from typing import TypeVar
+
 import numpy as np
 
 from itk_regopt.images.continuous import ImageModel
-from itk_regopt.images.geometry import Image
+from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.masks import mask_on, region_of
+from itk_regopt.images.overlap import axes_in
+from itk_regopt.images.resampling import covered
 from itk_regopt.images.samplers import Sampler, Sampling
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.metrics.penalties import Penalty, PointDistance
 from itk_regopt.metrics.terms import LatticeTerm, PointsTerm
 from itk_regopt.pair.cost import PairCost
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.plan.levels import PairLevel
+from itk_regopt.plan.levels import PairLevel, View
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES, level_mask, typical_values
 from itk_regopt.plan.stages import PairStage
-from itk_regopt.transforms.base import Parametric, Transform
+from itk_regopt.transforms.base import Parametric, Transform, chained
 from itk_regopt.transforms.fields import Lattice
+from itk_regopt.transforms.fitting import nearest_matrix
+from itk_regopt.transforms.linear import Linear
 
+_Stage = TypeVar("_Stage", bound=PairStage)
 _FRAME = 4  # voxels of the outside value around the moving image
+
+
+def shared_extent(pair: Pair, initial: Transform | None) -> tuple[Grid, list[np.ndarray]]:
+    """A grid of what both images can show, wherever they lie, and their axes in the fixed space."""
+    grids = pair.fixed.grid, pair.moving.grid
+    maps = [np.eye(grids[0].dim + 1), nearest_matrix(initial, grids[0])]
+    axes = [axes_in(*one) for one in zip(maps, grids, strict=True)]
+    shares = (axes[0].T @ axes[1]) ** 2
+    spacing = np.maximum(grids[0].spacing, np.sqrt(shares @ grids[1].spacing ** 2))
+    extent = np.minimum(grids[0].extent, np.sqrt(shares @ grids[1].extent ** 2))
+    return Grid.of(np.maximum(np.rint(extent / spacing), 1), spacing, 0, axes[0]), axes
+
+
+def at_one_scale(stage: _Stage, pair: Pair, initial: Transform | None) -> _Stage:
+    """The stage with isotropic levels that show both images at one physical scale."""
+    grids = pair.fixed.grid, pair.moving.grid
+    if not stage.levels[0].view.scale.isotropic or grids[0].matches(grids[1]):
+        return stage
+    shared, axes = shared_extent(pair, initial)
+
+    def seen(view: View, side: int) -> View:
+        return view._replace(scale=view.scale.like(shared, grids[side], axes[side]))
+
+    levels = (
+        replace(one, view=seen(one.view, 0), moving=seen(one.moving, 1)) for one in stage.levels
+    )
+    return replace(stage, levels=tuple(levels))
+
+
+def _images(pair: Pair, level: PairLevel, whole: Transform) -> list[Image]:
+    """The two images of a level. Each is normalized over what the other shows too."""
+    images, masks = (pair.fixed, pair.moving), (pair.fixed_mask, pair.moving_mask)
+
+    def prepared(side: int) -> Image:
+        scale = (level.view, level.moving)[side].scale
+        image, inside = scale.image(images[side], masks[side]), None
+        if scale.masked and scale.normalization:
+            matrix = nearest_matrix(whole, pair.fixed.grid)
+            across = Linear.of_matrix(np.linalg.inv(matrix) if side else matrix)
+            inside = covered(region_of(images[1 - side], masks[1 - side]), image.grid, across.move)
+            if (mask := masks[side]) is not None:
+                inside &= mask_on(mask, image.grid)
+        return Image(scale.normalizer(image.grid, inside)(image.array), image.grid)
+
+    return list(side_by_side(prepared, (0, 1)))
 
 
 def level_cost(
@@ -28,10 +82,7 @@ def level_cost(
     rng: np.random.Generator,
 ) -> PairCost:
     """The cost that one level minimizes."""
-    fixed, moving = side_by_side(
-        lambda side: side[0].image(side[1]),
-        [(level.view.scale, pair.fixed), (level.moving.scale, pair.moving)],
-    )
+    fixed, moving = _images(pair, level, chained(initial, transform, stage.added))
     fixed_mask = level_mask(pair.fixed_mask, level.view.erosion)
     moving_mask = level_mask(pair.moving_mask, level.moving.erosion)
     stencil, sampling = level.stencil(fixed.grid), level.sampling

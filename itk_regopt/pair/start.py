@@ -7,6 +7,7 @@ import numpy as np
 
 from itk_regopt.images.geometry import Image
 from itk_regopt.pair.cost import PairCost
+from itk_regopt.pair.evidence import CLEAR
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.plan.stages import LinearStage
 from itk_regopt.transforms.base import Transform
@@ -31,7 +32,8 @@ def _box_center(image: Image, mask: Image | None) -> np.ndarray:
 
 
 def _mass_center(image: Image, mask: Image | None) -> np.ndarray:
-    mass = np.subtract(image.array, image.array.min(), dtype=np.float32)
+    least = (image.array if mask is None else image.array[mask.array]).min()
+    mass = np.subtract(image.array, least, dtype=np.float32)
     profiles = _profiles(mass if mask is None else mass * mask.array)
     if not profiles[0].any():
         return _box_center(image, mask)
@@ -95,16 +97,6 @@ def _ranked(cost: PairCost, points: list[np.ndarray]) -> list[np.ndarray]:
     return [points[i] for i in sorted(fit, key=lambda i: scores[i][0])]
 
 
-def best_start(
-    cost: PairCost, starts: list[Linear], refine: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """The parameters that end best, of the starts that begin best."""
-    best = _ranked(cost, [start.parameters for start in starts])[:_REFINED]
-    if len(best) > 1:
-        best = _ranked(cost, [refine(x) for x in best]) or best
-    return best[0] if best else starts[0].parameters
-
-
 def is_better(finest: PairCost, rival: np.ndarray, x: np.ndarray) -> bool:
     """Whether other parameters lie elsewhere, and match better on a large sample."""
     if finest.step_length(rival - x) < 2:
@@ -113,3 +105,26 @@ def is_better(finest: PairCost, rival: np.ndarray, x: np.ndarray) -> bool:
     best = _ranked(finest, [x, rival])
     finest.use(finest.sampler.draw())
     return bool(best) and best[0] is rival
+
+
+def best_start(
+    cost: PairCost,
+    starts: list[Linear],
+    refine: Callable[[np.ndarray], np.ndarray],
+    support: Callable[[np.ndarray], float] | None,
+) -> np.ndarray:
+    """The parameters that end best, of the starts that begin best.
+
+    With a measure of `support`, that judges, and favours what stays near the first start.
+    """
+    points = [start.parameters for start in starts]
+    best = _ranked(cost, points)[:_REFINED]
+    if support is None or not best:
+        if len(best) > 1:
+            best = _ranked(cost, [refine(x) for x in best]) or best
+        return best[0] if best else points[0]
+    rivals = [refine(x) for x in best if x is not points[0]]
+    given = [points[0], refine(points[0])] if np.isfinite(cost.value(points[0])) else []
+    favours = [CLEAR if cost.step_length(x - points[0]) < 2 else 1 for x in given]
+    scores = np.multiply([support(x) for x in given + rivals], favours + [1] * len(rivals))
+    return (given + rivals)[int(np.argmax(scores))]

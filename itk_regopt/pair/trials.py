@@ -12,12 +12,12 @@ import numpy as np
 
 from itk_regopt.images.filters import apply_filters, gaussian
 from itk_regopt.images.geometry import Grid
-from itk_regopt.pair.cost import PairCost
+from itk_regopt.pair.cost import SampledCost
 from itk_regopt.transforms.fields import BSpline
 
 
 def _fittest(
-    cost: PairCost, spline: BSpline, trials: Iterable[np.ndarray], share: float, blur: float
+    cost: SampledCost, spline: BSpline, trials: Iterable[np.ndarray], share: float, blur: float
 ) -> BSpline:
     """At each control point, the trial with the least misfit, if that is under a share of its own.
 
@@ -59,12 +59,12 @@ def _neighbours(vectors: np.ndarray) -> Iterator[np.ndarray]:
         yield vectors.take(np.arange(vectors.shape[axis]) + distance, axis, mode="clip")
 
 
-def after_trials(cost: PairCost, spline: BSpline, shifts: int, rounds: int) -> BSpline:
+def after_trials(cost: SampledCost, spline: BSpline, shifts: int, rounds: int) -> BSpline:
     """The spline after a search of about so many shifts, and so many rounds of propagation."""
-    if shifts and cost.fixed.grid.count > 1:
+    if shifts and cost.grid.count > 1:
         # Of so many, one may fit by chance: so it must fit much better, over a wide window.
         vectors = spline.vectors[0]
-        trials = (vectors + shift for shift in _shifts(cost.fixed.grid, shifts))
+        trials = (vectors + shift for shift in _shifts(cost.grid, shifts))
         spline = _fittest(cost, spline, trials, share=0.7, blur=1.0)
     for _ in range(rounds):
         spline = _fittest(cost, spline, _neighbours(spline.vectors[0]), share=0.85, blur=0.0)

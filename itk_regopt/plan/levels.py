@@ -15,6 +15,7 @@ from itk_regopt.metrics.terms import (
     ConsistencyTerm,
     LatticeTerm,
     PointsTerm,
+    SelfSimilarityTerm,
     SimilarityTerm,
     Term,
     WindowTerm,
@@ -47,10 +48,18 @@ class Level:
     step: tuple[float, StepUnit] = (1.0, "level voxels")
     """The longest move of a point in the optimizer's first step."""
     _penalty_kinds: ClassVar[tuple[type, ...]] = ()
+    _describes: ClassVar = False
 
     def __post_init__(self) -> None:
         if not self.similarities:
             raise ValueError("A level needs a similarity.")
+        if not self._describes and any(
+            isinstance(t, SelfSimilarityTerm) for t in self.similarities
+        ):
+            raise InputError(
+                "SelfSimilarityContext needs a pair's BSplineTransform with (UseSymmetricModel "
+                '"true"), and what that needs. Start from the preset multimodal.'
+            )
         if len(self.windows) > 1:
             raise InputError("Only one metric with local windows can run at a time. Keep one.")
         for term in self.penalties:
@@ -113,7 +122,24 @@ class SplineLevel(PairLevel, OnControlGrid):
     shifts: int = 0
     propagation: int = 0
     """The shifts, and the rounds of their neighbours' motion, that control points try first."""
-    _penalty_kinds: ClassVar = LatticeTerm, PointsTerm
+    _penalty_kinds: ClassVar[tuple[type, ...]] = LatticeTerm, PointsTerm
+
+
+@dataclass(frozen=True, kw_only=True)
+class SymmetricLevel(SplineLevel):
+    """Both images are seen by `view`, on one grid."""
+
+    global_share: float = 0.0
+    """The share of the similarity that sees intensities without local normalization."""
+    _penalty_kinds: ClassVar = (LatticeTerm,)
+    _describes: ClassVar = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (self.view.scale.isotropic and all(term.symmetric for term in self.similarities)):
+            raise TypeError(
+                "A symmetric level needs an isotropic scale and symmetric similarities."
+            )
 
 
 class SeriesLevel(OnControlGrid):

@@ -7,7 +7,8 @@ import psutil
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
-from itk_regopt.plan.levels import PairLevel
+from itk_regopt.metrics.terms import SelfSimilarityTerm
+from itk_regopt.plan.levels import PairLevel, SymmetricLevel
 from itk_regopt.plan.stages import SeriesStage, Stage
 
 
@@ -33,7 +34,11 @@ def needed_bytes(stage: Stage, images: Sequence[Grid], parameters: int) -> int:
         samples = reduced * (1 if stencil is None else len(stencil)) if everywhere else drawn
         scale = (level.moving if isinstance(level, PairLevel) else level.view).scale
         models = sum(scale.grid(image).count for image in images)
-        peak = max(peak, 4 * (models + 6 * reduced) + samples * per_sample)
+        channels = 1
+        if isinstance(level, SymmetricLevel):
+            described = any(isinstance(term, SelfSimilarityTerm) for term in level.similarities)
+            channels, models = 12 if described else 2, 4 * reduced  # as arrays, and as splines
+        peak = max(peak, channels * (4 * models + samples * per_sample) + 24 * reduced)
     filtering = 8 * max(image.count for image in images)
     return peak + filtering + 4 * parameters * stage.levels[-1].options.vectors
 

@@ -15,6 +15,7 @@ from itk_regopt.plan.levels import (
     PairLevel,
     SeriesLevel,
     SplineLevel,
+    SymmetricLevel,
 )
 from itk_regopt.transforms.linear import Kind
 
@@ -86,6 +87,8 @@ class LinearStage(PairStage):
     """Rotations up to this many degrees are tried as starts."""
     confirmed: bool = False
     """Whether the levels also run from the start, in case coarser ones misled."""
+    tentative: bool = False
+    """Whether the result is dropped unless it clearly improves on the initial transform."""
     center: tuple[float, ...] | None = None
     zyx: bool = False
     scaling: Scaling = "automatic"
@@ -119,6 +122,17 @@ class _OnControlGrids(Stage):
 class SplineStage(PairStage, _OnControlGrids):
     levels: tuple[SplineLevel, ...]
     _level_kind: ClassVar = SplineLevel
+
+
+@dataclass(frozen=True, kw_only=True)
+class SymmetricStage(SplineStage):
+    """Both images move to a common domain."""
+
+    levels: tuple[SymmetricLevel, ...]
+    outside: None = field(default=None, init=False)
+    refinements: int = 0
+    """The most further steps on a finer grid, each composed with the maps before it."""
+    _level_kind: ClassVar = SymmetricLevel
 
 
 @dataclass(frozen=True, kw_only=True)

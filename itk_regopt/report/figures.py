@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Final
 
 import numpy as np
 
-from itk_regopt.report.quality import Alignment
 from itk_regopt.report.views import View
+from itk_regopt.run.alignment import Alignment
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

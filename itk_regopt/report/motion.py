@@ -8,6 +8,7 @@ from itk_regopt.api.arguments import frame_points
 from itk_regopt.api.model import MotionModel
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
+from itk_regopt.images.resampling import values_at
 from itk_regopt.inputs import (
     FilePath,
     ImageSource,
@@ -19,9 +20,8 @@ from itk_regopt.io.images import placed
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.report import figures, page, sections
-from itk_regopt.report.quality import Alignment, all_doubts, grey_window, sample_points
 from itk_regopt.report.sections import number, source_name
-from itk_regopt.report.views import values_at
+from itk_regopt.run.alignment import Alignment, each_once, grey_window, sample_points
 from itk_regopt.run.running import threads_of
 
 _SAMPLES = 200_000  # for all frames together
@@ -98,7 +98,9 @@ def write_motion_report(
             inputs["Landmarks"] = source_name(points)
         parts["Convergence"] = sections.convergence_section(model.history, model.stop_reason)
         parts["Settings"] = sections.settings_section(inputs, [model.parameter_map])
-        doubts = sections.unfinished(model) | all_doubts(others, range(1, len(series)))
+        doubts = sections.unfinished(model) | each_once(
+            [one.doubts() for one in others], range(1, len(series))
+        )
         headlines = sections.headlines(others, model.history)
     page.write_page(path, "Motion report", doubts, headlines, parts)
     return [f"{doubt}. {detail}" for doubt, detail in doubts.items()]

@@ -11,8 +11,8 @@ from itk_regopt.inputs import (
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.images import placed
 from itk_regopt.report import page, sections
-from itk_regopt.report.quality import Alignment, sample_points
 from itk_regopt.report.sections import number, source_name
+from itk_regopt.run.alignment import Alignment, sample_points
 from itk_regopt.run.result import RegistrationResult
 from itk_regopt.run.running import threads_of
 

@@ -10,8 +10,8 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.plan.progress import Progress
 from itk_regopt.report import charts, figures, page
-from itk_regopt.report.quality import Alignment
 from itk_regopt.report.views import View, busiest_point, views
+from itk_regopt.run.alignment import Alignment
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.geometry import Grid
 
 _PIXELS = 320  # along the longest side of the image
 # Each plane's name, the LPS axes that run to the right and down, and the one that it cuts.
@@ -27,13 +27,6 @@ class View:
     def points(self) -> np.ndarray:
         """The physical point of each pixel, (rows, columns, dim)."""
         return self.grid.points().reshape(*self.grid.shape[-2:], -1)
-
-
-def values_at(image: Image, points: np.ndarray, order: int = 1) -> np.ndarray:
-    """The image at (..., dim) physical points, and NaN outside it. The image is not copied."""
-    index = np.moveaxis(image.grid.index(points), -1, 0)[::-1]
-    values = ndimage.map_coordinates(image.array, index, np.float64, order=order, mode="nearest")
-    return np.where(image.grid.contains(points) & np.isfinite(values), values, np.nan)
 
 
 def _upright_axes(grid: Grid) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from time import perf_counter
 from typing import NamedTuple
@@ -29,8 +29,11 @@ from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.optimizers import Stop
 from itk_regopt.pair.driver import check_stage, needs_points, run_stage
 from itk_regopt.pair.inputs import Pair, checked_pair
+from itk_regopt.pair.symmetric import run_symmetric
 from itk_regopt.plan.progress import Monitor, Progress
-from itk_regopt.plan.stages import PairStage, SeriesStage
+from itk_regopt.plan.quality import Quality
+from itk_regopt.plan.stages import PairStage, SeriesStage, SymmetricStage
+from itk_regopt.run.checks import pair_quality, series_quality
 from itk_regopt.settings.routing import Route
 from itk_regopt.transforms.base import Transform, chained
 from itk_regopt.transforms.fitting import of_field
@@ -44,6 +47,10 @@ class Step(NamedTuple):
     links: list[Link]
     motion: MotionMaps | None = None
     from_stock: stock.StockResult | None = None
+    backward: Callable[[], Transform] | None = None
+    """The way to the inverse of the chain, if the stage has found that too."""
+    quality: Quality | None = None
+    """Of the motion."""
 
     def image(self, pair: Pair, degree: int, fill: float) -> Image:
         """The moving image on the fixed grid."""
@@ -91,8 +98,11 @@ def _check(pair: Pair, routes: Sequence[Route], start: Start) -> None:
 def _on_engine(pair: Pair, stage: PairStage, before: Step, monitor: Monitor) -> Step:
     if before.links and before.transform is None:
         raise InputError("A map for two images cannot follow one for a series. Run them apart.")
-    transform = run_stage(pair, stage, before.transform, monitor)
-    return Step(transform, [*before.links, links_of(transform)[-1]])
+    if isinstance(stage, SymmetricStage):
+        transform, backward = run_symmetric(pair, stage, before.transform, monitor)
+    else:
+        transform, backward = run_stage(pair, stage, before.transform, monitor), None
+    return Step(transform, [*before.links, links_of(transform)[-1]], backward=backward)
 
 
 def _on_series(pair: Pair, stage: SeriesStage, monitor: Monitor) -> Step:
@@ -106,9 +116,10 @@ def _on_series(pair: Pair, stage: SeriesStage, monitor: Monitor) -> Step:
         _warn("The moving mask is not used: a series has one mask, the fixed one.")
     if mask is not None and mask.grid.dim > series.grid.dim:
         mask = Image((mask.array != 0).max(axis=0), as_series(mask).grid)
-    maps = solve_series(SeriesProblem(series, stage, mask), monitor)
+    maps = solve_series(problem := SeriesProblem(series, stage, mask), monitor)
     keys = stack_keys(maps.forward.at(maps.time.frames), pair.fixed.grid)
-    return Step(None, [Link(keys)], maps)
+    quality = None if monitor.halted else series_quality(problem.series, problem.mask, maps)
+    return Step(None, [Link(keys)], maps, quality=quality)
 
 
 def _record(tables: list[str], name: str, monitor: Monitor) -> None:
@@ -164,6 +175,12 @@ class StageLoop:
         self.usable = checked_pair(pair, any(stage.padding for stage in stages)) if stages else pair
         for stage in stages:
             check_stage(self.usable, stage)
+
+    def quality(self, last: Step, monitor: Monitor) -> Quality | None:
+        """The check of a run that has ended with this step. A halted run has no time for it."""
+        if last.transform is None or monitor.halted:
+            return last.quality
+        return pair_quality(self.usable, last.transform, self.first.transform)
 
     def steps(
         self, monitor: Monitor, routes: Sequence[Route] | None = None, after: Step | None = None

@@ -16,6 +16,7 @@ from itk_regopt.inputs import (
 from itk_regopt.optimizers import Stop
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.plan.progress import Monitor
+from itk_regopt.plan.quality import Quality
 from itk_regopt.run.chain import StageLoop, Step
 from itk_regopt.run.folder import Folder, Log, iteration_tables
 from itk_regopt.run.running import running
@@ -30,6 +31,7 @@ class Run:
     step: Step
     monitor: Monitor
     image: Image | None = None
+    quality: Quality | None = None
 
     def __init__(
         self,
@@ -101,6 +103,7 @@ class Run:
                     self.step, self.image = step, None
                     self._keep(number, folder, log, rows, notes)
                     rows, notes = len(self.monitor.history), len(self.monitor.notes)
+                self.quality = self.loop.quality(self.step, self.monitor)
             except (InputError, RegistrationError) as error:
                 log.add(str(error), "error")
                 raise
@@ -110,4 +113,8 @@ class Run:
                 self.monitor.stops.append(Stop.INTERRUPTED)
             if self.monitor.halted:
                 log.add("Unfinished: the run was interrupted. The best result is kept.", "error")
+            if self.quality:
+                log.add(str(self.quality))
+                for doubt in self.quality.doubts:
+                    log.add(doubt, "warning")
             log.add(f"Total time elapsed: {perf_counter() - self.monitor.began:.1f}s.")

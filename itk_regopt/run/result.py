@@ -1,8 +1,8 @@
 """The result of registering two images, and how every door builds its results."""
 
 import copy
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from itk_regopt.io.transform_files import write_itk_transform
 from itk_regopt.io.transforms import to_itk_transform
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.plan.progress import Monitor, Progress
+from itk_regopt.plan.quality import Quality
 from itk_regopt.run import names
 from itk_regopt.run.chain import StageLoop, Step
 from itk_regopt.run.running import threads_of, warped
@@ -51,6 +52,9 @@ class RegistrationResult:
     """Where the engine went its own way, and what it adapted to the optimizer: as in the log."""
     residual: Residual | None = None
     """Of a result of `inverse`: the `mean` and `max` distance by which a round trip misses."""
+    quality: Quality | None = None
+    """The check that ended the run; None if the run did not finish."""
+    _backward: Callable[[], Transform] | None = None
 
     def __init__(
         self,
@@ -102,13 +106,16 @@ class RegistrationResult:
     def inverse(self) -> "RegistrationResult":
         """The map from the moving image to the fixed one, with its `residual`.
 
-        It is exact for a linear map. For any other it is a dense field, which holds where the
-        fixed image maps to; where the map folds there is no inverse, and `residual.max` shows it.
+        It is exact for a linear map, and the symmetric model finds it with the run. For any other
+        it is a dense field, which holds where the fixed image maps to; where the map folds there is
+        no inverse, and `residual.max` shows it.
         """
         inverse = copy.copy(self)
         vars(inverse).pop("transform", None)
         with threads_of():
-            inverse._map, inverse.residual = inverse_of(self._map, self._fixed_grid)
+            known = self._backward() if self._backward else None
+            inverse._map, inverse.residual = inverse_of(self._map, self._fixed_grid, known)
+        inverse._backward = partial(copy.copy, self._map)
         inverse._fixed_grid, inverse._moving_grid = self._moving_grid, self._fixed_grid
         inverse._links = links_of(inverse._map)
         return inverse
@@ -140,17 +147,24 @@ def save_in(folder: Path, result: RegistrationResult) -> str:
     return name
 
 
-def pair_result(loop: StageLoop, last: Step, monitor: Monitor) -> RegistrationResult:
+def pair_result(
+    loop: StageLoop, last: Step, monitor: Monitor, quality: Quality | None
+) -> RegistrationResult:
     """The result of a run that has ended with this step."""
     assert last.transform is not None
     grids, maps = (loop.pair.fixed.grid, loop.pair.moving.grid), [r.parameters for r in loop.routes]
     result = RegistrationResult(last.transform, grids, monitor, maps, last.links)
     result.notes = [*dict.fromkeys(n for one in loop.routes for n in one.notes), *monitor.notes]
+    result.quality, result._backward = quality, last.backward
     if last.from_stock and result.finished:
         result.stop_reason = last.from_stock.stop_reason
     return result
 
 
-def series_result(maps: MotionMaps, monitor: Monitor, parameters: ParameterMap) -> StoredModel:
+def series_result(
+    maps: MotionMaps, monitor: Monitor, parameters: ParameterMap, quality: Quality | None
+) -> StoredModel:
     """The result of a run that has found these maps."""
-    return StoredModel(maps, monitor.history, monitor.stop_reason, not monitor.halted, parameters)
+    return StoredModel(
+        maps, monitor.history, monitor.stop_reason, not monitor.halted, parameters, quality
+    )

@@ -29,9 +29,12 @@ FOLDER = (
 _SPACINGS = {f"FinalGridSpacingIn{unit}" for unit in ("PhysicalUnits", "Voxels", "MeanVoxels")}
 _SCHEDULES = {name for name in KEYS if "ImagePyramid" in name and name.endswith("Schedule")}
 _CAPS = {"MaximumNumberOfVoxels", "MaximumNumberOfPixels"}
-_FOR_SQUARES = {"LocalNormalizationSigma", "NumberOfTrialShifts", "NumberOfPropagationRounds"}
+_TRIALS = {"NumberOfTrialShifts", "NumberOfPropagationRounds"}
+_FOR_SQUARES = {"LocalNormalizationSigma", *_TRIALS}
+_AS_INITIAL: ParameterMap = {"WriteResultImage": ("false",), "RequireClearGain": ("true",)}
 _REPLACES = [
     (_SPACINGS, {*_SPACINGS, "MaximumNumberOfGridCells", "MaximumNumberOfGridCellsPerAxis"}),
+    ({*_SPACINGS, "MaximumNumberOfGridCells"}, {"MaximumNumberOfRefinements"}),
     ({"MaximumNumberOfGridCells"}, {"MaximumNumberOfGridCellsPerAxis"}),
     (_SCHEDULES, {"IsotropicPyramidSchedule", *_CAPS, "PyramidSmoothing"}),
     ({"MaximumNumberOfVoxels"}, _CAPS),
@@ -95,6 +98,8 @@ def overridden(parameters: ParameterMap, overrides: ParameterMap) -> ParameterMa
     if "NumberOfSpatialSamples" in overrides and "NumberOfFixedSamples" in parameters:
         parameters = parameters | {"NumberOfFixedSamples": overrides["NumberOfSpatialSamples"]}
     gone = {name for causes, replaced in _REPLACES if causes & set(overrides) for name in replaced}
+    if any("MutualInformation" in name for name in overrides.get("Metric", ())):
+        gone |= _TRIALS  # they compare squared differences
     return {name: words for name, words in parameters.items() if name not in gone} | overrides
 
 
@@ -126,8 +131,6 @@ def with_initial_stages(parameters: ParameterMap, depth: int = 0) -> list[Parame
         stage
         for name in parameters.get("InitialStage", ())
         if name
-        for stage in with_initial_stages(
-            {"WriteResultImage": ("false",)} | load(name) | shared, depth + 1
-        )
+        for stage in with_initial_stages(_AS_INITIAL | load(name) | shared, depth + 1)
     ]
     return [*earlier, {name: words for name, words in parameters.items() if name != "InitialStage"}]

@@ -65,6 +65,7 @@ METRICS = {
         lambda s, level: _noise(s, level) | {"radius": s.number("LocalCorrelationRadius", level)},
     ),
     "NormalizedGradientFields": Metric(terms.GradientsTerm, _noise),
+    "SelfSimilarityContext": Metric(terms.SelfSimilarityTerm, series=False),
     CUSTOM: Metric(terms.CustomTerm, _custom, series=False),
     "TransformBendingEnergyPenalty": Metric(terms.BendingTerm),
     "CorrespondingPointsEuclideanDistanceMetric": Metric(terms.PointsTerm, series=False),

@@ -13,7 +13,14 @@ from itk_regopt.metrics.terms import (
     InformationTerm,
     PointsTerm,
 )
-from itk_regopt.plan.levels import DenseLevel, Level, LinearLevel, SeriesLevel, SplineLevel
+from itk_regopt.plan.levels import (
+    DenseLevel,
+    Level,
+    LinearLevel,
+    SeriesLevel,
+    SplineLevel,
+    SymmetricLevel,
+)
 from itk_regopt.plan.stages import (
     DenseStage,
     GridSpacing,
@@ -21,13 +28,14 @@ from itk_regopt.plan.stages import (
     SeriesStage,
     SplineStage,
     Stage,
+    SymmetricStage,
 )
 from itk_regopt.settings import components
 from itk_regopt.settings.optimizer_settings import confirms_levels, method_of, options_of
 from itk_regopt.settings.reader import Settings, Unsupported
 from itk_regopt.settings.sampling import sampling_of
 from itk_regopt.settings.steps import contrast_of, first_step, is_preconditioned, scaling_of
-from itk_regopt.settings.terms import terms_of
+from itk_regopt.settings.terms import METRICS, terms_of
 from itk_regopt.settings.views import Views
 
 _ADDED = {"Compose": False, "Add": True}
@@ -62,7 +70,7 @@ class Translation:
         self.stacked = s.word("Transform") == "BSplineStackTransform"
         self.views = Views(s, dim, dim + self.stock_series, pyramid)
 
-    def _of_level(self, level: int) -> dict[str, Any]:
+    def _of_level(self, level: int, symmetric: bool = False) -> dict[str, Any]:
         """What every kind of level has."""
         s, dense = self.s, self.transform == "dense"
         found: dict[str, Any] = terms_of(
@@ -75,7 +83,7 @@ class Translation:
         )
         checked = s.flag("CheckNumberOfSamples", level)
         found["least_overlap"] = s.number("RequiredRatioOfValidSamples", level) if checked else 0.0
-        if self.series:
+        if self.series or symmetric:
             found["view"] = self.views.of(level, "Moving", mask="Fixed")
         else:
             found["view"] = self.views.of(level, "Fixed", mask="Fixed")
@@ -139,6 +147,7 @@ class Translation:
             start=self._start(),
             rotation_range=s.number("RotationSearchRange") if turns else 0.0,
             confirmed=confirms_levels(s),
+            tentative=s.flag("RequireClearGain"),
             center=s.numbers("CenterOfRotationPoint", self.dim) if turns and centered else None,
             zyx=kind == "rigid" and self.dim == 3 and s.flag("ComputeZYX"),
             scaling=scaling_of(s, kind, self.dim),
@@ -156,16 +165,41 @@ class Translation:
             preconditioned=is_preconditioned(s),
         )
 
-    def _spline(self) -> SplineStage:
-        s = self.s
-        levels = tuple(
-            SplineLevel(
-                **self._of_level(number),
-                shifts=s.integer("NumberOfTrialShifts", number),
-                propagation=s.integer("NumberOfPropagationRounds", number),
+    def _is_symmetric(self) -> bool:
+        """Whether the map asks for the symmetric model, and holds nothing that it cannot run."""
+        look = self.s.peek()
+        if not look.flag("UseSymmetricModel"):
+            return self.s.flag("UseSymmetricModel")
+        kinds = {name: METRICS[name].kind for name in look.words("Metric")}
+        obstacles = [
+            *(
+                n
+                for n, kind in kinds.items()
+                if kind is PointsTerm or not getattr(kind, "symmetric", 1)
+            ),
+            *(["OutsideValue"] if "OutsideValue" in look else []),
+            *(["a pyramid of its own"] if "IsotropicPyramidSchedule" not in look else []),
+        ]
+        if obstacles:
+            self.s.notes.add(
+                f"With {obstacles[0]}, only the moving image moves (UseSymmetricModel)."
             )
-            for number in self.numbers
+        return not obstacles and self.s.flag("UseSymmetricModel")
+
+    def _spline_level(self, number: int, symmetric: bool) -> SplineLevel:
+        s, found = self.s, self._of_level(number, symmetric)
+        found["shifts"] = s.integer("NumberOfTrialShifts", number)
+        found["propagation"] = s.integer("NumberOfPropagationRounds", number)
+        if not symmetric:
+            return SplineLevel(**found)
+        mixed = found["view"].scale.normalization
+        return SymmetricLevel(
+            **found, global_share=mixed and s.number("GlobalIntensityShare", number)
         )
+
+    def _spline(self) -> SplineStage:
+        s, symmetric = self.s, self._is_symmetric()
+        levels = tuple(self._spline_level(number, symmetric) for number in self.numbers)
         tried = [
             term for one in levels if one.shifts or one.propagation for term in one.similarities
         ]
@@ -174,8 +208,10 @@ class Translation:
                 "The trials of other motions compare squared differences, and not this Metric. For "
                 "two contrasts, set NumberOfTrialShifts and NumberOfPropagationRounds to 0."
             )
-        return SplineStage(
+        more: Any = {"refinements": s.integer("MaximumNumberOfRefinements")} if symmetric else {}
+        return (SymmetricStage if symmetric else SplineStage)(
             **self._of_stage(levels),
+            **more,
             added=self._added(),
             grid_spacing=self._spacing(),
             unfold=s.flag("PreventFolding"),

@@ -59,6 +59,8 @@ class Views(Schedules):
     def _scale(self, side: str, level: int) -> Scale:
         s, name = self.s, f"{side}ImagePyramid"
         shared: dict[str, Any] = {"normalization": s.number("LocalNormalizationSigma", level)}
+        if shared["normalization"]:
+            shared["noise"] = s.number("LocalNormalizationNoise", level)
         if self.pyramid is not None:
             s.read |= {"FixedImagePyramid", "MovingImagePyramid", "ImagePyramidSchedule"}
             return Filtered(pyramid=self.pyramid, level=level, **shared)
@@ -71,7 +73,9 @@ class Views(Schedules):
             voxels = s.number("MaximumNumberOfVoxels", level)
             pixels = s.number(s.first_of("MaximumNumberOfPixels", "MaximumNumberOfVoxels"), level)
             sigma = s.number("PyramidSmoothing", level)
-            return Scale(factors[0], sigma, max_voxels=voxels, max_pixels=pixels, **shared)
+            return Scale(
+                factors[0], sigma, max_voxels=voxels, max_pixels=pixels, masked=True, **shared
+            )
         kind = s.choice(name, kinds)
         smoothing = s.first_of(f"{name}SmoothingSchedule", "ImagePyramidSmoothingSchedule")
         if kind == "Generic" and smoothing in s:

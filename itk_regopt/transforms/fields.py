@@ -16,8 +16,9 @@ from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.filters import AxisFilter, apply_filters
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.resampling import determinant
-from itk_regopt.kernels import bspline, dense
+from itk_regopt.kernels import bspline, dense, folds
 from itk_regopt.kernels.compiling import pieces_for
+from itk_regopt.kernels.threads import thread_count
 from itk_regopt.transforms import knots
 from itk_regopt.transforms.base import Parametric, Stack
 
@@ -67,6 +68,11 @@ class Lattice(Parametric):
     @abstractmethod
     def least_determinants(self, frame: int) -> np.ndarray:
         """For each node, about the least Jacobian determinant of the map around it."""
+
+
+_THIRDS = np.stack([knots.basis(1 + np.arange(4) / 3, 4, order) for order in (0, 1)], 1).astype(
+    "f4"
+)
 
 
 @cache
@@ -153,28 +159,13 @@ class BSpline(Lattice, Stack):
             filters.append(AxisFilter.of(fit))
         return BSpline.of(grid, apply_filters(self.vectors, [None, *filters]))
 
-    def _slopes(self, frame: int, density: int, along: int) -> np.ndarray:
-        """The derivative of u along an axis of the grid, at `knots.spread` positions."""
-        array, dim = self.vectors[frame], self.grid.dim
-        for axis in range(dim):  # x first, while the array is small: its filter is the slowest
-            array = _spread_filter(self.grid.size[axis], density, int(axis == along)).apply(
-                array, dim - 1 - axis
-            )
-        return array
-
     def least_determinants(self, frame: int) -> np.ndarray:
-        dim, density = self.grid.dim, 3
-        steps = [self._slopes(frame, density, axis) for axis in range(dim)]
-        least = _determinants(steps, self.grid)
-        for axis, count in enumerate(self.grid.shape):
-            nearest = np.searchsorted(knots.spread(count, density), np.arange(count) - 0.5)
-            least = np.minimum.reduceat(least, np.minimum(nearest, least.shape[axis] - 1), axis)
-        return least
-
-
-@cache
-def _spread_filter(count: int, density: int, order: int) -> AxisFilter:
-    return knots.at(knots.spread(count, density), count, order)
+        shape, to_index = self.field.shape[1:-1], self.grid.to_index[:-1, :-1].T.astype("f4")
+        vectors = self.field[frame].reshape(-1, self.dim) @ to_index
+        work = np.zeros((thread_count(), folds.ROWS, shape[-1] * self.dim + folds.MARGIN), "f4")
+        field, out = np.pad(vectors.ravel(), (0, folds.MARGIN)), np.empty(shape, "f4")
+        folds.least_determinants(field, _THIRDS, self.dim, work, out)
+        return out.reshape(self.grid.shape)
 
 
 def _determinants(steps: list[np.ndarray], grid: Grid) -> np.ndarray:

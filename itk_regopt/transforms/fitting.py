@@ -28,6 +28,16 @@ def _nearest_affine(points: np.ndarray, moved: np.ndarray) -> Linear:
     return Linear("affine", np.r_[matrix.ravel(), target - center], center)
 
 
+def nearest_matrix(transform: Transform | None, grid: Grid) -> np.ndarray:
+    """The homogeneous matrix of the affine map that is nearest to a transform over a grid."""
+    if transform is None:
+        return np.eye(grid.dim + 1)
+    if (matrix := transform.matrix) is not None:
+        return matrix
+    points = grid.resized([5] * grid.dim).points().reshape(-1, grid.dim)
+    return _nearest_affine(points, transform.map_points(points)).matrix
+
+
 def of_field(field: Image) -> Parametric:
     """The transform of an image of displacements: an affine one if that fits, else a dense one."""
     grid = field.grid
@@ -71,10 +81,14 @@ def _inverse_field(forward: Transform, grid: Grid, probes: np.ndarray) -> Transf
     return Chain(back, Dense.of(nodes, found - targets))
 
 
-def inverse_of(forward: Transform, grid: Grid) -> tuple[Transform, Residual]:
-    """The inverse of a map of the points of `grid`: exact if it is affine, else a dense field."""
+def inverse_of(
+    forward: Transform, grid: Grid, known: Transform | None = None
+) -> tuple[Transform, Residual]:
+    """The inverse of a map of the points of `grid`: the known one, the exact one, or a field."""
     shares = np.random.default_rng(0).random((_PROBES, grid.dim))
     probes, matrix = grid.physical(shares * (np.array(grid.size) - 1)), forward.matrix
-    inverse = _inverse_field(forward, grid, probes) if matrix is None else _undone(matrix)
+    inverse = known or (
+        _inverse_field(forward, grid, probes) if matrix is None else _undone(matrix)
+    )
     left = np.linalg.norm(inverse.map_points(forward.map_points(probes)) - probes, axis=1)
     return inverse, Residual(float(left.mean()), float(left.max()))

@@ -9,7 +9,7 @@ from itk_regopt.images.geometry import Grid
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.transforms.fields import Lattice
 
-_LEAST_DETERMINANT = 0.05
+_LEAST_DETERMINANT = 0.1  # where it is checked; between those points it can be lower
 _SAFE_STRAIN = 0.9  # under it, the determinant exceeds 0.1
 _Field = TypeVar("_Field", bound=Lattice)
 

@@ -65,7 +65,7 @@ def test_local_similarities_ignore_shading(metric):
             "LocalNormalizationSigma": 0,
             "Metric": [name, "TransformBendingEnergyPenalty"],
         }
-        moving = Image(series.frames[2] - 1000, grid)
+        moving = Image(shaded(phantom.series[2], 0.75) - 1000, grid)
         pair = pair_error(phantom, "ascg-bspline", 2, moving, overrides=overrides)
         errors.append([pair, series_error(phantom, series, cyclic=True, overrides=overrides)])
     local, plain = np.array(errors)

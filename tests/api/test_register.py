@@ -198,7 +198,7 @@ def test_mistakes_name_their_cause(arguments, message):
 
 def test_a_job_beyond_the_memory_is_refused_with_its_estimate(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 10**9)
-    with pytest.raises(InputError, match=r"needs about 10\.0 GB of memory, and 1\.0 GB"):
+    with pytest.raises(InputError, match=r"needs about 20\.0 GB of memory, and 1\.0 GB"):
         register(FIXED, MOVING, overrides={"NumberOfSpatialSamples": 10**8})
 
 
@@ -217,7 +217,7 @@ def test_a_halted_run_keeps_its_best_result(how):
 
 
 def test_an_earlier_result_as_the_start():
-    affine = register(FIXED, MOVING, "ascg-affine")
+    affine = register(FIXED, MOVING, "ascg-affine", overrides={"RequireClearGain": True})
     resumed = register(FIXED, MOVING, overrides={"InitialStage": ""}, initial_transform=affine)
     np.testing.assert_allclose(
         resumed.map_points(POINTS), register(FIXED, MOVING).map_points(POINTS), atol=1e-6

@@ -100,9 +100,9 @@ def test_a_second_run_does_only_what_is_missing_or_changed(manifest, ran, capsys
     assert (batch(manifest, "--seed", "3")[0], ran) == (0, ["=pair/ü", "series"])
     assert not (home / "series" / "report.html").exists()
     record = json.loads((home / "series" / "case.json").read_text())
-    (home / "series" / "case.json").write_text(json.dumps(record | {"format_version": 2}))
+    (home / "series" / "case.json").write_text(json.dumps(record | {"format_version": 3}))
     assert batch(manifest)[0] == 2
-    assert "format version 2" in capsys.readouterr().err
+    assert "format version 3" in capsys.readouterr().err
 
 
 def test_a_report_is_added_when_asked_for(manifest, ran):

@@ -5,13 +5,13 @@ from scipy.interpolate import BSpline
 from support import oblique_grid, texture
 
 from itk_regopt.images.filters import least_squares
-from itk_regopt.images.geometry import Grid
-from itk_regopt.images.pyramids import Scale, normalized
+from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.pyramids import Scale
 
 
 def test_smoothing_is_scipys():
     image = texture(oblique_grid(3), sigma=0.5)
-    smooth = Scale((1, 1, 1), (2.0, 1.0, 0.0)).apply(image.array, image.grid)
+    smooth = Scale((1, 1, 1), (2.0, 1.0, 0.0)).image(image).array
     expected = ndimage.gaussian_filter(image.array, (0, 1, 2), mode="mirror", truncate=3)
     np.testing.assert_allclose(smooth, expected, atol=1e-3)
 
@@ -20,7 +20,7 @@ def test_smoothing_is_scipys():
 @pytest.mark.parametrize("size", [(128, 120), (131, 122)])
 def test_a_reduced_ramp_stays_in_place(degree, size):
     grid, scale = oblique_grid(2, size), Scale((2, 3), (1.0, 1.5), spline_degree=degree)
-    reduced = scale.apply(grid.points() @ [2.0, -1.0], grid)
+    reduced = scale.image(Image(grid.points() @ [2.0, -1.0], grid)).array
     expected = scale.grid(grid).points() @ [2.0, -1.0]
     np.testing.assert_allclose(reduced[15:-15, 15:-15], expected[15:-15, 15:-15], atol=2e-3)
 
@@ -55,7 +55,6 @@ def test_the_spline_pyramid_is_the_least_squares_fit(degree, length):
 def test_local_normalization_removes_shading():
     image = texture(Grid.of((90, 80)), sigma=1.0)
     ramp = np.linspace(0.7, 1.4, 90, dtype=np.float32)
-    plain, shaded = (
-        normalized(a, image.grid, 2.0) for a in (image.array, image.array * ramp + 300 * ramp)
-    )
+    normalized = Scale(normalization=2.0).normalizer(image.grid, None)
+    plain, shaded = normalized(image.array), normalized(image.array * ramp + 300 * ramp)
     assert np.abs(plain - shaded).mean() < 0.05 * plain.std()

@@ -31,6 +31,7 @@ from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.linear import Linear
 
 SIMILARITIES = [name for name, one in METRICS.items() if one.pairs and name not in PENALTIES]
+SIMILARITIES.remove("SelfSimilarityContext")  # only in the symmetric model
 LINEAR = ["translation", "rigid", "similarity", "affine"]
 dims = pytest.mark.parametrize("dim", [2, 3])
 

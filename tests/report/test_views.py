@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.resampling import values_at
 from itk_regopt.report.figures import Board
-from itk_regopt.report.views import busiest_point, values_at, views
+from itk_regopt.report.views import busiest_point, views
 
 
 @settings(max_examples=12)

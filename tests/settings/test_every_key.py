@@ -10,7 +10,9 @@ from itk_regopt import InputError, RegistrationError, RegistrationWarning
 from itk_regopt.settings.keys import KEYS, SECTIONS
 from itk_regopt.settings.planning import routes
 from itk_regopt.settings.presets import FOLDER, load
+from itk_regopt.settings.reader import Settings
 from itk_regopt.settings.routing import Setup
+from itk_regopt.settings.translate import is_for_series
 
 SCAN = itk_regopt.breathing_phantom((40, 40), 6, amplitude=30)
 MASK = np.pad(np.ones((34, 40), bool), [(3, 3), (0, 0)])
@@ -41,7 +43,7 @@ VALUES = {
     "ImageSampler": ["Grid"],
     "NumberOfSpatialSamples": [99],
     "NumberOfFixedSamples": [99],
-    "ImportanceSampling": [0.3],
+    "ImportanceSampling": [0.35],
     "SampleRegionSize": [90],
     "RequiredRatioOfValidSamples": [1],
     "NumberOfHistogramBins": [9],
@@ -79,7 +81,8 @@ SAY_WHAT_IS_DONE = {"Registration", "Resampler", "UseDirectionCosines", "Automat
 """The engine may do what they ask without being asked."""
 CONDITIONAL = """CheckNumberOfSamples DetectPadding PreventFolding AutomaticTransformInitialization
     RotationSearchRange LeapLengthInVoxels ASCGNoiseReach MinimumStepInVoxels NoiseWindow SP_A
-    RelativeValueTolerance RelativeStepTolerance RelativeGradientTolerance"""
+    RelativeValueTolerance RelativeStepTolerance RelativeGradientTolerance InitialStage
+    RequireClearGain MaximumNumberOfRefinements"""
 """Guards, searches and stopping rules, which these images and short runs need not set off."""
 
 
@@ -107,7 +110,7 @@ def outcome(parameters, overrides):
     with warnings.catch_warnings():
         warnings.simplefilter("error", RegistrationWarning)
         try:
-            if "Symmetric" in str(parameters) or "Variance" in str(parameters):
+            if is_for_series(Settings(parameters)):
                 model = itk_regopt.register_sequence(SCAN.series, parameters, mask=MASK, **how)
                 return model.map_points(SCAN.landmarks[0], 0, 2.5).tobytes()
             masks = {"fixed_mask": MASK, "moving_mask": MASK}
@@ -157,7 +160,11 @@ def test_a_series_obeys_the_required_ratio_of_valid_samples():
         ("ascg-4d", {"DefaultPixelValue": 7}, "DefaultPixelValue: no effect"),
         ("ascg-affine", {"WriteIterationInfo": False}, "WriteIterationInfo: no effect"),
         ("ascg-affine", {"Metric": ["AdvancedMeanSquares", "ElasticPenalty"]}, "acts on fields"),
-        ("sliding", {"Metric": "NormalizedMutualInformation"}, "compare squared differences"),
+        (
+            "sliding",
+            {"Metric": "NormalizedMutualInformation", "NumberOfTrialShifts": 9},
+            "compare squared differences",
+        ),
         ("ascg-4d", {"FinalGridSpacingInFrames": 3}, "Lower MinimumNumberOfTimeKnots"),
     ],
 )

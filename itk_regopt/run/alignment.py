@@ -10,12 +10,12 @@ import numpy as np
 from itk_regopt.errors import InputError
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.images.resampling import jacobian_determinant
-from itk_regopt.report.views import values_at
+from itk_regopt.images.resampling import jacobian_determinant, values_at
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.inversion import invert_points
 
-_BINS = 32
+_BINS = 32  # fewer for a small sample, where chance would look like information
+_MOST_SPREAD = 1.6  # the geometric standard deviation of the Jacobian determinant
 
 
 def sample_points(grid: Grid, mask: Image | None, count: int) -> np.ndarray:
@@ -53,11 +53,11 @@ class Match(NamedTuple):
     @classmethod
     def of(cls, a: np.ndarray, b: np.ndarray) -> "Match":
         """From grey values between 0 and 1."""
-        both = np.isfinite(a + b)
+        both, bins = np.isfinite(a + b), int(np.clip(np.sqrt(len(a) / 30), 8, _BINS))
         a, b = a[both], b[both]
         if len(a) < 50 or not np.ptp(a) or not np.ptp(b):
             return cls(np.nan, np.nan)
-        joint = np.histogram2d(a, b, _BINS)[0] / len(a)
+        joint = np.histogram2d(a, b, bins)[0] / len(a)
         parts = joint.sum(axis=0), joint.sum(axis=1), joint
         first, second, together = (-(p[p > 0] * np.log(p[p > 0])).sum() for p in parts)
         return cls(np.corrcoef(a, b)[0, 1], (first + second) / together)
@@ -76,6 +76,11 @@ class Alignment:
     landmarks: tuple[np.ndarray, np.ndarray] | None = None
     window: tuple[float, float] | None = None
     """One grey window for both images. By default each has its own."""
+    start: Transform | None = None
+    """The map that "before" is measured under."""
+    moving_mask: Image | None = None
+    suspects: np.ndarray | None = None
+    """More points at which to look for folds."""
 
     def _through(self, transform: Transform, points: np.ndarray) -> np.ndarray:
         cloud = Cloud.of(points.reshape(-1, points.shape[-1]), self.fixed.grid)
@@ -84,11 +89,20 @@ class Alignment:
     def moved(self, points: np.ndarray) -> np.ndarray:
         return self._through(self.forward, points)
 
+    def _started(self, points: np.ndarray) -> np.ndarray:
+        return points if self.start is None else self._through(self.start, points)
+
+    def _moving_at(self, points: np.ndarray) -> np.ndarray:
+        values = values_at(self.moving, points)
+        if self.moving_mask is None:
+            return values
+        return np.where(np.abs(values_at(self.moving_mask, points, 0)) > 0, values, np.nan)
+
     @cached_property
     def _windows(self) -> list[tuple[float, float]]:
         if self.window:
             return [self.window] * 2
-        a, b = values_at(self.fixed, self.sample), values_at(self.moving, self.moved(self.sample))
+        a, b = values_at(self.fixed, self.sample), self._moving_at(self.moved(self.sample))
         if np.isfinite(b).mean() < 0.02:
             b = values_at(self.moving, sample_points(self.moving.grid, None, len(a)))
         else:
@@ -97,9 +111,11 @@ class Alignment:
 
     def grey(self, which: Literal["fixed", "before", "after"], points: np.ndarray) -> np.ndarray:
         """The fixed image, or the moving one before or after, from 0 to 1; NaN outside it."""
-        image = self.fixed if which == "fixed" else self.moving
         low, high = self._windows[which != "fixed"]
-        values = values_at(image, self.moved(points) if which == "after" else points)
+        if which == "fixed":
+            values = values_at(self.fixed, points)
+        else:
+            values = self._moving_at((self.moved if which == "after" else self._started)(points))
         return np.clip((values - low) / (high - low), 0, 1)
 
     @cached_property
@@ -115,7 +131,13 @@ class Alignment:
     def overlaps(self) -> tuple[float, float]:
         """The share of the sample that falls in the moving image, before and after."""
         inside = self.moving.grid.contains
-        return inside(self.sample).mean(), inside(self.moved(self.sample)).mean()
+        return inside(self._started(self.sample)).mean(), inside(self.moved(self.sample)).mean()
+
+    @cached_property
+    def shared(self) -> float:
+        """The share of the smaller image that meets the other one, under the map."""
+        reach = self.fixed.grid.extent.prod() * abs(np.median(self.jacobians))
+        return float(min(self.overlaps[1] * max(reach / self.moving.grid.extent.prod(), 1), 1))
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.moved(points) - points, axis=-1)
@@ -128,13 +150,26 @@ class Alignment:
     def determinants(self, grid: Grid) -> np.ndarray:
         return jacobian_determinant(self.forward.move, grid).array
 
+    def _jacobians_at(self, points: np.ndarray) -> np.ndarray:
+        grid = self.fixed.grid
+        step = 0.05 * grid.spacing.min()
+        offsets = step * np.eye(grid.dim)
+        # A field may end at the image's edge, and a difference across that is no fold.
+        points = grid.physical(np.clip(grid.index(points), 0, np.array(grid.size) - 1))
+        columns = [self.moved(points + o) - self.moved(points - o) for o in offsets]
+        return np.linalg.det(np.stack(columns, axis=-1) / (2 * step))
+
     @cached_property
     def jacobians(self) -> np.ndarray:
         """The Jacobian determinant at the sample."""
-        step = 0.05 * self.fixed.grid.spacing.min()
-        offsets = step * np.eye(self.fixed.grid.dim)
-        columns = [self.moved(self.sample + o) - self.moved(self.sample - o) for o in offsets]
-        return np.linalg.det(np.stack(columns, axis=-1) / (2 * step))
+        return self._jacobians_at(self.sample)
+
+    @cached_property
+    def least_jacobian(self) -> float:
+        least = self.jacobians.min()
+        if self.suspects is not None and len(self.suspects):
+            least = min(least, self._jacobians_at(self.suspects).min())
+        return float(least)
 
     def round_trips(self, points: np.ndarray) -> np.ndarray:
         """How far from its start each point ends, after the map and its inverse."""
@@ -161,24 +196,31 @@ class Alignment:
         start, goal = self.landmarks
         return np.linalg.norm([start - goal, self.forward.map_points(start) - goal], axis=-1)
 
-    def doubts(self) -> dict[str, str]:
-        """What looks wrong, each with what to try."""
-        found, voxel = {}, self.fixed.grid.mean_spacing
-        before, after = self.matches
-        if folded := (self.jacobians <= 0).mean():
+    def failures(self) -> dict[str, str]:
+        """The doubts that every run can afford, each with what to try."""
+        found, (before, after) = {}, self.matches
+        if self.least_jacobian <= 0:
+            folded = (self.jacobians <= 0).mean()
+            where = f"at {100 * folded:.2g}% of the points" if folded else "in a small region"
             found["The map folds"] = (
-                f"The Jacobian determinant is not positive at {100 * folded:.2g}% of the points. "
-                "Raise the weight of the penalty, or use a coarser grid."
+                f"The Jacobian determinant is not positive {where}. Raise the weight of the "
+                "penalty, or use a coarser grid."
             )
-        elif (squeeze := _extreme(self.jacobians)) > 5:
-            found["The volume changes extremely"] = (
-                f"In places, tissue shrinks or grows {squeeze:.0f} times as much as the median. "
-                "Check that the metric suits these images, or raise the weight of the penalty."
+        elif (spread := np.exp(np.log(self.jacobians).std())) > _MOST_SPREAD:
+            found["The map is distorted throughout"] = (
+                f"A typical point's volume changes {spread:.1f} times more or less than the mean, "
+                "as when unlike anatomy is forced to match. Check the images' orientation and "
+                "that the preset suits their contrasts, or give a better start."
             )
-        if self.overlaps[1] < 0.25:
+        if self.shared < 0.25:
             found["The images hardly overlap"] = (
                 f"Only {self.overlaps[1]:.0%} of the points land inside the other image. Check the "
                 "origins and the initial transform."
+            )
+        elif self.overlaps[1] < self.overlaps[0] / 2:
+            found["The map has lost its overlap"] = (
+                f"{self.overlaps[1]:.0%} of the points land inside the other image, where "
+                f"{self.overlaps[0]:.0%} did. Check the result, or give a better start."
             )
         if _worse(before, after):
             found["The match is worse than before"] = (
@@ -189,6 +231,16 @@ class Alignment:
             found["The images still look unrelated"] = (
                 f"Normalized mutual information is {after.information:.3f}, where 1 is chance. "
                 "Check the inputs, or give a better start."
+            )
+        return found
+
+    def doubts(self) -> dict[str, str]:
+        """The failures, and what else looks wrong."""
+        found, voxel = self.failures(), self.fixed.grid.mean_spacing
+        if self.least_jacobian > 0 and (squeeze := _extreme(self.jacobians)) > 5:
+            found["The volume changes extremely"] = (
+                f"In places, tissue shrinks or grows {squeeze:.0f} times as much as the median. "
+                "Check that the metric suits these images, or raise the weight of the penalty."
             )
         if (error := np.percentile(self.inverse_errors, 99)) > voxel / 2:
             found["The inverse error is large"] = (
@@ -217,9 +269,9 @@ def _worse(before: Match, after: Match) -> bool:
     return fell and abs(after.correlation) < min(abs(before.correlation), 0.995)
 
 
-def all_doubts(alignments: Sequence[Alignment], frames: Sequence[int] = ()) -> dict[str, str]:
+def each_once(each: Sequence[dict[str, str]], frames: Sequence[int] = ()) -> dict[str, str]:
     """The doubts about a pair, or about these frames of a series: each kind once."""
-    each, found = [alignment.doubts() for alignment in alignments], {}
+    found = {}
     for title in dict.fromkeys(title for doubts in each for title in doubts):
         first, *others = (k for k, doubts in enumerate(each) if title in doubts)
         found[title] = each[first][title]
