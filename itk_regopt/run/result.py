@@ -106,9 +106,9 @@ class RegistrationResult:
     def inverse(self) -> "RegistrationResult":
         """The map from the moving image to the fixed one, with its `residual`.
 
-        It is exact for a linear map, and the symmetric model finds it with the run. For any other
-        it is a dense field, which holds where the fixed image maps to; where the map folds there is
-        no inverse, and `residual.max` shows it.
+        It is exact for a linear map, and the symmetric model finds a B-spline with the run.
+        Otherwise, or if that is too coarse, it is a dense field. It holds where the fixed image
+        maps to; where the map folds there is no inverse, and `residual.max` shows it.
         """
         inverse = copy.copy(self)
         vars(inverse).pop("transform", None)

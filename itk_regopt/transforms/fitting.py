@@ -84,11 +84,20 @@ def _inverse_field(forward: Transform, grid: Grid, probes: np.ndarray) -> Transf
 def inverse_of(
     forward: Transform, grid: Grid, known: Transform | None = None
 ) -> tuple[Transform, Residual]:
-    """The inverse of a map of the points of `grid`: the known one, the exact one, or a field."""
+    """The inverse of a map of the points of `grid`: exact if it is affine, else a dense field.
+
+    A `known` one serves instead, unless it misses by half a voxel and the field by less.
+    """
     shares = np.random.default_rng(0).random((_PROBES, grid.dim))
     probes, matrix = grid.physical(shares * (np.array(grid.size) - 1)), forward.matrix
-    inverse = known or (
-        _inverse_field(forward, grid, probes) if matrix is None else _undone(matrix)
-    )
-    left = np.linalg.norm(inverse.map_points(forward.map_points(probes)) - probes, axis=1)
-    return inverse, Residual(float(left.mean()), float(left.max()))
+    moved = forward.map_points(probes)
+
+    def judged(inverse: Transform) -> tuple[Transform, Residual]:
+        left = np.linalg.norm(inverse.map_points(moved) - probes, axis=1)
+        return inverse, Residual(float(left.mean()), float(left.max()))
+
+    found = [judged(known)] if known else []
+    if not found or found[0][1].max > grid.mean_spacing / 2:
+        own = _inverse_field(forward, grid, probes) if matrix is None else _undone(matrix)
+        found.append(judged(own))
+    return min(found, key=lambda one: one[1].max)
