@@ -8,7 +8,6 @@ from functools import partial
 import itk
 import numpy as np
 import peers
-import SimpleITK as sitk
 from common import (
     distance,
     lung_pair,
@@ -32,20 +31,13 @@ register_sequence = partial(itk_regopt.register_sequence, progress=False, cyclic
 COLUMNS = "Case", "Method", "Error", "Seconds"
 
 
-def as_simple(image):
-    simple = sitk.GetImageFromArray(itk.array_from_image(image))
-    simple.SetSpacing(list(image.GetSpacing()))
-    simple.SetOrigin(list(image.GetOrigin()))
-    return simple
-
-
 def contest(name, images, error, presets, maps, masks=(None, None), affine=False):
     for preset in presets:
         result, seconds = timed(partial(register, *images, preset), repeats=3, warm=True)
         row(name, f"`{preset}`", error(result.map_points), seconds)
     method, seconds = timed(lambda: peers.elastix(*images, maps, masks))
     row(name, "elastix", error(peers.elastix_points(method)), seconds)
-    simple = [as_simple(image) for image in images]
+    simple = [peers.as_simple(image) for image in images]
     for label, peer in (("greedy", peers.greedy), ("ITK v4", peers.itk_v4)):
         map_points, seconds = timed(partial(peer, *simple, affine))
         row(name, label, error(map_points), seconds)

@@ -1,11 +1,27 @@
-"""Stock elastix, ITK v4 and greedy, each in the best setting that we know for the case."""
+"""Stock elastix, ITK v4, greedy and ANTs, each in the best setting that we know for the case."""
+
+import tempfile
 
 import itk
 import numpy as np
+from scipy.ndimage import map_coordinates
+
+from itk_regopt.io.images import as_image
 
 
 def read(name, pixel=itk.F):
     return None if name is None else itk.imread(name, pixel)
+
+
+def as_simple(image):
+    import SimpleITK as sitk
+
+    image = as_image(image)
+    simple = sitk.GetImageFromArray(image.array.astype("f4"))
+    simple.SetSpacing(image.grid.spacing.tolist())
+    simple.SetOrigin(image.grid.origin.tolist())
+    simple.SetDirection(image.grid.direction.ravel().tolist())
+    return simple
 
 
 def as_words(**keys):
@@ -100,16 +116,45 @@ def groupwise_points(method):
     return map_points
 
 
+def through_field(vectors, grid):
+    """Displacements on a grid as a map of point arrays, by linear interpolation."""
+
+    def map_points(points):
+        index = grid.index(points).T[::-1]
+        parts = np.moveaxis(vectors, -1, 0)
+        return points + np.transpose(
+            [map_coordinates(p, index, order=1, mode="nearest") for p in parts]
+        )
+
+    return map_points
+
+
+def elastix_field(method):
+    """As `elastix_points`, for many points."""
+    with tempfile.TemporaryDirectory() as folder:
+        maps = method.GetTransformParameterObject()
+        field = itk.transformix_deformation_field(
+            method.GetMovingImage(), maps, output_directory=folder
+        )
+    return through_field(itk.array_from_image(field), as_image(method.GetFixedImage()).grid)
+
+
 def greedy(fixed, moving, affine):
     """Local correlation of radius 2, 100 × 50 × 20 iterations, on SimpleITK images.
 
     Returns a map of point arrays.
     """
     import SimpleITK as sitk
-    from picsl_greedy import Greedy3D
+    from picsl_greedy import Greedy2D, Greedy3D
 
-    tool, shared = Greedy3D(), "-threads 2 -V 0 -i fixed moving -m NCC 2x2x2"
-    images = {"fixed": fixed, "moving": moving}
+    def thick(image):  # its pyramid refuses fewer than 16 slices
+        more = [max(17 - n, 0) // 2 for n in image.GetSize()]
+        return sitk.ZeroFluxNeumannPad(image, more, more)
+
+    fixed, moving = thick(fixed), thick(moving)
+    dim, images = fixed.GetDimension(), {"fixed": fixed, "moving": moving}
+    tool = Greedy3D() if dim == 3 else Greedy2D()
+    shared = f"-threads 2 -V 0 -i fixed moving -m NCC {'x'.join('2' * dim)}"
     if affine:
         tool.execute(
             f"{shared} -a -dof 12 -ia-image-centers -n 100x50x0 -o start", start=None, **images
@@ -119,12 +164,36 @@ def greedy(fixed, moving, affine):
     )
 
     def map_points(points):
-        field = sitk.DisplacementFieldTransform(sitk.Cast(tool["warp"], sitk.sitkVectorFloat64))
-        moved = np.array([field.TransformPoint(point.tolist()) for point in points])
+        moved = through_field(sitk.GetArrayFromImage(tool["warp"]), as_image(fixed).grid)(points)
         if not affine:
             return moved
-        matrix, flip = np.array(tool["start"]), np.array([-1, -1, 1])  # greedy's matrix is in RAS
-        return ((moved * flip) @ matrix[:3, :3].T + matrix[:3, 3]) * flip
+        matrix, flip = np.array(tool["start"]), np.array([-1, -1, 1])[:dim]  # its matrix is in RAS
+        return ((moved * flip) @ matrix[:dim, :dim].T + matrix[:dim, dim]) * flip
+
+    return map_points
+
+
+def ants_syn(fixed, moving, affine):
+    """ANTs' SyN with mutual information, 60 × 30 × 3 iterations, as a map of point arrays."""
+    import ants
+    import SimpleITK as sitk
+
+    images = [
+        ants.from_numpy(
+            one.array.T.astype("f4"),
+            tuple(one.grid.origin),
+            tuple(one.grid.spacing),
+            np.array(one.grid.direction),
+        )
+        for one in (fixed, moving)
+    ]
+    folder = tempfile.TemporaryDirectory()
+    kind, start = ("SyN", None) if affine else ("SyNOnly", "Identity")
+    found = ants.registration(*images, kind, start, f"{folder.name}/", reg_iterations=(60, 30, 3))
+
+    def map_points(points):
+        name = ants.apply_transforms(*images, found["fwdtransforms"], compose=f"{folder.name}/")
+        return through_field(sitk.GetArrayFromImage(sitk.ReadImage(name)), fixed.grid)(points)
 
     return map_points
 
