@@ -137,6 +137,6 @@ def register_sequence(
             pyramid=levels,
         )
         maps = solve_series(problem, monitor)
-        quality = None if monitor.halted else series_quality(problem.series, problem.mask, maps)
+        quality = series_quality(problem, maps, monitor)
     warn_of_doubts(quality)
     return MotionModel(series_result(maps, monitor, parameters, quality))

@@ -127,6 +127,13 @@ class Grid:
         ratio = np.array(self.size) / np.asarray(size)
         return Grid.of(size, self.spacing * ratio, self.physical((ratio - 1) / 2), self.direction)
 
+    def around(self, points: np.ndarray) -> Grid:
+        """One voxel on these axes that just holds some (N, dim) physical points."""
+        index = self.index(points)
+        low, high = index.min(axis=0), index.max(axis=0)
+        center = self.physical((low + high) / 2)
+        return Grid.of([1] * self.dim, (high - low) * self.spacing, center, self.direction)
+
     def padded(self, border: int) -> Grid:
         """The grid with this many more voxels on each side."""
         size, origin = np.add(self.size, 2 * border), self.physical([-border] * self.dim)

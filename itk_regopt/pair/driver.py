@@ -38,14 +38,7 @@ def _lattices(fixed: Image, stage: PairStage, initial: Transform | None) -> list
     if initial is not None and not stage.added:  # the spline acts on what the initial map gives
         probe = grid.resized([9] * grid.dim)
         edges = probe.physical(probe.index(probe.points().reshape(-1, grid.dim)) * 9 / 8 - 0.5)
-        indices = grid.index(initial.map_points(edges))
-        low, high = indices.min(axis=0), indices.max(axis=0)
-        domain = Grid.of(
-            [1] * grid.dim,
-            (high - low) * grid.spacing,
-            grid.physical((low + high) / 2),
-            grid.direction,
-        )
+        domain = grid.around(initial.map_points(edges))
     return control_grids(domain, stage.spacings(grid))
 
 

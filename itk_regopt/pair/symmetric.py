@@ -131,11 +131,7 @@ class _Run:
 
 def _covering(grid: Grid, points: np.ndarray, control: Grid) -> Grid:
     """A control grid over some points, on the axes of `grid`, and about as fine as `control`."""
-    index = grid.index(points)
-    low, high = index.min(axis=0), index.max(axis=0)
-    domain = Grid.of(
-        [1] * grid.dim, (high - low) * grid.spacing, grid.physical((low + high) / 2), grid.direction
-    )
+    domain = grid.around(points)
     excess = np.prod(domain.extent / control.spacing) / max(3 * control.count, 100_000)
     return control_grids(domain, [control.spacing * max(excess, 1) ** (1 / grid.dim)])[0]
 

@@ -118,8 +118,7 @@ def _on_series(pair: Pair, stage: SeriesStage, monitor: Monitor) -> Step:
         mask = Image((mask.array != 0).max(axis=0), as_series(mask).grid)
     maps = solve_series(problem := SeriesProblem(series, stage, mask), monitor)
     keys = stack_keys(maps.forward.at(maps.time.frames), pair.fixed.grid)
-    quality = None if monitor.halted else series_quality(problem.series, problem.mask, maps)
-    return Step(None, [Link(keys)], maps, quality=quality)
+    return Step(None, [Link(keys)], maps, quality=series_quality(problem, maps, monitor))
 
 
 def _record(tables: list[str], name: str, monitor: Monitor) -> None:

@@ -1,17 +1,22 @@
 """The check that ends every run: a cheap form of the report's."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from itk_regopt.images.geometry import Grid, Image, Series, apply_affine
+from itk_regopt.images.geometry import Grid, Image, apply_affine
 from itk_regopt.images.resampling import values_at
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.pair.inputs import Pair
+from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.quality import Quality
 from itk_regopt.run.alignment import Alignment, each_once, grey_window, sample_points
 from itk_regopt.transforms.base import Chain, Transform
 from itk_regopt.transforms.fields import Lattice
+
+if TYPE_CHECKING:
+    from itk_regopt.motion.problem import SeriesProblem
 
 _SAMPLES, _FRAME_SAMPLES = 10_000, 2000
 _SUSPECTS = 4000
@@ -66,7 +71,11 @@ def pair_quality(pair: Pair, transform: Transform, start: Transform | None) -> Q
     return _quality([alignment])
 
 
-def series_quality(series: Series, mask: Image | None, maps: MotionMaps) -> Quality:
+def series_quality(problem: "SeriesProblem", maps: MotionMaps, monitor: Monitor) -> Quality | None:
+    """A halted run has no time for the check."""
+    if monitor.halted:
+        return None
+    series, mask = problem.series, problem.mask
     count = max(2 * _SAMPLES // len(series), _FRAME_SAMPLES)
     sample, frames = sample_points(series.grid, mask, count), range(1, len(series))
     window = grey_window(values_at(series[0], sample))
