@@ -1,6 +1,6 @@
 """Error and warm time beside stock elastix, greedy and ITK v4, in one run.
 
-python benchmarks/against_peers.py [pairs] [series] [rigid] [sliding]
+python benchmarks/against_peers.py [pairs] [rigid] [sliding]
 """
 
 from functools import partial
@@ -13,21 +13,18 @@ from common import (
     lung_pair,
     path,
     popi_pair,
-    popi_series,
     row,
     run_sections,
-    series_errors,
     table,
     timed,
 )
-from experiments import brain_slices, cavity_dice, rigid_trials, rire_error
+from experiments import brain_slices, rigid_trials, rire_error
 
 import itk_regopt
 from itk_regopt.io.images import to_itk
 from itk_regopt.phantoms.scenes import sliding_phantom
 
 register = partial(itk_regopt.register, progress=False)
-register_sequence = partial(itk_regopt.register_sequence, progress=False, cyclic=True)
 COLUMNS = "Case", "Method", "Error", "Seconds"
 
 
@@ -70,19 +67,6 @@ def sliding():
     contest("sliding phantom", images, error, ("sliding", "ascg-bspline"), maps)
 
 
-def series():
-    table("POPI from phase 10 (mm)", "Method", "To the nine others", "To phase 60", "Seconds")
-    image, (_, points) = peers.read(path("popi/popi_4d.nii.gz")), popi_series()
-    model, seconds = timed(lambda: register_sequence(image), repeats=2, warm=True)
-    row("`ascg-4d`", *series_errors(model.map_points, points), seconds)
-    method, seconds = timed(lambda: peers.elastix(image, image, [peers.groupwise()]))
-    row("elastix groupwise", *series_errors(peers.groupwise_points(method), points), seconds)
-    table("The cine's cavity", "Preset", "Dice", "Seconds")
-    for preset in ("ascg-4d", "cardiac-4d"):
-        model, seconds = timed(partial(register_sequence, path("cine/cine_4d.nii.gz"), preset))
-        row(f"`{preset}`", cavity_dice(model), seconds)
-
-
 def rigid():
     table("Rigid, multimodal (px and mm)", *COLUMNS)
 
@@ -112,4 +96,4 @@ def rigid():
 
 if __name__ == "__main__":
     itk.ElastixRegistrationMethod  # noqa: B018 - loading it is not the peer's work
-    run_sections(pairs, sliding, series, rigid)
+    run_sections(pairs, sliding, rigid)

@@ -6,6 +6,8 @@ from common import distance, path, through
 from scipy import ndimage
 
 import itk_regopt
+from itk_regopt.images.resampling import values_at
+from itk_regopt.io.images import as_image
 from itk_regopt.settings.presets import load
 
 
@@ -103,11 +105,10 @@ def fair_case(name, optimizer, transform="AffineTransform", alpha=None):
     return ratio, np.linalg.det(steps(y)[(slice(-1),) * dim]).min(), image
 
 
-def cavity_dice(model):
+def cavity_dice(map_points):
     """The cine's cavity, carried from end-diastole to end-systole, against the experts' label."""
-    carried = (
-        np.asarray(model.warp(path("cine/labels_frame18.nii.gz"), 18, 7, interpolation="nearest"))
-        == 1
-    )
-    drawn = sitk.GetArrayFromImage(sitk.ReadImage(path("cine/labels_frame07.nii.gz"))) == 1
-    return 2 * (carried & drawn).sum() / (carried.sum() + drawn.sum())
+    source, drawn = (as_image(path(f"cine/labels_frame{t}.nii.gz")) for t in ("18", "07"))
+    near = ndimage.binary_dilation((source.array == 1) | (drawn.array == 1), iterations=4)
+    places = map_points(drawn.grid.points()[near], 7, 18)
+    carried, goal = values_at(source, places, 0) == 1, drawn.array[near] == 1
+    return 2 * (carried & goal).sum() / (carried.sum() + goal.sum())

@@ -1,6 +1,7 @@
 """Stock elastix, ITK v4, greedy and ANTs, each in the best setting that we know for the case."""
 
 import tempfile
+from functools import cache
 
 import itk
 import numpy as np
@@ -61,18 +62,20 @@ def localized_bspline():
     )
 
 
-def groupwise():
+def groupwise(spacing=20.0, shrink=(1, 1, 1), **keys):
+    """`shrink` has a 1 for each axis of space that the pyramid reduces, and else a 0."""
+    schedule = [[*np.where(shrink, factor, 1), 0] for factor in (4, 2, 1)]
     return elastix_map(
         "groupwise",
         3,
-        20.0,
+        spacing,
         MaximumNumberOfIterations=500,
         BSplineInterpolationOrder=1,
         SubtractMean="true",
-        ImagePyramidSchedule=[4, 4, 4, 0, 2, 2, 2, 0, 1, 1, 1, 0],
+        ImagePyramidSchedule=np.ravel(schedule),
         ASGDParameterEstimationMethod="DisplacementDistribution",
         MaximumStepLength=0.25,
-    )
+    ) | as_words(**keys)
 
 
 def elastix(fixed, moving, maps, masks=(None, None)):
@@ -105,13 +108,18 @@ def groupwise_points(method):
     stack = elastix_points(method)
 
     def at(points, frame):
-        return stack(np.c_[points, np.full(len(points), float(frame))])[:, :3]
+        return stack(np.c_[points, np.full(len(points), float(frame))])[:, :-1]
 
-    def map_points(points, source, target):
+    @cache
+    def to_common(points, dim, source):
+        points = np.frombuffer(points).reshape(-1, dim)
         common = points.copy()
         for _ in range(30):
             common += points - at(common, source)
-        return at(common, target)
+        return common
+
+    def map_points(points, source, target):
+        return at(to_common(points.tobytes(), points.shape[1], source), target)
 
     return map_points
 

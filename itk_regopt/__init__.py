@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from itk_regopt.api.sequence import register_sequence
     from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
     from itk_regopt.io.points import read_points, write_points
+    from itk_regopt.motion.parameters import MotionParameters
     from itk_regopt.optimizers import check_derivatives, classify_stationary_point, minimize
     from itk_regopt.phantoms.scenes import breathing_phantom
     from itk_regopt.plan.progress import Progress
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError",
     "MotionModel",
+    "MotionParameters",
     "Progress",
     "Quality",
     "RegistrationError",
@@ -55,6 +57,7 @@ _HOMES = {
     "phantoms.scenes": ["breathing_phantom"],
     "io.points": ["read_points", "write_points"],
     "optimizers": ["check_derivatives", "classify_stationary_point", "minimize"],
+    "motion.parameters": ["MotionParameters"],
     "plan.progress": ["Progress"],
     "plan.quality": ["Quality"],
 }

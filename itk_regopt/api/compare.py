@@ -28,7 +28,7 @@ from itk_regopt.io.series import as_series
 from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
-from itk_regopt.motion.solver import solve_series
+from itk_regopt.motion.solver import solve_series, solve_stages
 from itk_regopt.optimizers.objective import Curvature, Objective, Wrapped
 from itk_regopt.pair.driver import check_stage
 from itk_regopt.pair.levels import level_cost
@@ -36,7 +36,7 @@ from itk_regopt.pair.symmetric import finest_cost
 from itk_regopt.pair.symmetric_cost import SymmetricCost
 from itk_regopt.plan.levels import DenseLevel
 from itk_regopt.plan.progress import Monitor
-from itk_regopt.plan.stages import PairStage, SeriesStage, Stage, SymmetricStage
+from itk_regopt.plan.stages import PairStage, SeriesStage, SplineSeriesStage, Stage, SymmetricStage
 from itk_regopt.run.chain import StageLoop
 from itk_regopt.run.running import threads_of
 from itk_regopt.settings.planning import routes, warn_of
@@ -116,7 +116,7 @@ class _Recorder(Monitor):
 class _Problem(SeriesProblem):
     """A series that keeps the knots of its result."""
 
-    def maps(self, forward: Stack, inverse: Stack) -> MotionMaps:
+    def maps(self, forward: Stack, inverse: Stack | None = None) -> MotionMaps:
         self.forward = forward
         return super().maps(forward, inverse)
 
@@ -140,7 +140,7 @@ def _judging(stage: _Stage, grid: Grid, most: int) -> _Stage:
 def _brief(stage: _Stage) -> _Stage:
     """The stage cut so short that it only loads and compiles what it needs."""
     levels = [replace(one, options=replace(one.options, max_iterations=2)) for one in stage.levels]
-    more: Any = {"alternation_iterations": 2} if isinstance(stage, SeriesStage) else {}
+    more: Any = {"alternation_iterations": 2} if isinstance(stage, SplineSeriesStage) else {}
     return replace(stage, levels=tuple(levels), **more)
 
 
@@ -257,30 +257,43 @@ def compare_on_series(
     seed: int | None = None,
     threads: int | None = None,
 ) -> Iterator[Trial]:
-    """Find the 4D model with each optimizer in turn. The cost is that of the forward map."""
+    """Run the last stage with each optimizer in turn. The cost is that of the forward map.
+
+    The start, and the knots that the data need, are found once for all.
+    """
     series = as_series(frames)
     region = None if mask is None else placed(mask, series.grid, "mask")
     points = None if landmarks is None else frame_points(landmarks, series)
 
-    def stage_of(optimizer: str | None) -> SeriesStage:
+    def stages_of(optimizer: str | None) -> list[SeriesStage]:
         changes = all_overrides(overrides, optimizer)
         return plan_series(preset, changes, series.grid.dim, cyclic, seed)[1]
+
+    def stage_of(optimizer: str | None) -> SeriesStage:
+        return replace(stages_of(optimizer)[-1], **settled)
 
     def error_of(maps: MotionMaps, points: np.ndarray) -> float:
         carried = [maps.between(0, t).map_points(points[0]) for t in range(1, len(points))]
         return _mean_distance(carried, points[1:])
 
     def solve(stage: SeriesStage, monitor: Monitor) -> Any:
-        problem = _Problem(series, stage, region)
+        problem = _Problem(series, stage, region, start=start)
         maps = solve_series(problem, monitor)
         return problem.forward, None if points is None else lambda: error_of(maps, points)
 
     def judge_of(forward: Stack) -> Objective:
-        problem = SeriesProblem(series, judging, region)
+        problem = SeriesProblem(series, judging, region, start=start)
         return SymmetricEnergy(problem.terms(len(judging.levels) - 1), forward)
 
-    judging = _judging(
-        stage_of(None), series.grid, max(2 * _JUDGING_SAMPLES // len(series), 20_000)
-    )
     with threads_of(threads):
+        problems = [SeriesProblem(series, stage, region) for stage in stages_of(None)]
+        solve_stages(problems, first := Monitor())
+        if first.halted:
+            raise KeyboardInterrupt
+        start, settled = problems[-1].start, dict[str, Any](search_shifts=False)
+        if not problems[-1].linear:
+            settled["adapt_knots"] = False
+            settled |= {"frames_per_knot": None} if problems[-1].basis is None else {}
+        samples = max(2 * _JUDGING_SAMPLES // len(series), 20_000)
+        judging = _judging(stage_of(None), series.grid, samples)
         yield from _trials(optimizers, stage_of, solve, judge_of)

@@ -1,7 +1,7 @@
 """The motion model of a series."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -22,16 +22,18 @@ from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
 from itk_regopt.io.motion_file import StoredModel, read_model, write_model
 from itk_regopt.io.points import as_points, checked_points
 from itk_regopt.io.series import as_series, write_transform_sequence
+from itk_regopt.io.text import write_csv
 from itk_regopt.io.transform_files import write_itk_transform
 from itk_regopt.io.transforms import to_itk_transform
 from itk_regopt.motion import measures, tracking
+from itk_regopt.motion.maps import Time
 from itk_regopt.motion.measures import Overlap, Track
-from itk_regopt.motion.tracking import Time
+from itk_regopt.motion.parameters import MotionParameters, motion_parameters
 from itk_regopt.plan.progress import Progress
 from itk_regopt.plan.quality import Quality
 from itk_regopt.run.running import threads_of, warped
 from itk_regopt.settings.parameter_file import ParameterMap
-from itk_regopt.transforms.base import Chain
+from itk_regopt.transforms.base import Transform
 
 Times = Iterable[Time] | None
 
@@ -50,7 +52,11 @@ class MotionModel:
     finished: bool
     """False if a callback or Ctrl-C ended the run; the model is then the best one so far."""
     parameter_map: ParameterMap
-    """The settings that it was made with."""
+    """The settings of its last stage."""
+    parameter_maps: list[ParameterMap]
+    """The settings of each stage."""
+    notes: Sequence[str]
+    """What the run decided on its way, such as a knot for each frame."""
     quality: Quality | None
     """The check that ended the run; None if it did not finish, or the model's file holds none."""
 
@@ -60,9 +66,11 @@ class MotionModel:
             self.history,
             self.stop_reason,
             self.finished,
-            self.parameter_map,
+            self.parameter_maps,
             self.quality,
+            self.notes,
         ) = stored
+        self.parameter_map = self.parameter_maps[-1]
 
     def __repr__(self) -> str:
         kind = "cyclic" if self.cyclic else "open"
@@ -233,7 +241,28 @@ class MotionModel:
         with threads_of():
             return to_itk(tracking.inverse_consistency(self._maps, source, target))
 
+    def motion_parameters(self, source: Time = 0, *, radius: float = 50.0) -> MotionParameters:
+        """The shifts and turns from time `source` to each frame, and the framewise displacement.
+
+        That counts a turn as an arc of `radius`, by default a head's 50 mm. For a deformable
+        model, they are those of the affine map that is nearest over the image.
+        """
+        with threads_of():
+            return motion_parameters(self._maps, source, radius)
+
     # Files
+
+    def save_motion_parameters(
+        self, path: FilePath, source: Time = 0, *, radius: float = 50.0
+    ) -> None:
+        """Write `motion_parameters` as a CSV table, with the matrices of an affine model."""
+        found, linear = self.motion_parameters(source, radius=radius), self._maps.linear
+        columns = {"time": self._maps.time.stamps} | found.columns()
+        if linear and linear.kind == "affine":
+            for i, j in np.ndindex(linear.dim, linear.dim):
+                columns[f"matrix_{'xyz'[i]}{'xyz'[j]}"] = found.matrices[:, i, j]
+        rows = np.column_stack([*columns.values()]).round(9) + 0.0
+        write_csv(path, ["frame", *columns], ([t, *row] for t, row in enumerate(rows.tolist())))
 
     def save_transform(self, path: FilePath, source: Time, target: Time) -> None:
         """Write `transform(source, target)` as an ITK .tfm or .h5 file."""
@@ -259,8 +288,8 @@ class MotionModel:
 
     def save(self, path: FilePath) -> None:
         """Write the model as a versioned .npz file."""
-        stored = self._maps, self.history, self.stop_reason, self.finished, self.parameter_map
-        write_model(StoredModel(*stored, self.quality), path)
+        stored = self._maps, self.history, self.stop_reason, self.finished, self.parameter_maps
+        write_model(StoredModel(*stored, self.quality, self.notes), path)
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
@@ -271,7 +300,7 @@ class MotionModel:
             warnings.warn(message, RegistrationWarning, stacklevel=2)
         return model
 
-    def _between(self, source: Time, target: Time) -> Chain:
+    def _between(self, source: Time, target: Time) -> Transform:
         return tracking.between(self._maps, source, target)
 
     def _field(self, source: Time, target: Time) -> Image:

@@ -23,11 +23,11 @@ from itk_regopt.inputs import (
 from itk_regopt.io.images import placed
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.series import as_series
-from itk_regopt.motion.problem import SeriesProblem
-from itk_regopt.motion.solver import solve_series
+from itk_regopt.motion.problem import SeriesProblem, takes_features
+from itk_regopt.motion.solver import solve_stages
 from itk_regopt.plan.progress import Callback
 from itk_regopt.plan.quality import warn_of_doubts
-from itk_regopt.plan.stages import SeriesStage
+from itk_regopt.plan.stages import SeriesStage, SplineSeriesStage
 from itk_regopt.run.checks import series_quality
 from itk_regopt.run.result import series_result
 from itk_regopt.run.running import running
@@ -43,16 +43,34 @@ def plan_series(
     cyclic: bool,
     seed: int | None,
     pyramid: Pyramid | None = None,
-) -> tuple[ParameterMap, SeriesStage]:
-    """The one stage of a preset for a series."""
+) -> tuple[list[ParameterMap], list[SeriesStage]]:
+    """The maps and the stages of presets for a series."""
     changes = {**overrides, "UseCyclicTransform": True} if cyclic else overrides
-    first, *others = plan(preset, changes, dim, seed, pyramid)
-    if others or not isinstance(first.stage, SeriesStage):
-        raise InputError('This preset is for two images. A series needs one such as "ascg-4d".')
-    return first.parameters, first.stage
+    planned = plan(preset, changes, dim, seed, pyramid)
+    stages = [stage for _, stage in planned if isinstance(stage, SeriesStage)]
+    if len(stages) < len(planned):
+        raise InputError(
+            'This preset is for two images. A series needs one such as "ascg-4d" or "rigid-series".'
+        )
+    same = [replace(stage, cyclic=stages[-1].cyclic) for stage in stages]
+    return [parameters for parameters, _ in planned], same
 
 
-def series_problem(
+def _warn_of_kept_knots(stage: SeriesStage, overrides: Overrides, frames: int) -> None:
+    asked = {"FinalGridSpacingInFrames", "MinimumNumberOfTimeKnots"} & overrides.keys()
+    if asked != {"FinalGridSpacingInFrames"} or not isinstance(stage, SplineSeriesStage):
+        return
+    kept = min(stage.fewest_knots, frames)
+    if round(frames / (stage.frames_per_knot or 1)) < kept:
+        warnings.warn(
+            f"FinalGridSpacingInFrames is overruled: these {frames} frames keep {kept} knots "
+            "in time. Lower MinimumNumberOfTimeKnots too.",
+            RegistrationWarning,
+            stacklevel=4,
+        )
+
+
+def series_problems(
     series: Series,
     preset: MapSource,
     overrides: Overrides,
@@ -64,8 +82,8 @@ def series_problem(
     features: Literal["sift"] | Iterable[PointsSource] | None,
     seed: int | None = None,
     pyramid: Pyramid | None = None,
-) -> tuple[ParameterMap, SeriesProblem]:
-    """The settings and the checked problem for the arguments of `register_sequence`."""
+) -> tuple[list[ParameterMap], list[SeriesProblem]]:
+    """Each stage's settings and checked problem, for the arguments of `register_sequence`."""
     if times is not None:
         series = replace(series, times=np.asarray(times, float))
     if isinstance(features, str):
@@ -73,21 +91,18 @@ def series_problem(
             raise InputError(f'features is {features!r}. Give "sift", or points for each frame.')
         overrides, features = {**overrides, "FindFeatures": True}, None
     known = None if features is None else frame_points(features, series)
-    parameters, stage = plan_series(preset, overrides, series.grid.dim, cyclic, seed, pyramid)
-    asked = {"FinalGridSpacingInFrames", "MinimumNumberOfTimeKnots"} & overrides.keys()
-    kept = min(stage.fewest_knots, len(series))
-    if (
-        asked == {"FinalGridSpacingInFrames"}
-        and round(len(series) / (stage.frames_per_knot or 1)) < kept
-    ):
-        warnings.warn(
-            f"FinalGridSpacingInFrames is overruled: these {len(series)} frames keep {kept} knots "
-            "in time. Lower MinimumNumberOfTimeKnots too.",
-            RegistrationWarning,
-            stacklevel=3,
-        )
-    region = None if mask is None else placed(mask, series.grid, "mask")
-    return parameters, SeriesProblem(series, stage, region, known, period)
+    parameters, stages = plan_series(preset, overrides, series.grid.dim, cyclic, seed, pyramid)
+    _warn_of_kept_knots(stages[-1], overrides, len(series))
+    region, problems = None if mask is None else placed(mask, series.grid, "mask"), []
+    for stage in stages:
+        if stage is stages[-1] or takes_features(stage):
+            problems.append(SeriesProblem(series, stage, region, known, period))
+        else:
+            problems.append(
+                SeriesProblem(series, replace(stage, find_features=False), region, None, period)
+            )
+        series, region = problems[-1].series, problems[-1].mask
+    return parameters, problems
 
 
 def register_sequence(
@@ -107,11 +122,12 @@ def register_sequence(
     callback: Callback | None = None,
     progress: bool = True,
 ) -> MotionModel:
-    """Find the symmetric motion model of a 2D+t or 3D+t series.
+    """Find the motion model of a 2D+t or 3D+t series.
 
     Args:
         frames: A list of images in the order of time, one image with a time axis, or a folder.
-        preset: A preset's name, a parameter file or a parameter map.
+        preset: A preset's name, a parameter file or a parameter map. In a list of them, each
+            starts from the one before, and all but the last are linear, as "rigid-series" is.
         cyclic: Whether the last frame is followed by the first, as in breathing or a heartbeat.
         mask: Only its non-zero voxels count. Let it cover the structure in all frames.
         times: The frames' time stamps, in any unit; by default the file's, or else even ones.
@@ -124,7 +140,7 @@ def register_sequence(
     levels = None if pyramid is None else Pyramid.of(pyramid, series.grid.dim)
     changes = all_overrides(overrides, optimizer, levels)
     with running(threads, callback, progress) as monitor:
-        parameters, problem = series_problem(
+        parameters, problems = series_problems(
             series,
             preset,
             changes,
@@ -136,7 +152,7 @@ def register_sequence(
             seed=seed,
             pyramid=levels,
         )
-        maps = solve_series(problem, monitor)
-        quality = series_quality(problem, maps, monitor)
+        maps = solve_stages(problems, monitor)
+        quality = series_quality(problems[-1], maps, monitor)
     warn_of_doubts(quality)
     return MotionModel(series_result(maps, monitor, parameters, quality))

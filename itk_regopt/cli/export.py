@@ -8,13 +8,14 @@ from typing import Any
 
 from itk_regopt.api.model import MotionModel
 from itk_regopt.cli import answers
-from itk_regopt.elastix.transform_maps import write_motion_maps
+from itk_regopt.elastix.stacks import write_motion_maps
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.images import as_image, write_image
 from itk_regopt.io.series import series_source, write_series
-from itk_regopt.motion.tracking import Time
+from itk_regopt.motion.maps import Time
+from itk_regopt.run.names import PARAMETERS
 
 _TIMES, _MAPS = ("at", "steps"), ("at", "steps", "source", "backward")
 # What each product is, and the options that it reads.
@@ -29,6 +30,7 @@ _PRODUCTS = {
     "consistency": ("the distance that is left after going there and back", _MAPS),
     "transforms": ("an ITK transform from the source to each time", _MAPS),
     "transform-sequence": ("the fields to all frames, as .seq.nrrd", ("source", "backward")),
+    "parameters": ("shifts, turns and framewise displacement, as a table", ("source", "radius")),
     "transformix": ("the maps T and H as transformix's parameter files", ()),
 }
 _Writer = Callable[[Path], object]
@@ -44,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frames", nargs="+", metavar="FRAME", help="the series that the model was made of")
     add("--labels", metavar="IMAGE", help="the structure for the union, drawn on the source")
     add("--label", type=int, metavar="N", help="its label; default: all non-zero voxels")
+    add("--radius", type=float, metavar="MM", help="of the framewise displacement; default: 50")
     add("--transform-format", default="h5", choices=["h5", "tfm"])
     answers.add_image_format(parser)
     answers.add_order_option(parser)
@@ -104,6 +107,9 @@ def _outputs(model: MotionModel, arguments: argparse.Namespace) -> Iterator[tupl
         word, side = ("to", "target") if arguments.backward else ("from", "source")
         writer = partial(model.save_transform_sequence, **{side: source})
         yield f"transforms_{word}_{name(source)}.seq.nrrd", writer
+    if "parameters" in what:
+        radius = {} if arguments.radius is None else {"radius": arguments.radius}
+        yield PARAMETERS, partial(model.save_motion_parameters, source=source, **radius)
     if "transformix" in what:
         yield "transformix", partial(write_motion_maps, model._maps)
 

@@ -1,4 +1,4 @@
-"""Find the symmetric motion model of a 2D+t or 3D+t series, and write it as DIR/motion.npz."""
+"""Find the motion model of a 2D+t or 3D+t series, and write it as DIR/motion.npz."""
 
 import argparse
 import sys
@@ -12,7 +12,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.series import as_series, series_source
 from itk_regopt.plan.quality import further
-from itk_regopt.run.names import MODEL, REPORT
+from itk_regopt.run.names import MODEL, PARAMETERS, REPORT
 from itk_regopt.settings.presets import FOR_SERIES
 
 
@@ -20,7 +20,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("frames", nargs="+", metavar="FRAME", help="the frames, one 4D file, or a (DICOM) folder")
     add("--cyclic", action="store_true", help="the last frame is followed by the first")
-    add("-p", action="append", metavar="PRESET", help="a preset or a file; default: ascg-4d")
+    add(
+        "-p",
+        action="append",
+        metavar="PRESET",
+        help="a preset or a file; default: ascg-4d. -p rigid-series before it gives a start",
+    )
     add("-mask", "--mask", help="only its non-zero voxels count; let it cover all frames")
     add("--times", nargs="+", type=float, metavar="T", help="the frames' time stamps, in any unit")
     add("--period", type=float, metavar="T", help="the length of a cycle in that unit")
@@ -34,19 +39,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    preset, *others = arguments.p or [FOR_SERIES]
-    if others:
-        raise InputError("A series takes one preset. Give -p once, and change keys with --set.")
+    presets = arguments.p or [FOR_SERIES]
     if arguments.landmarks and not arguments.report:
         raise InputError(
             "--landmarks serve the report. Add --report, or use `itk-regopt evaluate`."
         )
     options, folder = run_options(arguments), prepare_output_folder(arguments.out)
-    path, report = folder / MODEL, folder / REPORT
+    path, report, table = folder / MODEL, folder / REPORT, folder / PARAMETERS
     point_files = [*(arguments.features or ()), *(arguments.landmarks or ())]
     if point_files in ([], ["sift"]):
         answers.refuse_point_options(arguments)
-    protect_inputs([*arguments.frames, arguments.mask, preset, *point_files], [path, report])
+    protect_inputs(
+        [*arguments.frames, arguments.mask, *presets, *point_files], [path, report, table]
+    )
     frames = series_source(answers.in_order(arguments.frames, arguments))
     series = as_series(frames)
     if len(arguments.frames) == 1 and series.grid.dim == 2:
@@ -64,7 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
     landmarks = point_sets(arguments.landmarks)
     model = register_sequence(
         series,
-        preset,
+        presets,
         cyclic=arguments.cyclic,
         mask=arguments.mask,
         times=arguments.times,
@@ -74,12 +79,18 @@ def run(arguments: argparse.Namespace) -> int:
         **options,
     )
     model.save(path)
+    if model._maps.linear and model.finished:
+        model.save_motion_parameters(table)
+    else:  # it would describe an earlier result
+        table.unlink(missing_ok=True)
     if not model.finished:
         note = f"interrupted. {path} holds the best model so far, marked as unfinished."
         print(f"itk-regopt: {note}", file=sys.stderr)
         return INTERRUPTED
     print(f"Wrote {path}: {len(series)} frames, {'cyclic' if model.cyclic else 'not cyclic'}.")
-    print(model.quality)
+    if table.exists():
+        print(f"Wrote {table}.")
+    print(*model.notes, model.quality, sep="\n")
     if arguments.report:
         from itk_regopt.report import write_motion_report
 

@@ -76,7 +76,10 @@ def _save(job: Run, out: Path) -> RegistrationResult | None:
     step, monitor = job.step, job.monitor
     if step.motion is not None:
         write_model(
-            series_result(step.motion, monitor, job.routes[0].parameters, job.quality), out / MODEL
+            series_result(
+                step.motion, monitor, [one.parameters for one in job.routes], job.quality
+            ),
+            out / MODEL,
         )
     if step.transform is None:
         return None

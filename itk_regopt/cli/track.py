@@ -13,8 +13,8 @@ from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.images import as_image, write_image
 from itk_regopt.io.points import read_point_labels, write_points
 from itk_regopt.io.text import write_csv
+from itk_regopt.motion.maps import Time
 from itk_regopt.motion.measures import Track, amplitudes
-from itk_regopt.motion.tracking import Time
 
 _TABLES = ("trajectories", "amplitudes", "volumes", "overlap")
 

@@ -23,13 +23,13 @@ from itk_regopt.io.images import as_image, write_image
 from itk_regopt.io.series import as_series, series_source
 from itk_regopt.plan.quality import Quality, further, verdict
 from itk_regopt.report import write_motion_report, write_pair_report
-from itk_regopt.run.names import H5, MODEL, REPORT, TFM
+from itk_regopt.run.names import H5, MODEL, PARAMETERS, REPORT, TFM
 from itk_regopt.run.result import save_in
 from itk_regopt.run.running import threads_of
 from itk_regopt.settings import presets
 
 _IMAGE = "result.nii.gz"
-OUTPUTS = TFM, H5, _IMAGE, MODEL, REPORT
+OUTPUTS = TFM, H5, _IMAGE, MODEL, PARAMETERS, REPORT
 
 
 def _stamps(path: Path) -> list[tuple[str, int, int]]:
@@ -94,9 +94,7 @@ def _run_pair(job: Job, options: dict[str, Any]) -> _Found:
 
 
 def _run_series(job: Job, options: dict[str, Any]) -> _Found:
-    case, (preset, *others) = job.case, job.presets
-    if others:
-        raise InputError("A series takes one preset, and this has several. Keep one.")
+    case, outputs = job.case, [MODEL]
     frames, mask, files = (
         series_source(case.files("frames")),
         case.file("mask"),
@@ -104,9 +102,12 @@ def _run_series(job: Job, options: dict[str, Any]) -> _Found:
     )
     series, doubts, errors = as_series(frames), [], []
     points = frame_points(files, series) if files else None
-    model = register_sequence(series, preset, cyclic=case.cyclic, mask=mask, **options)
+    model = register_sequence(series, job.presets, cyclic=case.cyclic, mask=mask, **options)
     _require_finished(model)
     model.save(job.folder / MODEL)
+    if model._maps.linear:
+        model.save_motion_parameters(job.folder / PARAMETERS)
+        outputs.append(PARAMETERS)
     if job.report:
         doubts = write_motion_report(
             job.folder / REPORT, model, frames, points=files or None, mask=mask
@@ -114,7 +115,7 @@ def _run_series(job: Job, options: dict[str, Any]) -> _Found:
     if points is not None:
         carried = [model.map_points(points[0], 0, frame) for frame in range(1, len(series))]
         errors = _errors(points[0], np.array(carried), points[1:])
-    return _Found([MODEL], doubts, errors, model.quality)
+    return _Found(outputs, doubts, errors, model.quality)
 
 
 def failure(job: Job, error: Exception, seconds: float | None = None) -> Record:

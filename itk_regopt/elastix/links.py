@@ -7,13 +7,15 @@ import numpy as np
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.io.transforms import from_itk_order, itk_order
-from itk_regopt.settings.components import TRANSFORMS
+from itk_regopt.settings.components import LINEAR_STACKS, TRANSFORMS
 from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map
 from itk_regopt.transforms.base import Chain, Parametric, Transform
 from itk_regopt.transforms.fields import BSpline, Dense
 from itk_regopt.transforms.linear import Linear
+from itk_regopt.transforms.linear_stack import LinearStack
 
 _NAMES = {kind: name for name, kind in reversed(TRANSFORMS.items())}
+_STACK_NAMES = {kind: name for name, kind in LINEAR_STACKS.items()}
 _SINGLE = ("translation", "rigid", "similarity", "affine", "bspline")
 
 
@@ -66,11 +68,18 @@ def transform_keys(transform: Parametric) -> ParameterMap:
     return as_parameter_map(keys)
 
 
-def stack_keys(frames: BSpline, stacked: Grid) -> ParameterMap:
-    """A spline for each frame of an image whose last axis is time."""
-    keys = _parameter_keys("BSplineStackTransform", np.moveaxis(frames.field, -1, 1).ravel())
-    keys |= geometry_keys(frames.grid, "Grid") | {
-        "BSplineTransformSplineOrder": 3,
+def stack_keys(frames: BSpline | LinearStack, stacked: Grid) -> ParameterMap:
+    """A transform for each frame of an image whose last axis is time."""
+    if isinstance(frames, BSpline):
+        keys = _parameter_keys("BSplineStackTransform", np.moveaxis(frames.field, -1, 1).ravel())
+        keys |= geometry_keys(frames.grid, "Grid") | {"BSplineTransformSplineOrder": 3}
+    else:
+        if frames.zyx:  # not every transformix reads that order for a stack
+            frames = LinearStack.of(frames.kind, frames.matrices(), frames.center)
+        keys = _parameter_keys(_STACK_NAMES[frames.kind], frames.parameters)
+        if frames.kind != "translation":
+            keys["CenterOfRotationPoint"] = frames.center
+    keys |= {
         "NumberOfSubTransforms": stacked.size[-1],
         "StackOrigin": stacked.origin[-1],
         "StackSpacing": stacked.spacing[-1] * stacked.direction[-1, -1],

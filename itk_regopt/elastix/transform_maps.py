@@ -17,7 +17,6 @@ from itk_regopt.elastix.links import (
     is_native,
     links_of,
     native_transform,
-    stack_keys,
     transform_keys,
     word_of,
 )
@@ -30,7 +29,6 @@ from itk_regopt.io.files import read_bytes
 from itk_regopt.io.images import load_voxels, write_image
 from itk_regopt.io.text import readings
 from itk_regopt.io.transform_files import read_itk_transform
-from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import (
     ParameterMap,
@@ -86,7 +84,7 @@ def link_map(
         "UseDirectionCosines": True,
     }
     keys = keys | as_parameter_map(shared) | output.for_transformix()
-    if word_of(keys, "Transform") == "BSplineStackTransform":  # frames must not be blended
+    if word_of(keys, "Transform").endswith("StackTransform"):  # frames must not be blended
         keys["ResampleInterpolator"] = ("FinalReducedDimensionBSplineInterpolator",)
     return keys
 
@@ -101,22 +99,6 @@ def write_chain(
 
 def numbered(folder: Path, stem: str, count: int) -> list[Path]:
     return [folder / f"{stem}.{number}.txt" for number in range(count)]
-
-
-def write_motion_maps(maps: MotionMaps, folder: FilePath) -> list[Path]:
-    """Write T and H as stack transforms, and return the two paths.
-
-    They act on the series as one image, whose last axis holds the frames' times, or their numbers
-    if the times are uneven. T takes the common domain to each frame, and H takes each frame back.
-    """
-    grid, time = maps.grid, maps.time
-    steps = np.diff(time.stamps)
-    start, step = (time.stamps[0], steps.mean()) if np.allclose(steps, steps[0], 1e-3) else (0, 1)
-    stacked = grid.stacked(len(time.stamps), start, step)
-    paths = [Path(folder, f"TransformParameters.{name}.txt") for name in ("forward", "inverse")]
-    for spline, path in zip((maps.forward, maps.inverse), paths, strict=True):
-        write_chain([Link(stack_keys(spline.at(time.frames), stacked))], stacked, [path])
-    return paths
 
 
 def _located(name: str, beside: Path) -> Path:

@@ -76,8 +76,8 @@ class ImageModel:
             )
         if self.mask is not None:
             mask, to_mask = as_volume(self.mask.array), cloud.to_index_of(self.mask.grid)
-            for points, weights in zip(cloud.array, out.weights, strict=False):
-                interpolation.apply_mask(mask, points, to_mask, weights)
+            points = cloud.array.reshape(-1, 4)
+            interpolation.apply_mask(mask, points, to_mask, out.weights.ravel()[: len(points)])
             if len(cloud.array) == 1:
                 out.weights[1:] = out.weights[0]
         return out

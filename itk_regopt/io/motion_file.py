@@ -4,6 +4,7 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -19,9 +20,11 @@ from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.plan.progress import Progress
 from itk_regopt.plan.quality import Quality
 from itk_regopt.transforms.fields import BSpline
-from itk_regopt.transforms.spacetime import SpaceTimeSpline, TimeAxis
+from itk_regopt.transforms.linear import Linear
+from itk_regopt.transforms.linear_stack import LinearStack
+from itk_regopt.transforms.spacetime import TimeAxis
 
-FORMAT, VERSION = "itk-regopt motion model", 1
+FORMAT, VERSION = "itk-regopt motion model", 2
 _MOST_BYTES = 16 << 30
 
 
@@ -30,8 +33,9 @@ class StoredModel(NamedTuple):
     history: list[Progress]
     stop_reason: str
     finished: bool
-    parameter_map: dict[str, tuple[str, ...]]
+    parameter_maps: list[dict[str, tuple[str, ...]]]
     quality: Quality | None = None
+    notes: Sequence[str] = ()
 
 
 def _described(grid: Grid) -> dict[str, Any]:
@@ -42,53 +46,86 @@ def _described(grid: Grid) -> dict[str, Any]:
 
 
 def write_model(model: StoredModel, path: FilePath) -> None:
-    maps = model.maps
-    header = {
+    """Write version 1 if that can hold the model, so that earlier releases open it."""
+    maps, (*earlier, last), arrays = model.maps, model.parameter_maps, dict[str, Any]()
+    header: dict[str, Any] = {
         "image_grid": _described(maps.grid),
-        "control_grid": _described(maps.forward.spline.grid),
         "times": maps.time.stamps.tolist(),
         "period": maps.time.period,
         "stop_reason": model.stop_reason,
         "finished": model.finished,
-        "parameter_map": model.parameter_map,
+        "parameter_map": last,
+        "notes": list(model.notes),
         "quality": model.quality and asdict(model.quality),
         "history": {
             name: [getattr(step, name) for step in model.history] for name in Progress._fields
         },
     }
+    if maps.splines:
+        header["control_grid"] = _described(maps.splines[0].grid)
+        arrays = {"forward": maps.splines[0].vectors, "inverse": maps.splines[1].vectors}
+    if linear := maps.linear:
+        header["linear"] = {
+            "kind": linear.kind,
+            "center": linear.center.tolist(),
+            "zyx": linear.zyx,
+        }
+        arrays["linear"] = linear.field
+    version = 2 if linear or maps.time.by_frame else 1
+    if version == 2:
+        header |= {"knots_by_frame": maps.time.by_frame, "earlier_parameter_maps": earlier}
     with atomic_path(path) as temporary, open(temporary, "wb") as file:
         np.savez(
             file,
             format=FORMAT,
-            format_version=VERSION,
+            format_version=version,
             header=np.frombuffer(json.dumps(header, default=float).encode(), np.uint8),
-            forward=maps.forward.spline.vectors,
-            inverse=maps.inverse.spline.vectors,
+            **arrays,
         )
+
+
+def _splines(archive: Any, grid: Grid, cyclic: bool) -> tuple[BSpline, BSpline]:
+    forward, inverse = archive["forward"], archive["inverse"]
+    fits = forward.shape == inverse.shape == (len(forward), *grid.shape, grid.dim)
+    enough = min(grid.size) >= 4 and len(forward) >= (1 if cyclic else 4)
+    if not (fits and enough and np.isfinite(forward).all() and np.isfinite(inverse).all()):
+        raise ValueError("its coefficients do not fit its grid")
+    return BSpline.of(grid, forward), BSpline.of(grid, inverse)
+
+
+def _linear(values: np.ndarray, keys: dict[str, Any], frames: int, dim: int) -> LinearStack:
+    kind, center = keys["kind"], np.array(keys["center"], float)
+    if kind not in ("translation", "rigid", "affine") or center.shape != (dim,):
+        raise ValueError("its linear transforms are of no known kind")
+    fits = values.shape == (frames, len(Linear.start(kind, center).values))
+    if not (fits and np.isfinite(values).all() and np.isfinite(center).all()):
+        raise ValueError("its linear transforms do not fit its frames")
+    return LinearStack(kind, values.astype(np.float32), center, bool(keys["zyx"]))
 
 
 def _parsed(archive: Any) -> StoredModel:
     header = json.loads(archive["header"].tobytes())
-    grid, forward, inverse = (
-        Grid.of(**header["control_grid"]),
-        archive["forward"],
-        archive["inverse"],
-    )
-    time = TimeAxis(np.array(header["times"], float), header["period"], len(forward))
-    fits = forward.shape == inverse.shape == (time.knots, *grid.shape, grid.dim)
-    enough = min(grid.size) >= 4 and time.knots >= (1 if time.cyclic else 4)
-    if not (fits and enough and np.isfinite(forward).all() and np.isfinite(inverse).all()):
-        raise ValueError("its coefficients do not fit its grid")
-    t, h = (SpaceTimeSpline(BSpline.of(grid, vectors), time) for vectors in (forward, inverse))
+    grid, stamps = Grid.of(**header["image_grid"]), np.array(header["times"], float)
+    period, splines, linear = header["period"], None, None
+    if "linear" in header:
+        linear = _linear(archive["linear"], header["linear"], len(stamps), grid.dim)
+    if "control_grid" in header or not linear:
+        splines = _splines(archive, Grid.of(**header["control_grid"]), period is not None)
+    knots = len(splines[0].field) if splines else 0
+    time = TimeAxis(stamps, period, knots, bool(header.get("knots_by_frame")))
     columns = [header["history"][name] for name in Progress._fields]
     quality = header.get("quality")
     return StoredModel(
-        MotionMaps(t, h, Grid.of(**header["image_grid"])),
+        MotionMaps(grid, time, splines, linear),
         [Progress(*row) for row in zip(*columns, strict=True)],
         header["stop_reason"],
         header["finished"],
-        {name: tuple(words) for name, words in header["parameter_map"].items()},
+        [
+            {name: tuple(words) for name, words in one.items()}
+            for one in (*header.get("earlier_parameter_maps", ()), header["parameter_map"])
+        ],
         quality and Quality(**{**quality, "doubts": tuple(quality["doubts"])}),
+        header.get("notes", []),
     )
 
 

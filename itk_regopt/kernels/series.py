@@ -4,7 +4,9 @@ import numpy as np
 
 from itk_regopt.kernels.compiling import share, share_of_blocks, threaded
 from itk_regopt.kernels.pieces import columns, turn
-from itk_regopt.kernels.vectors import accumulate, item, lane, load4, pack, store
+from itk_regopt.kernels.vectors import accumulate, item, lane, load4, pack, stack_array, store
+
+_RUN = 1024
 
 
 @threaded
@@ -14,12 +16,20 @@ def frame_mean(
     """Write the weighted mean over the frames of (frames, n) values into every frame."""
     frames, count = values.shape
     start, stop = share_of_blocks(part, parts, count)
-    for n in range(start, stop):
-        total, mass = np.float32(0), np.float32(1e-30)
-        for at in range(n, frames * count, count):
-            total, mass = total + item(weights, at) * item(values, at), mass + item(weights, at)
-        for at in range(n, frames * count, count):
-            store(out, at, total / mass)
+    totals, masses = stack_array(_RUN), stack_array(_RUN)
+    for first in range(start, stop, _RUN):  # along the rows, which may be many
+        length = min(_RUN, stop - first)
+        for n in range(length):
+            totals[n], masses[n] = 0, 1e-30
+        for row in range(first, frames * count, count):
+            for n in range(length):
+                totals[n] += item(weights, row + n) * item(values, row + n)
+                masses[n] += item(weights, row + n)
+        for n in range(length):
+            totals[n] /= masses[n]
+        for row in range(first, frames * count, count):
+            for n in range(length):
+                store(out, row + n, item(totals, n))
 
 
 @threaded

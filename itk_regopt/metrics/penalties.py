@@ -35,6 +35,7 @@ class Bending(Penalty):
     """The squared Frobenius norm of a B-spline's second derivatives: an exact quadratic form.
 
     `time_grams` adds the derivatives over time, for a spline whose frames are knots in time.
+    Without them, it is the mean over the frames.
     """
 
     quadratic = True
@@ -64,8 +65,9 @@ class Bending(Penalty):
             gram.apply(field, 0, orders[order])
         work = np.zeros((thread_count(), 7, field[0, 0].size + bending.MARGIN), np.float32)
         values, out = np.empty(field.shape[:2]).ravel(), gradient.reshape(field.shape)
-        bending.bend(field, orders, self._z, self._y, self._x, self._gain, work, values, out)
-        return float(values.sum() * self._gain / 2)
+        gain = self._gain if self._time else self._gain / len(field)
+        bending.bend(field, orders, self._z, self._y, self._x, gain, work, values, out)
+        return float(values.sum() * gain / 2)
 
 
 class _OnDifferences(Penalty):

@@ -10,6 +10,7 @@ from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import MetricFunction
 from itk_regopt.metrics import penalties
 from itk_regopt.metrics.custom import CustomSimilarity
+from itk_regopt.metrics.groupwise import Law
 from itk_regopt.metrics.mutual_information import HistogramAxis, MutualInformation, robust_range
 from itk_regopt.metrics.similarity import (
     Correlation,
@@ -121,6 +122,13 @@ class GradientsTerm(WindowTerm):
 
     def stencil(self, grid: Grid) -> np.ndarray:
         return gradient_stencil(grid)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupTerm(Term):
+    """A similarity of all frames of a series at once."""
+
+    law: Law
 
 
 class PointsTerm(Term):

@@ -8,7 +8,7 @@ T(x, t) takes the common domain to frame t, and H(x, t) takes frame t back. As m
     E_S  the penalties of T and of H
     E_C  ‖T(H(x, t), t) − x‖² + ‖H(T(x, t), t) − x‖²
 
-Without H, only the terms of T remain.
+Without H, only the terms of T remain. A groupwise similarity stands for T_I, and has no Ẽ_I.
 """
 
 from collections.abc import Sequence
@@ -18,29 +18,54 @@ from typing import Literal
 import numpy as np
 
 from itk_regopt.images.cloud import Cloud
-from itk_regopt.images.continuous import ImageModel
+from itk_regopt.images.continuous import ImageModel, Samples
 from itk_regopt.images.filters import AxisFilter
+from itk_regopt.images.geometry import Grid
 from itk_regopt.images.samplers import Sampler
 from itk_regopt.kernels.arithmetic import clear, combine
 from itk_regopt.kernels.series import frame_mean, pull
+from itk_regopt.metrics.groupwise import GroupSimilarity
 from itk_regopt.metrics.long_vectors import THREADED
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.similarity import MeanSquares, Similarity, weighted_sum
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
 from itk_regopt.transforms.base import Stack
+from itk_regopt.transforms.linear_stack import LinearStack
 from itk_regopt.transforms.spacetime import Mixing, mixed
+
+
+@dataclass(frozen=True, eq=False)
+class Followed:
+    """Frames as seen through a linear transform each, without resampling them."""
+
+    frames: ImageModel
+    through: LinearStack
+
+    @property
+    def grid(self) -> Grid:
+        return self.frames.grid
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    def sample(self, cloud: Cloud, gradients: bool = False) -> Samples:
+        found = self.frames.sample(self.through.move(cloud), gradients)
+        if not gradients:
+            return found
+        return found._replace(gradients=self.through.pull_back(cloud, found.gradients))
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
     """Everything of the energy that stays the same while the maps change."""
 
-    frames: ImageModel
+    frames: ImageModel | Followed
     sampler: Sampler
     rng: np.random.Generator
-    basis: np.ndarray
-    """The weight of each knot in time at each frame."""
+    basis: np.ndarray | None
+    """The weight of each knot in time at each frame; None if each frame is a knot."""
     similarities: Sequence[tuple[float, Similarity]]
+    groupwise: Sequence[tuple[float, GroupSimilarity]] = ()
     penalties: Sequence[Penalty] = ()
     consistency: float = 0.0
     features: np.ndarray | None = None
@@ -82,6 +107,8 @@ class SymmetricEnergy(Objective):
     """
 
     has_curvature = True
+    round_trips = 0.0
+    """ρ E_C at the last evaluation."""
     _algebra = THREADED
 
     def __init__(
@@ -95,11 +122,14 @@ class SymmetricEnergy(Objective):
         self._knots = [forward] if inverse is None else [forward, inverse]
         self._free = {"forward": [0], "inverse": [1], "both": [0, 1]}[free]
         # Without a zero mean of T, all frames could drift together.
-        self._mixings = [Mixing(terms.basis, terms.zero_mean), Mixing(terms.basis, False)]
+        self._mixings = [
+            Mixing(terms.basis, len(terms.frames), c) for c in (terms.zero_mean, False)
+        ]
         self._maps = [
             _Map(self._mixings[i].at_frames(knots), i in self._free)
             for i, knots in enumerate(self._knots)
         ]
+        self._blocks_wanted = False
         self.use(terms.sampler.draw())
 
     @property
@@ -117,13 +147,15 @@ class SymmetricEnergy(Objective):
     def use(self, cloud: Cloud) -> None:
         """Evaluate on these points from now on."""
         self._points = cloud
-        if len(self._knots) == 2:
+        if len(self._knots) == 2 and self.terms.similarities:
             frames, window = len(self.terms.frames), self.terms.sampler.window
             lags = np.repeat(self.terms.rng.integers(1, frames, cloud.count // window), window)
             own, n = np.arange(frames)[:, None], np.arange(cloud.count)
             behind, ahead = ((own + sign * own.T) % frames * cloud.count for sign in (-1, 1))
             self._sources, self._targets = behind.take(lags, 1) + n, ahead.take(lags, 1) + n
-            self._source_values = self.terms.frames.sample(cloud).values.take(self._sources)
+            values, weights, _ = self.terms.frames.sample(cloud)
+            self._source_values = values.take(self._sources)
+            self._source_seen = None if weights.all() else weights.take(self._sources) > 0
 
     def resample(self) -> None:
         if self.stochastic:
@@ -134,19 +166,21 @@ class SymmetricEnergy(Objective):
             self.resample()
         return larger
 
+    def _too_few(self, weights: np.ndarray) -> bool:
+        few = weights.ravel()[:: 1 + weights.size // 2000]
+        return bool(np.count_nonzero(few) < max(self.terms.least_overlap * few.size, 1))
+
     def _compare(
         self, fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        few = weights.ravel()[:: 1 + weights.size // 2000]
-        if np.count_nonzero(few) < max(self.terms.least_overlap * few.size, 1):
+        if self._too_few(weights):
             return np.inf, np.zeros_like(weights)
         flat = fixed.ravel(), moving.ravel(), weights.ravel()
         matches = [(weight, term(*flat)) for weight, term in self.terms.similarities]
         forces = weighted_sum([(weight, match.forces()) for weight, match in matches])
         return sum(weight * match.value for weight, match in matches), forces.reshape(weights.shape)
 
-    def _against_mean(self, forward: _Map, moved: Cloud) -> float:
-        values, weights, gradients = self.terms.frames.sample(moved, gradients=True)
+    def _against_mean(self, values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
         mean = np.empty_like(values)
         frame_mean(values, weights, mean)
         value, forces = self._compare(mean, values, weights)
@@ -154,12 +188,34 @@ class SymmetricEnergy(Objective):
         if not all(isinstance(term, MeanSquares) for _, term in self.terms.similarities):
             shares = weights / np.maximum(weights.sum(axis=0), 1e-30)
             forces += shares * self._compare(values, mean, weights)[1].sum(axis=0)
-        forward.push(self._points, gradients, forces)
-        return value
+        return value, forces
+
+    def _as_a_group(self, values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        shared = weights.min(axis=0)
+        if self._too_few(shared):
+            return np.inf, np.zeros_like(weights)
+        found = [(weight, *term(values, shared)) for weight, term in self.terms.groupwise]
+        return sum(w * value for w, value, _ in found), weighted_sum([(w, f) for w, _, f in found])
+
+    def _in_common(self, forward: _Map, moved: Cloud) -> float:
+        terms, total = self.terms, 0.0
+        values, weights, gradients = terms.frames.sample(moved, gradients=True)
+        ways = (self._against_mean, terms.similarities), (self._as_a_group, terms.groupwise)
+        for value, forces in (way(values, weights) for way, present in ways if present):
+            forward.push(self._points, gradients, forces)
+            total += value
+        if self._blocks_wanted:
+            assert isinstance(forward.stack, LinearStack)
+            gain = sum(2 * w * term.scale for w, term in terms.similarities)  # type: ignore[attr-defined]
+            blocks = forward.stack.gauss_newton(self._points, gradients, weights)
+            self._blocks = blocks * (gain / (float(weights.sum()) or 1))
+        return total
 
     def _between_frames(self, forward: _Map, inverse: _Map, common: Cloud) -> float:
         paired = Cloud(common.array.reshape(-1, 4).take(self._sources, axis=0), common.frame)
         values, weights, gradients = self.terms.frames.sample(forward.move(paired), gradients=True)
+        if self._source_seen is not None:
+            weights *= self._source_seen
         value, forces = self._compare(self._source_values, values, weights)
         forward.push(paired, gradients, forces)
         if inverse.free:
@@ -199,14 +255,16 @@ class SymmetricEnergy(Objective):
             clear(maps[i].gradient)
         forward = maps[0]
         moved = forward.move(self._points)
-        value = self._against_mean(forward, moved) if forward.free else 0.0
+        value = self._in_common(forward, moved) if forward.free else 0.0
         if len(maps) == 2:
             inverse = maps[1]
             common = inverse.move(self._points)
-            value += self._between_frames(forward, inverse, common)
+            if terms.similarities:
+                value += self._between_frames(forward, inverse, common)
             if terms.consistency:
-                value += self._round_trip(inverse, common, forward)
-                value += self._round_trip(forward, moved, inverse)
+                self.round_trips = self._round_trip(inverse, common, forward)
+                self.round_trips += self._round_trip(forward, moved, inverse)
+                value += self.round_trips
         if terms.features is not None and terms.feature_weight:
             value += self._features(maps, terms.features)
         gradient = np.empty(x.shape, np.float32)
@@ -215,11 +273,36 @@ class SymmetricEnergy(Objective):
             value += sum(penalty.add(knots[i], part) for penalty in terms.penalties)
         return value, gradient
 
+    def _gauss_newton(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
+        """For linear transforms under mean squares: one small block for each frame."""
+        self._blocks_wanted = True
+        try:
+            value, gradient = self.value_and_gradient(x)
+        finally:
+            self._blocks_wanted = False
+        blocks, mixing = self._blocks.astype(np.float32), self._mixings[0]
+
+        def product(direction: np.ndarray) -> np.ndarray:
+            moves, out = mixing.at_frames(self.maps(direction)[0]).field, np.empty_like(direction)
+            mixing.to_knots((blocks @ moves[..., None])[..., 0], out)
+            return out
+
+        return value, gradient, CurvatureOperator(product)
+
     def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
         """The curvature is the gradient's change over half a voxel, which smooths image noise.
 
         It may be flat or negative, so a floor is added that keeps a step within a few voxels.
         """
+        terms = self.terms
+        squares = all(isinstance(term, MeanSquares) for _, term in terms.similarities)
+        if (
+            isinstance(self._knots[0], LinearStack)
+            and squares
+            and not terms.groupwise
+            and terms.features is None
+        ):
+            return self._gauss_newton(x)
         value, gradient = self.value_and_gradient(x)
         here, slope, floor = x.copy(), gradient.copy(), self.step_length(gradient) / 2
 
@@ -229,6 +312,15 @@ class SymmetricEnergy(Objective):
             return change / reach + floor * direction
 
         return value, gradient, CurvatureOperator(product)
+
+    def misfit(self, x: np.ndarray) -> float:
+        """The value, counted from that of frames which are all the same."""
+        frames, terms = len(self.terms.frames), self.terms
+        same = np.linspace(0, 1, 64 * terms.sampler.window, dtype=np.float32) ** 2
+        ones = np.ones_like(same)
+        least = sum(weight * term(same, same, ones).value for weight, term in terms.similarities)
+        least += sum(w * term.law(np.ones((frames, frames)))[0] for w, term in terms.groupwise)
+        return self.value(x) - least
 
     def step_length(self, step: np.ndarray) -> float:
         few, longest = self._points.thinned(500), 0.0
@@ -242,5 +334,7 @@ class SymmetricEnergy(Objective):
         """The knots of T without the mean over the frames, which the energy takes off itself."""
         if not self.terms.zero_mean:
             return forward
-        mean = mixed(forward, AxisFilter.of(self.terms.basis.mean(axis=0, keepdims=True)))
+        basis, count = self.terms.basis, len(forward.field)
+        shares = np.full(count, 1 / count) if basis is None else basis.mean(axis=0)
+        mean = mixed(forward, AxisFilter.of(shares[None]))
         return forward.with_field(forward.field - mean.field)

@@ -5,27 +5,18 @@ from typing import Generic
 
 import numpy as np
 
-from itk_regopt.images.geometry import Grid
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.preconditioning import Preconditioner
 from itk_regopt.motion.energy import Terms
-from itk_regopt.plan.stages import SeriesStage
 from itk_regopt.transforms.base import AnyStack
 
 
 class Family(ABC, Generic[AnyStack]):
-    """One kind of `Stack`, through the levels of a stage, for frames on a grid."""
-
-    def __init__(self, stage: SeriesStage, grid: Grid) -> None:
-        self.stage, self.grid = stage, grid
+    """One kind of `Stack`, through the levels of a stage."""
 
     @abstractmethod
     def identity(self, number: int, count: int) -> AnyStack:
         """So many transforms without motion, in the form of a level."""
-
-    @abstractmethod
-    def inverted(self, frames: AnyStack) -> AnyStack:
-        """For each frame, the transform of this kind that is nearest to its inverse."""
 
     @abstractmethod
     def preconditioner(self, number: int, terms: Terms, knots: AnyStack) -> Preconditioner | None:
@@ -35,14 +26,6 @@ class Family(ABC, Generic[AnyStack]):
         """The same motion in the form of a level."""
         return knots
 
-    def penalties(self, number: int, time_grams: np.ndarray) -> list[Penalty]:
-        """A level's penalties on the knots. `time_grams` are those of the basis over time."""
+    def penalties(self, number: int, time_grams: np.ndarray | None) -> list[Penalty]:
+        """A level's penalties on the knots. `time_grams` are those of any basis over time."""
         return []
-
-    def unfolded(self, frames: AnyStack) -> AnyStack:
-        """The transforms, changed only where they fold."""
-        return frames
-
-    def finished(self, forward: AnyStack, inverse: AnyStack) -> list[AnyStack]:
-        """The two maps as the model keeps them."""
-        return [forward, inverse]

@@ -8,24 +8,35 @@ import numpy as np
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.filters import AxisFilter
-from itk_regopt.images.geometry import Image, Series
+from itk_regopt.images.geometry import Grid, Image, Series, apply_affine
 from itk_regopt.images.masks import mask_on, usable
+from itk_regopt.images.pyramids import Scale
 from itk_regopt.images.samplers import Sampler
 from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.kernels.threads import side_by_side
+from itk_regopt.metrics.groupwise import GroupSimilarity
+from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.terms import ConsistencyTerm, PointsTerm
-from itk_regopt.motion.energy import Terms
+from itk_regopt.motion.energy import Followed, Terms
 from itk_regopt.motion.family import Family
+from itk_regopt.motion.linears import Linears
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.splines import Splines
 from itk_regopt.optimizers import check_method
+from itk_regopt.plan.levels import Level
 from itk_regopt.plan.memory import require_memory
 from itk_regopt.plan.preparing import fine_enough, level_mask, typical_values
-from itk_regopt.plan.stages import SeriesStage
+from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage, SplineSeriesStage
 from itk_regopt.transforms import knots
-from itk_regopt.transforms.base import Stack
-from itk_regopt.transforms.spacetime import SpaceTimeSpline, TimeAxis, mixed
+from itk_regopt.transforms.base import AnyStack, Stack
+from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.inversion import extended, inverted
+from itk_regopt.transforms.linear_stack import LinearStack
+from itk_regopt.transforms.spacetime import TimeAxis, mixed
+from itk_regopt.transforms.unfolding import unfolded
 
+_WIDE = 1.6  # frames along an axis: a common domain so long is sampled beyond the mean position
+_MOST_GROWTH = 4
 _MOST = 1_000_000  # points of all frames, for a sample that grows
 
 
@@ -48,7 +59,9 @@ def time_axis(series: Series, stage: SeriesStage, period: float | None) -> TimeA
         )
     if stage.cyclic and period is None:
         period = float(np.ptp(stamps) + np.median(np.diff(stamps)))
-    wanted = max(stage.fewest_knots, round(frames / (stage.frames_per_knot or 1)))
+    if not isinstance(stage, SplineSeriesStage) or stage.frames_per_knot is None:
+        return TimeAxis.of_every_frame(stamps, period)
+    wanted = max(stage.fewest_knots, round(frames / stage.frames_per_knot))
     count = min(wanted, frames)
     return TimeAxis(stamps, period, count if stage.cyclic else count + 2)
 
@@ -62,6 +75,41 @@ def _within_memory(stage: SeriesStage, frames: int) -> SeriesStage:
     return replace(stage, levels=tuple(levels))
 
 
+def _reached(grid: Grid, start: LinearStack) -> Grid:
+    """The grid, with as many more voxels as hold every frame when it is moved back."""
+    backs = np.linalg.inv(start.matrices())
+    index = grid.index(np.concatenate([apply_affine(back, grid.corners()) for back in backs]))
+    low = np.minimum(np.rint(index.min(axis=0) + 0.5), 0)
+    high = np.maximum(np.rint(index.max(axis=0) + 0.5), grid.size)
+    return Grid.of(high - low, grid.spacing, grid.physical(low), grid.direction)
+
+
+def _core(grid: Grid, mask: Image | None, scale: Scale) -> Image | None:
+    """A level's voxels without the rim in which the filters feel the image's border."""
+    reach = (2 * scale.normalization + 1) * grid.mean_spacing / grid.spacing
+    rim = np.minimum(np.rint(reach).astype(int), np.array(grid.size) // 8)[::-1]
+    core = np.pad(np.ones(grid.shape - 2 * rim, bool), np.c_[rim, rim])
+    if mask is None:
+        return Image(core, grid)
+    inside = mask_on(mask, grid)
+    return Image(core & inside, grid) if (core & inside).sum() > max(inside.sum() / 4, 64) else mask
+
+
+def _over(
+    domain: Grid, growth: float, level: Level, grid: Grid, rng: np.random.Generator
+) -> Sampler:
+    """An even sampler of a domain that is so many times as large as the frames' level `grid`."""
+    wide = domain.resized(np.ceil(domain.extent / grid.spacing).astype(int))
+    count = int(level.sampling.count * min(growth, _MOST_GROWTH))
+    sampling = replace(level.sampling, count=count, importance=0)
+    blank = Image(np.broadcast_to(np.float32(0), wide.shape), wide)
+    return Sampler(sampling, blank, None, rng, level.stencil(grid))
+
+
+def takes_features(stage: SeriesStage) -> bool:
+    return any(level.weight_of(PointsTerm) for level in stage.levels)
+
+
 @dataclass(eq=False)
 class SeriesProblem:
     """A checked series with its settings: it makes each level's energy."""
@@ -71,29 +119,39 @@ class SeriesProblem:
     mask: Image | None = None
     features: np.ndarray | None = None
     period: float | None = None
-    kind: type[Family] = Splines
-    """The kind of transform that each frame has."""
+    start: LinearStack | None = None
+    """Linear transforms start from it. B-splines see the frames through it."""
 
     def __post_init__(self) -> None:
         self.stage = _within_memory(self.stage, len(self.series))
         stage, grid = self.stage, self.series.grid
         self.time = time_axis(self.series, stage, self.period)
-        self.independent = self.stage.frames_per_knot is None
-        self.basis = (
-            np.eye(len(self.series)) if self.independent else self.time.basis(self.time.frames)
-        )
-        self.family = self.kind(stage, grid)
+        self.basis: np.ndarray | None = None
+        if isinstance(stage, SplineSeriesStage) and stage.frames_per_knot is not None:
+            self.basis = self.time.basis(self.time.frames)
+        self.start_from(self.start)
         self.rng = np.random.default_rng(stage.seed)
-        size = self.family.identity(-1, 1).field.size * self.basis.shape[1]
-        require_memory(stage, [grid] * len(self.series), 2 * size)
-        check_method(stage.optimizer, size=size)
+        each = self.family.identity(-1, 1).field.size
+        most = self.knots if not getattr(stage, "adapt_knots", False) else len(self.series)
+        require_memory(stage, [grid] * len(self.series), 2 * each * most)
+        check_method(stage.optimizer, size=each * self.knots)
         self.series, self.mask = usable(self.series, self.mask, "series", stage.padding)
         self.stage = fine_enough(stage, self.mask)
-        weighted = any(level.weight_of(PointsTerm) for level in stage.levels)
-        if not weighted and (self.features is not None or self.stage.find_features):
+        if not takes_features(stage) and (self.features is not None or stage.find_features):
             raise InputError("Features need a weight. Add FeatureDistancePenalty to Metric.")
         if self.stage.find_features:
             self._find_features()
+
+    def start_from(self, start: LinearStack | None) -> None:
+        """Take a start. The common domain then holds all that the frames show."""
+        self.start, grid = start, self.series.grid
+        self.domain = _reached(grid, start) if start else grid
+        self.family: Family
+        if isinstance(self.stage, SplineSeriesStage):
+            self.family = Splines(self.stage, self.domain)
+        else:
+            assert isinstance(self.stage, LinearSeriesStage)
+            self.family = Linears(self.stage, grid)
 
     def _find_features(self) -> None:
         from itk_regopt.motion.matching import match_features
@@ -107,20 +165,34 @@ class SeriesProblem:
         else:
             self.features = np.concatenate([self.features, found], axis=1)
 
-    def identity(self, number: int) -> Stack:
-        """The knots of no motion at a level."""
-        return self.family.identity(number, self.basis.shape[1])
+    @property
+    def linear(self) -> bool:
+        return isinstance(self.stage, LinearSeriesStage)
 
-    def _time_grams(self) -> np.ndarray:
-        count = self.basis.shape[1]
-        if self.independent:
-            return np.array([np.eye(count) / count, *np.zeros((2, count, count))])
-        return knots.grams(count, self.time.cyclic)
+    @property
+    def knots(self) -> int:
+        return len(self.series) if self.basis is None else self.basis.shape[1]
+
+    def first(self, number: int) -> Stack:
+        """The knots that the search starts from, in the form of a level."""
+        still = self.family.identity(number, self.knots)
+        if self.start is None or not isinstance(still, LinearStack):
+            return still
+        return still.with_matrices(self.start.matrices())
+
+    def free_every_frame(self) -> None:
+        """From now on, each frame is a knot."""
+        self.time, self.basis = TimeAxis.of_every_frame(self.time.stamps, self.time.period), None
+
+    def penalties(self, number: int, smooth: bool) -> list[Penalty]:
+        """A level's penalties on the knots, or on frames that need not be `smooth` in time."""
+        grams = knots.grams(self.knots, self.time.cyclic) if smooth else None
+        return self.family.penalties(number, grams)
 
     def terms(self, number: int) -> Terms:
         """The images, sampler and weights of a level."""
         series, level = self.series, self.stage.levels[number]
-        scale, unit = level.view.scale, self.stage.unit(series.grid)
+        scale, unit = level.view.scale, self.stage.unit(self.domain)
         grid = scale.grid(series.grid)
         mean = np.zeros(grid.shape, np.float32)
 
@@ -133,47 +205,65 @@ class SeriesProblem:
         reduced = side_by_side(
             lambda t: normalized(scale.image(series[t], self.mask).array), range(len(series))
         )
-        frames = ImageModel(map(counted, reduced), grid, level.view.degree, count=len(series))
-        mask = level_mask(self.mask, level.view.erosion)
+        mask, start = level_mask(self.mask, level.view.erosion), None if self.linear else self.start
+        # Whole frames may move far beyond the mask, to where the pyramid has made their values up.
+        within = _core(grid, mask, scale) if scale.masked and (self.linear or start) else None
+        model = ImageModel(
+            map(counted, reduced), grid, level.view.degree, count=len(series), mask=within
+        )
+        frames = Followed(model, start) if start else model
         sampler = Sampler(level.sampling, Image(mean, grid), mask, self.rng, level.stencil(grid))
-        typical = typical_values(frames, sampler)
+        typical = typical_values(model, sampler)
+        growth = self.domain.count / series.grid.count
+        wide = (self.domain.extent / series.grid.extent).max() > _WIDE
+        if wide and not level.groupwise:  # those need points that all frames see
+            sampler = _over(self.domain, growth, level, grid, self.rng)
+        features = self.features
+        if start and features is not None:
+            back = np.linalg.inv(start.matrices())
+            features = np.array([apply_affine(*each) for each in zip(back, features, strict=True)])
         return Terms(
             frames,
             sampler,
             self.rng,
             self.basis,
             [(term.weight, term.build(typical, typical)) for term in level.similarities],
-            self.family.penalties(number, self._time_grams()),
+            [(term.weight, GroupSimilarity(term.law)) for term in level.groupwise],
+            self.penalties(number, self.basis is not None),
             level.weight_of(ConsistencyTerm) / unit**2,
-            self.features,
+            features,
             level.weight_of(PointsTerm) / unit**2,
             self.stage.zero_mean,
-            level.least_overlap,
+            level.least_overlap / growth,
         )
 
-    def at_frames(self, spline: Stack) -> Stack:
-        return mixed(spline, AxisFilter.of(self.basis))
+    def at_frames(self, spline: AnyStack) -> AnyStack:
+        return spline if self.basis is None else mixed(spline, AxisFilter.of(self.basis))
 
-    def to_knots(self, frames: Stack) -> Stack:
-        return frames if self.independent else mixed(frames, AxisFilter.of(self.time.fitting()))
+    def to_knots(self, frames: AnyStack) -> AnyStack:
+        return frames if self.basis is None else mixed(frames, AxisFilter.of(self.time.fitting()))
 
-    def inverse_of(self, forward: Stack) -> Stack:
+    def inverse_of(self, forward: BSpline) -> BSpline:
         """The knots of H that undo those of T at the frames."""
-        return self.to_knots(self.family.inverted(self.at_frames(forward)))
+        return self.to_knots(inverted(self.at_frames(forward)))
 
-    def maps(self, forward: Stack, inverse: Stack) -> MotionMaps:
-        """The model of these knots."""
-        splines = self.family.finished(forward, inverse)
-        if self.independent:
-            splines = [mixed(spline, AxisFilter.of(self.time.fitting())) for spline in splines]
-        t, h = (SpaceTimeSpline(spline, self.time) for spline in splines)
-        return MotionMaps(t, h, self.series.grid)
+    def maps(self, forward: Stack, inverse: Stack | None = None) -> MotionMaps:
+        """The model of these knots. A B-spline's grid reaches as far as the images move."""
+        if isinstance(forward, LinearStack):
+            return MotionMaps(self.series.grid, self.time, linear=forward)
+        assert isinstance(forward, BSpline) and isinstance(inverse, BSpline | None)
+        reach = np.abs(forward.field).max() / forward.grid.spacing.min()
+        cells = int(np.clip(np.ceil(reach), 1, 4))
+        t, h = (extended(one, cells) for one in (forward, inverse or self.inverse_of(forward)))
+        if self.basis is None:
+            t, h = (mixed(one, AxisFilter.of(self.time.fitting())) for one in (t, h))
+        return MotionMaps(self.series.grid, self.time, (t, h), self.start)
 
-    def unfolded(self, spline: Stack) -> Stack:
+    def unfolded(self, spline: BSpline) -> BSpline:
         """The knots, changed only if a frame folds."""
-        for _ in range(8 if self.stage.unfold else 0):  # the fit over time may undo a little
+        for _ in range(8):  # the fit over time may undo a little
             frames = self.at_frames(spline)
-            change = self.family.unfolded(frames).field - frames.field
+            change = unfolded(frames).field - frames.field
             if not change.any():
                 break
             spline = spline.with_field(

@@ -1,15 +1,28 @@
-"""Solving the symmetric 4D model: Algorithm 1 of Xu 2013, from coarse to fine."""
+"""Solving the motion of a series from coarse to fine. For B-splines, Algorithm 1 of Xu 2013."""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from itk_regopt.motion.energy import SymmetricEnergy, Terms
+from itk_regopt.motion.jumps import gain_of_free_frames
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
+from itk_regopt.motion.shifts import followed_shifts
+from itk_regopt.motion.trying import after_trials
 from itk_regopt.optimizers import Stop
+from itk_regopt.plan.levels import SplineSeriesLevel
 from itk_regopt.plan.progress import Monitor
+from itk_regopt.plan.stages import SplineSeriesStage
 from itk_regopt.transforms.base import Stack
+from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.linear_stack import LinearStack
 
 _FALL = 0.002  # the alternation ends when E falls by less than this share
+_WORTH = 0.01  # it begins only if E_C is this share of E: little else is left to gain
+_JUMPY = 0.15  # the share of the misfit that frames must shed to get knots of their own
+_CLEAR = 3  # the gain in correlation for which a B-spline takes shifts as its start
 
 
 class _Run:
@@ -17,8 +30,21 @@ class _Run:
 
     def __init__(self, problem: SeriesProblem, monitor: Monitor) -> None:
         self.problem, self.monitor = problem, monitor
-        self.forward = problem.identity(0)
+        if problem.stage.search_shifts and problem.start is None:
+            self._search_shifts()
+        self.forward = problem.first(0)
         self.inverse: Stack | None = None
+
+    def _search_shifts(self) -> None:
+        problem, grid = self.problem, self.problem.series.grid
+        vectors, gains = followed_shifts(problem.series, problem.mask)
+        farthest = np.linalg.norm(vectors, axis=1).max()
+        reach = problem.stage.levels[0].view.scale.grid(grid).mean_spacing
+        if problem.linear or (farthest > reach and gains.max() > _CLEAR):
+            problem.start_from(LinearStack("translation", vectors.astype(np.float32), grid.center))
+            self.monitor.notes.append(
+                f"The frames start from shifts of up to {farthest:.3g} mm (SearchShifts)."
+            )
 
     def _minimize(
         self, energy: SymmetricEnergy, name: str, number: int, **options: int
@@ -35,32 +61,66 @@ class _Run:
         forward, *inverse = energy.maps(x)
         return [energy.centered(forward), *inverse]
 
+    def _level(self, number: int) -> Terms:
+        problem, monitor, stage = self.problem, self.monitor, self.problem.stage
+        terms, name = problem.terms(number), getattr(stage, "kind", "forward")
+        forward = problem.family.on_level(number, self.forward) if number else self.forward
+        level = stage.levels[number]
+        if isinstance(level, SplineSeriesLevel) and (level.shifts or level.propagation):
+            assert isinstance(forward, BSpline)
+            tried = after_trials(terms, problem.at_frames(forward), level.shifts, level.propagation)
+            forward = problem.to_knots(tried)
+        self._scaling = problem.family.preconditioner(number, terms, forward)
+        (self.forward,) = self._minimize(SymmetricEnergy(terms, forward), name, number)
+        if terms.basis is None or monitor.halted or not getattr(stage, "adapt_knots", False):
+            return terms
+        frames = problem.at_frames(self.forward)
+        free = replace(terms, basis=None, penalties=problem.penalties(number, smooth=False))
+        gain = gain_of_free_frames(free, frames, terms.basis, self._scaling)
+        if gain < _JUMPY:
+            return terms
+        monitor.notes.append(
+            "The motion is not smooth in time, so each frame has a knot (AdaptTimeKnots)."
+        )
+        problem.free_every_frame()
+        monitor.stage += 1
+        self.forward = frames
+        (self.forward,) = self._minimize(SymmetricEnergy(free, frames), name, number)
+        return free
+
     def solve(self) -> None:
-        problem, monitor = self.problem, self.monitor
-        for number in range(len(problem.stage.levels)):
+        problem, monitor, stage = self.problem, self.monitor, self.problem.stage
+        for number in range(len(stage.levels)):
             terms = None  # frees the images of the level before
-            terms = problem.terms(number)
-            forward = problem.family.on_level(number, self.forward) if number else self.forward
-            self._scaling = problem.family.preconditioner(number, terms, forward)
-            (self.forward,) = self._minimize(SymmetricEnergy(terms, forward), "forward", number)
+            terms = self._level(number)
             if monitor.halted:
                 return
+        if not isinstance(stage, SplineSeriesStage):
+            return
         assert terms is not None
-        self.forward = unfolded = problem.unfolded(self.forward)
-        self.inverse = problem.inverse_of(self.forward)
-        if problem.stage.alternations:
-            self._alternate(terms, self.inverse)
+        self.forward = unfolded = self._unfolded(self.forward)
+        self.inverse = problem.inverse_of(unfolded)
+        if stage.alternations:
+            self._alternate(terms, stage, self.inverse)
         if not monitor.halted:
-            self.inverse = problem.unfolded(self.inverse)
+            self.inverse = self._unfolded(self.inverse)
             if self.forward is not unfolded:
-                self.forward = problem.unfolded(self.forward)
+                self.forward = self._unfolded(self.forward)
 
-    def _alternate(self, terms: Terms, inverse: Stack) -> None:
-        stage, number = self.problem.stage, len(self.problem.stage.levels) - 1
-        maps = [self.forward, inverse]
+    def _unfolded(self, spline: Stack) -> BSpline:
+        assert isinstance(spline, BSpline) and isinstance(self.problem.stage, SplineSeriesStage)
+        return self.problem.unfolded(spline) if self.problem.stage.unfold else spline
+
+    def _alternate(self, terms: Terms, stage: SplineSeriesStage, inverse: Stack) -> None:
+        maps, number = [self.forward, inverse], len(stage.levels) - 1
         # On one sample, so that values compare.
         judge = SymmetricEnergy(terms, self.forward, inverse, "both")
-        energy = judge.value(judge.parameters)
+        energy = judge.misfit(judge.parameters)
+        if not judge.round_trips > _WORTH * energy:
+            self.monitor.notes.append(
+                f"H undoes T so well that no alternation is run: E_C is under {_WORTH:.0%} of E."
+            )
+            return
         for _ in range(stage.alternations):
             before = energy
             for free in ("inverse", "forward"):
@@ -71,7 +131,7 @@ class _Run:
                 )
                 if self.monitor.halted:
                     return
-                value = judge.value(np.concatenate([spline.parameters for spline in trial]))
+                value = judge.misfit(np.concatenate([spline.parameters for spline in trial]))
                 if value < energy:
                     energy, maps = value, trial
                     self.forward, self.inverse = maps
@@ -91,4 +151,17 @@ def solve_series(problem: SeriesProblem, monitor: Monitor) -> MotionMaps:
         monitor.stops.append(Stop.INTERRUPTED)
     if monitor.halted and not monitor.history:
         raise KeyboardInterrupt
-    return problem.maps(run.forward, run.inverse or problem.inverse_of(run.forward))
+    return problem.maps(run.forward, run.inverse)
+
+
+def solve_stages(problems: Sequence[SeriesProblem], monitor: Monitor) -> MotionMaps:
+    """Each problem from the linear transforms of the one before."""
+    first, *others = problems
+    maps = solve_series(first, monitor)
+    for problem in others:
+        if monitor.halted:
+            break
+        monitor.stage += 1
+        problem.start_from(maps.linear)
+        maps = solve_series(problem, monitor)
+    return maps

@@ -3,23 +3,19 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.cloud import Cloud
-from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.images.resampling import displacement_field, jacobian_determinant, resample
-from itk_regopt.motion.maps import MotionMaps
-from itk_regopt.motion.splines import inverted
-from itk_regopt.transforms.base import Chain
-from itk_regopt.transforms.fields import BSpline
-from itk_regopt.transforms.spacetime import TimeAxis, mixed
+from itk_regopt.motion.maps import MotionMaps, Time
+from itk_regopt.transforms.base import Transform
+from itk_regopt.transforms.spacetime import TimeAxis
 
-Time = float | Literal["mean"]
 _MOST_LABELS = 512
 
 
@@ -39,25 +35,11 @@ def subdivided(time: TimeAxis, steps: int) -> np.ndarray:
     return np.arange(count * steps if time.cyclic else (count - 1) * steps + 1) / steps
 
 
-def _mean_position(maps: MotionMaps) -> BSpline:
-    """The map from the common domain to each point's mean position over time."""
-    time, steps = maps.time, 16
-    spans = np.diff(time.stamps)
-    if time.period is not None:
-        spans = np.append(spans, time.period - spans.sum())
-    basis = time.basis((np.arange(len(spans) * steps) + 0.5) / steps)
-    weights = np.average(basis, axis=0, weights=np.repeat(spans, steps))
-    return mixed(maps.forward.spline, AxisFilter.of(weights[None]))
-
-
-def between(maps: MotionMaps, source: Time, target: Time) -> Chain:
+def between(maps: MotionMaps, source: Time, target: Time) -> Transform:
     """The map of points from one time to another; either may be the mean position."""
     check_time(maps.time, source)
     check_time(maps.time, target)
-    return Chain(
-        inverted(_mean_position(maps)) if source == "mean" else maps.inverse.at(source),
-        _mean_position(maps) if target == "mean" else maps.forward.at(target),
-    )
+    return maps.between(source, target)
 
 
 def inverse_consistency(maps: MotionMaps, source: Time, target: Time) -> Image:
@@ -91,13 +73,7 @@ def blended(
 def frame_weights(axis: TimeAxis, time: Time) -> np.ndarray:
     """Each frame's share in the image at a time: its two neighbours, or all for the mean."""
     check_time(axis, time)
-    count = len(axis.stamps)
-    if isinstance(time, str):
-        return np.ones(count)
-    weights = np.zeros(count)
-    weights[int(time // 1) % count] = 1 - time % 1
-    weights[int(time // 1 + 1) % count] += time % 1
-    return weights
+    return np.ones(len(axis.stamps)) if isinstance(time, str) else axis.neighbours(time)
 
 
 class Structure(NamedTuple):
@@ -172,7 +148,7 @@ def union(maps: MotionMaps, mask: Image, source: Time, times: Iterable[Time]) ->
     return Image(array.astype(np.uint8), mask.grid)
 
 
-def volume_and_centre(move: Chain, inside: Image) -> tuple[float, np.ndarray]:
+def volume_and_centre(move: Transform, inside: Image) -> tuple[float, np.ndarray]:
     """The volume and centre of a moved structure, by integrating the Jacobian determinant.
 
     Both change smoothly over time, and take in what has left the image.

@@ -16,7 +16,7 @@ from itk_regopt.pair.evidence import CLEAR, Evidence
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.levels import at_one_scale, level_cost
 from itk_regopt.pair.steps import longest_over_typical, preconditioner
-from itk_regopt.pair.trials import after_trials
+from itk_regopt.pair.trying import after_trials
 from itk_regopt.plan.levels import PairLevel, SplineLevel
 from itk_regopt.plan.memory import require_memory
 from itk_regopt.plan.preparing import fine_enough

@@ -17,7 +17,7 @@ from itk_regopt.optimizers import Stop
 from itk_regopt.pair.common_domain import CommonDomain, Scene
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.symmetric_cost import SymmetricCost
-from itk_regopt.pair.trials import after_trials
+from itk_regopt.pair.trying import after_trials
 from itk_regopt.plan.levels import SymmetricLevel
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.plan.progress import Monitor

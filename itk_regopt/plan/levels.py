@@ -13,6 +13,7 @@ from itk_regopt.metrics.preconditioning import Contrast
 from itk_regopt.metrics.terms import (
     BendingTerm,
     ConsistencyTerm,
+    GroupTerm,
     LatticeTerm,
     PointsTerm,
     SelfSimilarityTerm,
@@ -51,7 +52,7 @@ class Level:
     _describes: ClassVar = False
 
     def __post_init__(self) -> None:
-        if not self.similarities:
+        if not (self.similarities or getattr(self, "groupwise", ())):
             raise ValueError("A level needs a similarity.")
         if not self._describes and any(
             isinstance(t, SelfSimilarityTerm) for t in self.similarities
@@ -115,13 +116,13 @@ class OnControlGrid(Level):
     """The control grid's spacing, as a multiple of the final one."""
     contrast: Contrast | None = None
     """The preconditioner, if there is one."""
+    shifts: int = 0
+    propagation: int = 0
+    """The shifts, and the rounds of their neighbours' motion, that control points try first."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class SplineLevel(PairLevel, OnControlGrid):
-    shifts: int = 0
-    propagation: int = 0
-    """The shifts, and the rounds of their neighbours' motion, that control points try first."""
     _penalty_kinds: ClassVar[tuple[type, ...]] = LatticeTerm, PointsTerm
 
 
@@ -142,8 +143,10 @@ class SymmetricLevel(SplineLevel):
             )
 
 
-class SeriesLevel(OnControlGrid):
-    _penalty_kinds = LatticeTerm, PointsTerm, ConsistencyTerm
+@dataclass(frozen=True, kw_only=True)
+class SeriesLevel(Level):
+    groupwise: tuple[GroupTerm, ...] = ()
+    """Similarities of all frames at once. The others compare a frame with the mean."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -152,3 +155,12 @@ class SeriesLevel(OnControlGrid):
 
     def weight_of(self, kind: type[Term]) -> float:
         return sum(term.weight for term in self.penalties if isinstance(term, kind))
+
+
+class LinearSeriesLevel(SeriesLevel):
+    _penalty_kinds = (PointsTerm,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplineSeriesLevel(SeriesLevel, OnControlGrid):
+    _penalty_kinds: ClassVar = LatticeTerm, PointsTerm, ConsistencyTerm

@@ -15,6 +15,7 @@ from itk_regopt.plan.stages import Stage
 
 _Stage = TypeVar("_Stage", bound=Stage)
 _FEWEST_VOXELS = 400
+_MOST = 1_000_000  # typical values of all frames together
 TYPICAL_SAMPLES = 20_000
 """The sample on which ranges, noise and scales are measured."""
 
@@ -31,7 +32,7 @@ def level_mask(mask: Image | None, radii: tuple[float, ...] | None) -> Image | N
 
 def typical_values(model: ImageModel, sampler: Sampler) -> np.ndarray:
     """Intensities of an image, one row for each of the sampler's windows."""
-    values, weights, _ = model.sample(sampler.draw(TYPICAL_SAMPLES))
+    values, weights, _ = model.sample(sampler.draw(min(TYPICAL_SAMPLES, _MOST // len(model))))
     counted = weights.reshape(-1, sampler.window).min(axis=1) > 0
     windows = values.reshape(-1, sampler.window)
     return windows[counted] if counted.any() else windows

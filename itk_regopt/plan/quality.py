@@ -12,8 +12,9 @@ class Quality:
     """The check that ends every run, on a sample of the fixed image or its mask.
 
     It finds gross failures; a result that passes can still be inexact. "Before" is under the
-    initial transform, or else the headers. A series is measured from frame 0 to each other frame:
-    the matches are means, the overlap and the Jacobian the least. NaN stands for too few points.
+    initial transform, or else the headers. A series is measured from frame 0 to each other frame,
+    or from the frame before after a far drift: the matches are means, the overlap and the Jacobian
+    the least. NaN stands for too few points.
     """
 
     doubts: tuple[str, ...]

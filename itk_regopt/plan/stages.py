@@ -11,10 +11,12 @@ from itk_regopt.plan.levels import (
     DenseLevel,
     Level,
     LinearLevel,
+    LinearSeriesLevel,
     OnControlGrid,
     PairLevel,
     SeriesLevel,
     SplineLevel,
+    SplineSeriesLevel,
     SymmetricLevel,
 )
 from itk_regopt.transforms.linear import Kind
@@ -136,18 +138,37 @@ class SymmetricStage(SplineStage):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SeriesStage(_OnControlGrids):
-    """The 4D model of a series."""
+class SeriesStage(Stage):
+    """All frames of a series move to a common domain."""
 
     levels: tuple[SeriesLevel, ...]
     cyclic: bool = False
+    zero_mean: bool = True
+    search_shifts: bool = False
+    """Whether each frame starts from a shift that is found by correlation."""
+    find_features: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearSeriesStage(SeriesStage):
+    kind: Kind
+    levels: tuple[LinearSeriesLevel, ...]
+    center: tuple[float, ...] | None = None
+    zyx: bool = False
+    preconditioned: bool = True
+    _level_kind: ClassVar = LinearSeriesLevel
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplineSeriesStage(SeriesStage, _OnControlGrids):
+    levels: tuple[SplineSeriesLevel, ...]
     frames_per_knot: float | None = 1.5
     """None gives each frame a spline of its own, as elastix's stack transform does."""
     fewest_knots: int = 8
+    adapt_knots: bool = False
+    """Whether each frame gets a spline of its own if the motion turns out not to be smooth."""
     time_stiffness: float = 0.1
     """The weight of a derivative over one knot in time, against one over a final grid cell."""
-    zero_mean: bool = True
     alternations: int = 1
     alternation_iterations: int = 50
-    find_features: bool = False
-    _level_kind: ClassVar = SeriesLevel
+    _level_kind: ClassVar = SplineSeriesLevel

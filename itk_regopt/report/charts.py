@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from itk_regopt.motion.parameters import MotionParameters
 from itk_regopt.plan.progress import Progress
 from itk_regopt.report.figures import new_figure
 
@@ -68,6 +69,23 @@ def landmark_errors(errors: np.ndarray) -> Figure:
     chart.set_ylabel("Landmarks within it (%)", size=9)
     chart.set_xlim(left=0)
     chart.legend(frameon=False, fontsize=9, loc="lower right")
+    return figure
+
+
+def motion_parameters(found: MotionParameters) -> Figure:
+    """The shifts, the turns and the framewise displacement over the frames."""
+    figure, charts = _charts(3, 2.6)
+    for name, values in found.columns().items():
+        kind, _, axis = name.partition("_")
+        chart = charts[("trans", "rot", "framewise").index(kind)]
+        colour = f"C{'xyz'.index(axis)}" if len(axis) == 1 else _BLUE
+        chart.plot(np.degrees(values) if kind == "rot" else values, c=colour, lw=1.2, label=axis)
+    titles = "Translation (mm)", "Rotation (degrees)", "Framewise displacement (mm)"
+    for chart, title in zip(charts, titles, strict=True):
+        chart.set_title(title, size=9, y=1)
+        chart.locator_params("x", integer=True, nbins=5)
+    charts[0].legend(framealpha=0.8, fontsize=8, ncols=3, handlelength=1, columnspacing=1)
+    figure.supxlabel("Frame", size=9)
     return figure
 
 

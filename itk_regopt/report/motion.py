@@ -19,9 +19,10 @@ from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.images import placed
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.maps import MotionMaps
-from itk_regopt.report import figures, page, sections
+from itk_regopt.report import charts, figures, page, sections
 from itk_regopt.report.sections import number, source_name
 from itk_regopt.run.alignment import Alignment, each_once, grey_window, sample_points
+from itk_regopt.run.checks import partner_of
 from itk_regopt.run.running import threads_of
 
 _SAMPLES = 200_000  # for all frames together
@@ -79,6 +80,7 @@ def write_motion_report(
     inputs = {
         "Frames": source_name(frames),
         "Series": f"{len(series)} frames, {kind}: {series.grid}",
+        **({"The run decided": " ".join(model.notes)} if model.notes else {}),
         "Measured in": "the whole image" if mask is None else f"the mask ({source_name(mask)})",
     }
     with threads_of():
@@ -91,15 +93,23 @@ def write_motion_report(
         note = "Each frame as acquired, and as corrected to frame 0, which should stand still."
         parts = {"Animation": [page.text(note), page.player(stills)]}
         parts |= sections.map_sections(alignments[far], planes, "frame 0", f"frame {far}")
+        if model._maps.linear:
+            chart = figures.encoded(charts.motion_parameters(model.motion_parameters()))
+            note = "The shift of the image's centre, and the turn about it, since frame 0."
+            parts["Motion parameters"] = [page.text(note), page.picture(chart, note)]
         parts["Frames"] = [page.text("From frame 0 to each other frame."), _frame_table(others)]
         if landmarks is not None:
             errors = np.hstack([alignment.landmark_errors for alignment in others])
             parts["Landmarks"] = sections.landmark_section(errors)
             inputs["Landmarks"] = source_name(points)
         parts["Convergence"] = sections.convergence_section(model.history, model.stop_reason)
-        parts["Settings"] = sections.settings_section(inputs, [model.parameter_map])
-        doubts = sections.unfinished(model) | each_once(
-            [one.doubts() for one in others], range(1, len(series))
+        parts["Settings"] = sections.settings_section(inputs, model.parameter_maps)
+        near = [t for t in range(1, len(series)) if partner_of(model._maps, t) == 0]
+        of_run = (doubt.split(". ", 1) for doubt in (model.quality.doubts if model.quality else ()))
+        doubts = (
+            sections.unfinished(model)
+            | dict(of_run)
+            | each_once([alignments[t].doubts() for t in near], near)
         )
         headlines = sections.headlines(others, model.history)
     page.write_page(path, "Motion report", doubts, headlines, parts)

@@ -16,9 +16,9 @@ from itk_regopt.elastix.links import (
     is_native,
     links_of,
     native_transform,
-    stack_keys,
     word_of,
 )
+from itk_regopt.elastix.stacks import stage_link
 from itk_regopt.elastix.transform_maps import Start, numbered, write_chain
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Image
@@ -61,9 +61,9 @@ class Step(NamedTuple):
             values = pair.moving.array if degree or fill == 0 else pair.moving.array.astype(float)
             moving = Image(values, pair.moving.grid)
             return resample(moving, pair.fixed.grid, self.transform.move, degree, fill)
-        grid, forward = self.motion.grid, self.motion.forward
+        grid, to_time = self.motion.grid, self.motion.to_time
         frames = [
-            resample(Image(frame.astype("f4"), grid), grid, forward.at(t).move, degree, fill).array
+            resample(Image(frame.astype("f4"), grid), grid, to_time(t).move, degree, fill).array
             for t, frame in enumerate(pair.moving.array)
         ]
         return Image(np.stack(frames), pair.fixed.grid)
@@ -105,7 +105,7 @@ def _on_engine(pair: Pair, stage: PairStage, before: Step, monitor: Monitor) -> 
     return Step(transform, [*before.links, links_of(transform)[-1]], backward=backward)
 
 
-def _on_series(pair: Pair, stage: SeriesStage, monitor: Monitor) -> Step:
+def _on_series(pair: Pair, stage: SeriesStage, before: Step, monitor: Monitor) -> Step:
     from itk_regopt.motion.problem import SeriesProblem
     from itk_regopt.motion.solver import solve_series
 
@@ -116,9 +116,10 @@ def _on_series(pair: Pair, stage: SeriesStage, monitor: Monitor) -> Step:
         _warn("The moving mask is not used: a series has one mask, the fixed one.")
     if mask is not None and mask.grid.dim > series.grid.dim:
         mask = Image((mask.array != 0).max(axis=0), as_series(mask).grid)
-    maps = solve_series(problem := SeriesProblem(series, stage, mask), monitor)
-    keys = stack_keys(maps.forward.at(maps.time.frames), pair.fixed.grid)
-    return Step(None, [Link(keys)], maps, quality=series_quality(problem, maps, monitor))
+    start = before.motion.linear if before.motion else None
+    maps = solve_series(problem := SeriesProblem(series, stage, mask, start=start), monitor)
+    links = [*before.links, stage_link(maps, start, pair.fixed.grid)]
+    return Step(None, links, maps, quality=series_quality(problem, maps, monitor))
 
 
 def _record(tables: list[str], name: str, monitor: Monitor) -> None:
@@ -193,7 +194,7 @@ class StageLoop:
             if isinstance(route.stage, PairStage):
                 step = _on_engine(self.usable, route.stage, step, monitor)
             elif isinstance(route.stage, SeriesStage):
-                step = _on_series(self.pair, route.stage, monitor)
+                step = _on_series(self.pair, route.stage, step, monitor)
             else:
                 try:
                     step = _in_stock(self.pair, route, step, monitor, self._threads)

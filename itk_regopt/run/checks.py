@@ -1,17 +1,19 @@
 """The check that ends every run: a cheap form of the report's."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from itk_regopt.images.geometry import Grid, Image, apply_affine
+from itk_regopt.images.geometry import Grid, Image, Series, apply_affine
 from itk_regopt.images.resampling import values_at
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.quality import Quality
 from itk_regopt.run.alignment import Alignment, each_once, grey_window, sample_points
+from itk_regopt.run.contrast import changing_share
 from itk_regopt.transforms.base import Chain, Transform
 from itk_regopt.transforms.fields import Lattice
 
@@ -20,6 +22,9 @@ if TYPE_CHECKING:
 
 _SAMPLES, _FRAME_SAMPLES = 10_000, 2000
 _SUSPECTS = 4000
+_LINEAR_FRAMES = 40
+_CHANGING = 5e-4  # the share of the points at which the contrast may change
+_ODD, _POOR = 4, 0.1  # a frame stands out by this multiple of the median mismatch, and this much
 
 
 def _suspects(transform: Transform, grid: Grid, mask: Image | None) -> np.ndarray:
@@ -71,16 +76,70 @@ def pair_quality(pair: Pair, transform: Transform, start: Transform | None) -> Q
     return _quality([alignment])
 
 
+def partner_of(maps: MotionMaps, frame: int) -> int:
+    """The frame that one is checked against: the first, unless the scene has drifted far."""
+    if maps.linear is None or not frame:
+        return 0
+    points = maps.grid.resized([5] * maps.grid.dim).points().reshape(-1, maps.grid.dim)
+    first, own = maps.linear.with_field(maps.linear.field[[0, frame]]).matrices()
+    shared = maps.grid.contains(apply_affine(own @ np.linalg.inv(first), points)).mean()
+    return 0 if shared > 0.55 else frame - 1
+
+
+def _mismatches(series: Series, maps: MotionMaps, points: np.ndarray) -> np.ndarray:
+    """One less each frame's correlation with the mean, at points of the common domain."""
+    values = np.array(
+        [values_at(series[t], maps.to_time(t).map_points(points)) for t in range(len(series))]
+    )
+    seen = np.isfinite(values)
+    mean = np.nansum(values, axis=0) / np.maximum(seen.sum(axis=0), 1)
+
+    def of(row: np.ndarray, used: np.ndarray) -> float:
+        varied = used.sum() > 50 and np.ptp(row[used]) and np.ptp(mean[used])
+        return 1 - np.corrcoef(row[used], mean[used])[0, 1] if varied else 0.0
+
+    return np.array(list(map(of, values, seen)))
+
+
+def _of_all_frames(problem: "SeriesProblem", maps: MotionMaps, points: np.ndarray) -> list[str]:
+    """The doubts that only a similarity of common intensities raises."""
+    series, found = problem.series, []
+    if any(level.groupwise for level in problem.stage.levels):
+        return []
+    if (share := changing_share(series, problem.mask, maps)) > _CHANGING:
+        rigid = ', with Transform="EulerStackTransform" for rigid motion' * problem.linear
+        return [
+            f"The contrast changes. At {100 * share:.2g}% of the points, no motion explains the "
+            "intensities, and this metric takes that for motion. Use the preset "
+            f"contrast-series{rigid}."
+        ]
+    mismatches = _mismatches(series, maps, points)
+    (odd,) = np.nonzero(mismatches > max(_ODD * np.median(mismatches), _POOR))
+    if len(odd):
+        more = f" and {len(odd) - 1} more" if len(odd) > 1 else ""
+        found.append(
+            f"Some frames match far worse than the others. In frame {odd[0]}{more}. Look there for "
+            "an artefact, or for a jump that was missed."
+        )
+    return found
+
+
 def series_quality(problem: "SeriesProblem", maps: MotionMaps, monitor: Monitor) -> Quality | None:
     """A halted run has no time for the check."""
     if monitor.halted:
         return None
     series, mask = problem.series, problem.mask
     count = max(2 * _SAMPLES // len(series), _FRAME_SAMPLES)
-    sample, frames = sample_points(series.grid, mask, count), range(1, len(series))
-    window = grey_window(values_at(series[0], sample))
-    alignments = [
-        Alignment(series[0], series[t], maps.between(0, t), sample, window=window, moving_mask=mask)
-        for t in frames
-    ]
-    return _quality(alignments, frames)
+    sample, frames = sample_points(series.grid, mask, count), list(range(1, len(series)))
+    if problem.linear:  # none can fold, and `_mismatches` sees them all
+        frames = frames[:: 1 + len(frames) // _LINEAR_FRAMES]
+    window, alignments = grey_window(values_at(series[0], sample)), []
+    for t in frames:
+        first = partner_of(maps, t)
+        between = maps.between(first, t)
+        alignments.append(
+            Alignment(series[first], series[t], between, sample, window=window, moving_mask=mask)
+        )
+    quality = _quality(alignments, frames)
+    doubts = _of_all_frames(problem, maps, sample[:_FRAME_SAMPLES])
+    return replace(quality, doubts=(*doubts, *quality.doubts))

@@ -162,9 +162,15 @@ def pair_result(
 
 
 def series_result(
-    maps: MotionMaps, monitor: Monitor, parameters: ParameterMap, quality: Quality | None
+    maps: MotionMaps, monitor: Monitor, parameters: list[ParameterMap], quality: Quality | None
 ) -> StoredModel:
     """The result of a run that has found these maps."""
     return StoredModel(
-        maps, monitor.history, monitor.stop_reason, not monitor.halted, parameters, quality
+        maps,
+        monitor.history,
+        monitor.stop_reason,
+        not monitor.halted,
+        parameters,
+        quality,
+        monitor.notes,
     )

@@ -7,7 +7,16 @@ from itk_regopt.optimizers.methods import FAMILIES, METHODS
 from itk_regopt.settings.stock_keys import SHARED
 from itk_regopt.settings.terms import METRICS
 
-SERIES_TRANSFORMS = ("SymmetricBSplineTransform", "BSplineStackTransform")
+LINEAR_STACKS = {
+    "TranslationStackTransform": "translation",
+    "EulerStackTransform": "rigid",
+    "AffineLogStackTransform": "affine",
+}
+SERIES_TRANSFORMS = {
+    "SymmetricBSplineTransform": "bspline",
+    "BSplineStackTransform": "bspline",
+    **LINEAR_STACKS,
+}
 
 LINEAR_TRANSFORMS = {
     "TranslationTransform": "translation",
@@ -21,7 +30,7 @@ TRANSFORMS: dict[str, Any] = {
     "BSplineTransform": "bspline",
     "RecursiveBSplineTransform": "bspline",
     "DisplacementFieldTransform": "dense",
-    **dict.fromkeys(SERIES_TRANSFORMS, "bspline"),
+    **SERIES_TRANSFORMS,
 }
 
 OPTIMIZERS: dict[str, list[Method]] = {

@@ -93,7 +93,7 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
         "MetricNUse": _stock("true", "`false` switches entry N off.", each=True),
         "UseNormalizedWeights": _new("false", "Divide mean squares by the image's variance, and count lengths in final grid cells. One weight then suits CT and MR, in any unit."),
         "UseNormalization": _stock("false", "Divide mean squares by (intensity range / 10)².", each=True),
-        "SubtractMean": _stock(None, "Correlation: remove the mean intensities (default true). Stack transform: keep the mean displacement over time at zero (default false)."),
+        "SubtractMean": _stock(None, "Correlation: remove the mean intensities (default true). For a series, the old name of `UseZeroAverageDisplacementConstraint`."),
         "NumberOfHistogramBins": _stock("32", "Bins of mutual information, with the two that a quadratic or cubic window needs as margins. Use fewer at coarse levels.", 4, 1024, each=True),
         "NumberOfFixedHistogramBins": _stock(None, "The same, for the fixed image alone.", 4, 1024, each=True),
         "NumberOfMovingHistogramBins": _stock(None, "The same, for the moving image alone.", 4, 1024, each=True),
@@ -126,9 +126,12 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
         "NumberOfPropagationRounds": _new("0", "The same with the motion of neighbouring control points, this many times over. It sharpens sliding interfaces.", 0, 100, each=True),
         "PreventFolding": _new("false", "At the end, smooth the result just where its Jacobian determinant is under 0.05."),
     },
-    "The 4D model": {
+    "Series": {
         "UseCyclicTransform": _stock("false", "The last frame is followed by the first. `cyclic=True` and `--cyclic` set it."),
-        "FinalGridSpacingInFrames": _new("1.5", "Frames for each knot in time. Raise it for noisy or densely sampled series.", 1),
+        "FinalGridSpacingInFrames": _new("1.5", "Frames for each knot in time. Raise it for noisy or densely sampled series. 0 gives each frame a B-spline of its own, with no smoothness in time.", 0),
+        "AdaptTimeKnots": _new("false", "Give each frame a B-spline of its own if a level shows that the motion is not smooth in time. An override of the knots switches it off."),
+        "SearchShifts": _new("false", "Start each frame from the shift that correlates best with the frames before it, for long drifts and jumps. A B-spline takes the shifts only if they are beyond its reach and clearly better."),
+        "UseZeroAverageDisplacementConstraint": _stock("true", "With elastix's transforms: keep the mean of the parameters over the frames at zero."),
         "MinimumNumberOfTimeKnots": _new("8", "Short series keep this many knots, or one for each frame.", 2),
         "TimeStiffness": _new("0.1", "In the bending energy, the weight of a change over one knot in time against one over a grid cell.", 0),
         "NumberOfAlternations": _new("1", "The most rounds of solving H and then T on the whole energy. They end when it stops falling.", 0, 1000),

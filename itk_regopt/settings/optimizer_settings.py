@@ -11,7 +11,7 @@ from itk_regopt.plan.adapting import (
     SETTLING,
     round_length,
 )
-from itk_regopt.settings.components import BETAS, LINEAR_TRANSFORMS, NEW, OPTIMIZERS
+from itk_regopt.settings.components import BETAS, LINEAR_STACKS, LINEAR_TRANSFORMS, NEW, OPTIMIZERS
 from itk_regopt.settings.reader import Settings
 
 _FIXED_GAIN = {"gain": 400.0, "gain_exponent": 0.602}
@@ -36,7 +36,9 @@ def _round_length(settings: Settings, level: int) -> int:
         return settings.peek().integer("NumberOfIterationsPerSample", level)
     if "NumberOfFixedSamples" in settings or not is_ours(settings):
         return 0
-    return round_length(method_of(settings), settings.word("Transform") in LINEAR_TRANSFORMS)
+    return round_length(
+        method_of(settings), settings.word("Transform") in LINEAR_TRANSFORMS | LINEAR_STACKS
+    )
 
 
 def works_in_rounds(settings: Settings, level: int) -> bool:

@@ -74,7 +74,8 @@ def routes(
     for one in named:
         *earlier, last = presets.with_initial_stages(presets.overridden(presets.load(one), changes))
         for parameters in (*earlier, last):
-            here = setup._replace(chained=setup.chained or bool(found))
+            after = found[-1].stage if found else None
+            here = setup._replace(chained=setup.chained or bool(found), after=after)
             if parameters is not last:
                 here = here._replace(pyramid=None)
             if setup.function is not None:

@@ -39,6 +39,7 @@ _REPLACES = [
     (_SCHEDULES, {"IsotropicPyramidSchedule", *_CAPS, "PyramidSmoothing"}),
     ({"MaximumNumberOfVoxels"}, _CAPS),
     ({"IsotropicPyramidSchedule"}, _SCHEDULES),
+    ({"FinalGridSpacingInFrames", "MinimumNumberOfTimeKnots"}, {"AdaptTimeKnots"}),
     ({"ASCGScheme"}, {"ASCGAlpha", "IterateAveraging"}),
     ({"FirstStepInVoxels"}, {"MaximumStepLength"}),
     ({"Scales", "AutomaticScalesEstimation"}, {"Preconditioner"}),

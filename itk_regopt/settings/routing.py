@@ -6,7 +6,7 @@ from itk_regopt.errors import InputError, suggestion
 from itk_regopt.inputs import MetricFunction
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.text import NUMBER
-from itk_regopt.plan.stages import SeriesStage, Stage
+from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage, Stage
 from itk_regopt.settings import components, stock_keys
 from itk_regopt.settings.keys import KEYS
 from itk_regopt.settings.output import Output
@@ -37,6 +37,8 @@ class Setup(NamedTuple):
     """A user's filter. Its schedule must be among the overrides."""
     function: MetricFunction | None = None
     """A user's similarity."""
+    after: Stage | None = None
+    """The stage before it, if the engine has run all so far."""
     saved: Literal["folder", "transform", "nothing"] = "folder"
     """Which of elastix's files the door can write."""
 
@@ -118,13 +120,24 @@ def _stage(parameters: ParameterMap, settings: Settings, output: Output, setup: 
         raise Unsupported('The engine has no (UseCyclicTransform "true") for two images.')
     if output.image and output.degree > 3:
         raise Unsupported(f"The engine has no (FinalBSplineInterpolationOrder {output.degree}).")
-    if series and setup.chained:
-        raise Unsupported("The engine has no initial transform for a series.")
+    if series and setup.chained and not isinstance(setup.after, LinearSeriesStage):
+        raise Unsupported(
+            "On the engine, a series can only start from a translation, a rigid or an affine "
+            "transform for each frame, found in the same run."
+        )
     if series and dim == 1:
         raise InputError("This map is for a series. Give a 2D+t or 3D+t image.")
     if dim > 3:
         raise Unsupported("The engine registers no pairs of 4D images.")
-    return Translation(settings, dim, setup.chained, setup.pyramid).stage(setup.frame_time)
+    stage = Translation(settings, dim, setup.chained, setup.pyramid).stage(setup.frame_time)
+    if isinstance(stage, LinearSeriesStage) and isinstance(setup.after, LinearSeriesStage):
+        kinds = [*components.LINEAR_STACKS.values()]
+        if kinds.index(stage.kind) < kinds.index(setup.after.kind):
+            raise Unsupported(
+                f"On the engine, a {stage.kind} stage of a series cannot follow a "
+                f"{setup.after.kind} one."
+            )
+    return stage
 
 
 def _additions(parameters: ParameterMap) -> list[str]:
@@ -151,10 +164,8 @@ def _remarks(parameters: ParameterMap, stage: Stage | None) -> tuple[list[str], 
         notes.append(f"{replaced}: the engine has its own way, and does not use these values.")
     if stage and (idle := among(stock_keys.OF_STOCK_COMPONENTS)):
         notes.append(f"{idle}: for components that this map does not choose.")
-    if (
-        isinstance(stage, SeriesStage)
-        and "SymmetricBSplineTransform" not in parameters["Transform"]
-    ):
+    ours = "SymmetricBSplineTransform" in parameters["Transform"]
+    if isinstance(stage, SeriesStage) and not ours and "IsotropicPyramidSchedule" not in parameters:
         notes.append("Schedules act on space alone: the engine does not smooth frames over time.")
     doubts = [
         f"The key {name} is unknown, and has no effect.{key_hint(name)}"

@@ -53,7 +53,6 @@ OF_STOCK_COMPONENTS = """
     UseLinearityCondition UseOrthonormalityCondition UsePropernessCondition
     CalculateLinearityCondition CalculateOrthonormalityCondition CalculatePropernessCondition
     SegmentedImageName PenaltyGridSpacingInVoxels NumEigenValues
-    UseZeroAverageDisplacementConstraint
     ForegroundValue UseComplement UseForegroundValue AirValue TissueValue Sigma
     OptimizeNormalizationFactor ShrinkageIntensity ShapeModelCalculation NormalizedShapeModel
     CutOffValue CutOffSharpness BaseVariance CentroidXVariance CentroidYVariance CentroidZVariance
@@ -96,14 +95,12 @@ COMPONENTS: Mapping[str, list[str]] = {
     key: names.split()
     for key, names in {
         "Registration": "MultiResolutionRegistrationWithFeatures",
-        "Transform": """AffineDTITransform AffineLogTransform AffineLogStackTransform
-            EulerStackTransform TranslationStackTransform MultiBSplineTransformWithNormal
+        "Transform": """AffineDTITransform AffineLogTransform MultiBSplineTransformWithNormal
             SplineKernelTransform WeightedCombinationTransform BSplineTransformWithDiffusion""",
         "Metric": """AdvancedKappaStatistic DisplacementMagnitudePenalty TransformRigidityPenalty
             DistancePreservingRigidityPenalty GradientDifference NormalizedGradientCorrelation
             PatternIntensity KNNGraphAlphaMutualInformation MissingStructurePenalty PCAMetric
-            PCAMetric2 PolydataDummyPenalty StatisticalShapePenalty Impact
-            SumOfPairwiseCorrelationCoefficientsMetric SumSquaredTissueVolumeDifference""",
+            PolydataDummyPenalty StatisticalShapePenalty Impact SumSquaredTissueVolumeDifference""",
         "Optimizer": """CMAEvolutionStrategy ConjugateGradientFRPR FiniteDifferenceGradientDescent
             FullSearch Powell PreconditionedStochasticGradientDescent PreconditionedGradientDescent
             RegularStepGradientDescent RSGDEachParameterApart Simplex SimultaneousPerturbation
@@ -122,7 +119,8 @@ SHARED = """
     AdvancedMeanSquares VarianceOverLastDimensionMetric AdvancedNormalizedCorrelation
     AdvancedMattesMutualInformation NormalizedMutualInformation TransformBendingEnergyPenalty
     CorrespondingPointsEuclideanDistanceMetric AdaptiveStochasticGradientDescent
-    StandardGradientDescent QuasiNewtonLBFGS ConjugateGradient
+    StandardGradientDescent QuasiNewtonLBFGS ConjugateGradient PCAMetric2
+    SumOfPairwiseCorrelationCoefficientsMetric
 """.split()
 """The metrics and optimizers that both stock elastix and the engine have."""
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from itk_regopt.errors import InputError
-from itk_regopt.metrics import terms
-from itk_regopt.metrics.terms import SimilarityTerm, Term
+from itk_regopt.metrics import groupwise, terms
+from itk_regopt.metrics.terms import GroupTerm, SimilarityTerm, Term
 from itk_regopt.settings.reader import Settings, Unsupported
 
 CUSTOM = "CustomMetric"
@@ -45,6 +45,10 @@ def _custom(s: Settings, level: int) -> dict[str, object]:
     return {"function": s.function, "normalized": s.flag("UseNormalizedWeights")}
 
 
+def _of_group(law: groupwise.Law) -> Metric:
+    return Metric(terms.GroupTerm, lambda s, level: {"law": law}, pairs=False)
+
+
 METRICS = {
     "AdvancedMeanSquares": Metric(terms.SquaresTerm, _squares),
     "VarianceOverLastDimensionMetric": Metric(
@@ -66,6 +70,10 @@ METRICS = {
     ),
     "NormalizedGradientFields": Metric(terms.GradientsTerm, _noise),
     "SelfSimilarityContext": Metric(terms.SelfSimilarityTerm, series=False),
+    "PCAMetric2": _of_group(groupwise.weighted_eigenvalues),
+    "SumOfPairwiseCorrelationCoefficientsMetric": _of_group(groupwise.pairwise_correlations),
+    "TotalCorrelation": _of_group(groupwise.total_correlation),
+    "RegressionResidual": _of_group(groupwise.regression_residual),
     CUSTOM: Metric(terms.CustomTerm, _custom, series=False),
     "TransformBendingEnergyPenalty": Metric(terms.BendingTerm),
     "CorrespondingPointsEuclideanDistanceMetric": Metric(terms.PointsTerm, series=False),
@@ -82,7 +90,11 @@ METRICS = {
     "FeatureDistancePenalty": Metric(terms.PointsTerm, pairs=False),
     "InverseConsistencyPenalty": Metric(terms.ConsistencyTerm, pairs=False),
 }
-PENALTIES = {name for name, one in METRICS.items() if not issubclass(one.kind, SimilarityTerm)}
+PENALTIES = {
+    name for name, one in METRICS.items() if not issubclass(one.kind, SimilarityTerm | GroupTerm)
+}
+OF_SERIES = METRICS.keys() - PENALTIES - {name for name, one in METRICS.items() if one.pairs}
+"""The similarities that make a map one for a series."""
 
 
 def _weight(s: Settings, entry: int, level: int) -> float:
@@ -93,7 +105,7 @@ def _weight(s: Settings, entry: int, level: int) -> float:
 
 
 def terms_of(s: Settings, level: int, series: bool, linear: bool) -> dict[str, tuple[Term, ...]]:
-    """The `similarities` and the `penalties` of a level."""
+    """The `similarities` and the `penalties` of a level, and a series' `groupwise` ones."""
     similarities, penalties = list[Term](), list[Term]()
     for i, name in enumerate(s.words("Metric")):
         metric = s.choice("Metric", METRICS, i)
@@ -101,15 +113,24 @@ def terms_of(s: Settings, level: int, series: bool, linear: bool) -> dict[str, t
             what = "a series" if series else "two images"
             raise Unsupported(f'The engine has no (Metric "{name}") for {what}.')
         on_field = issubclass(metric.kind, terms.LatticeTerm)
+        if linear and metric.kind is terms.ConsistencyTerm:
+            continue  # its inverse is exact
         if on_field and linear:
             if metric.kind is not terms.BendingTerm and s.flag(f"Metric{i}Use", level):
                 s.doubts.add(
                     f"{name} acts on fields, and not on a {s.word('Transform')}. Remove it."
                 )
             continue  # an affine map does not bend
-        if s.flag(f"Metric{i}Use", level) and ((weight := _weight(s, i, level)) or not on_field):
+        if s.flag(f"Metric{i}Use", level) and (
+            (weight := _weight(s, i, level)) or not (on_field or metric.kind is GroupTerm)
+        ):
             term = metric.kind(weight, **metric.keys(s, level))
             (penalties if name in PENALTIES else similarities).append(term)
     if not similarities:
         raise Unsupported("The engine needs a similarity of the images in Metric.")
-    return {"similarities": tuple(similarities), "penalties": tuple(penalties)}
+    group = tuple(term for term in similarities if isinstance(term, GroupTerm))
+    found = {
+        "similarities": tuple(term for term in similarities if term not in group),
+        "penalties": tuple(penalties),
+    }
+    return found | {"groupwise": group} if series else found

@@ -17,25 +17,33 @@ from itk_regopt.plan.levels import (
     DenseLevel,
     Level,
     LinearLevel,
-    SeriesLevel,
+    LinearSeriesLevel,
     SplineLevel,
+    SplineSeriesLevel,
     SymmetricLevel,
 )
 from itk_regopt.plan.stages import (
     DenseStage,
     GridSpacing,
+    LinearSeriesStage,
     LinearStage,
     SeriesStage,
+    SplineSeriesStage,
     SplineStage,
     Stage,
     SymmetricStage,
 )
 from itk_regopt.settings import components
-from itk_regopt.settings.optimizer_settings import confirms_levels, method_of, options_of
+from itk_regopt.settings.optimizer_settings import (
+    confirms_levels,
+    fixes_gain,
+    method_of,
+    options_of,
+)
 from itk_regopt.settings.reader import Settings, Unsupported
 from itk_regopt.settings.sampling import sampling_of
 from itk_regopt.settings.steps import contrast_of, first_step, is_preconditioned, scaling_of
-from itk_regopt.settings.terms import METRICS, terms_of
+from itk_regopt.settings.terms import METRICS, OF_SERIES, terms_of
 from itk_regopt.settings.views import Views
 
 _ADDED = {"Compose": False, "Add": True}
@@ -49,7 +57,7 @@ SPACING_UNITS: dict[str, Any] = {
 def is_for_series(settings: Settings) -> bool:
     """Whether a map registers the frames of one series, and not two images."""
     stacked = settings.word("Transform") in components.SERIES_TRANSFORMS
-    return stacked or "VarianceOverLastDimensionMetric" in settings.words("Metric")
+    return stacked or not OF_SERIES.isdisjoint(settings.words("Metric"))
 
 
 def _has(levels: tuple[Level, ...], *kinds: type) -> bool:
@@ -68,7 +76,7 @@ class Translation:
         self.numbers, self.series = range(s.integer("NumberOfResolutions")), is_for_series(s)
         self.stock_series = self.series and s.word("Transform") != "SymmetricBSplineTransform"
         self.stacked = s.word("Transform") == "BSplineStackTransform"
-        self.views = Views(s, dim, dim + self.stock_series, pyramid)
+        self.views = Views(s, dim, dim + (self.stock_series and not pyramid), pyramid)
 
     def _of_level(self, level: int, symmetric: bool = False) -> dict[str, Any]:
         """What every kind of level has."""
@@ -92,6 +100,8 @@ class Translation:
             schedules = replace(self.views, axes=self.dim) if self.stacked else self.views
             found["grid_factor"] = schedules.at(level, "GridSpacingSchedule")
             found["contrast"] = contrast_of(s, level)
+            found["shifts"] = s.integer("NumberOfTrialShifts", level)
+            found["propagation"] = s.integer("NumberOfPropagationRounds", level)
         return found if dense else found | {"sampling": sampling}
 
     def _of_stage(self, levels: tuple[Level, ...]) -> dict[str, Any]:
@@ -188,8 +198,6 @@ class Translation:
 
     def _spline_level(self, number: int, symmetric: bool) -> SplineLevel:
         s, found = self.s, self._of_level(number, symmetric)
-        found["shifts"] = s.integer("NumberOfTrialShifts", number)
-        found["propagation"] = s.integer("NumberOfPropagationRounds", number)
         if not symmetric:
             return SplineLevel(**found)
         mixed = found["view"].scale.normalization
@@ -217,42 +225,74 @@ class Translation:
             unfold=s.flag("PreventFolding"),
         )
 
-    def _of_time(self, levels: tuple[SeriesLevel, ...], frame_time: float) -> dict[str, Any]:
+    def _of_time(self, levels: tuple[Level, ...], frame_time: float) -> dict[str, Any]:
         s = self.s
         if self.stock_series:
-            found: dict[str, Any] = {
-                "zero_mean": "SubtractMean" in s and s.flag("SubtractMean"),
-                "alternations": 0,
-            }
             if self.stacked:
-                return found | {"frames_per_knot": None}
+                return {"frames_per_knot": None, "alternations": 0}
             name = s.first_of(*SPACING_UNITS)
             frames = s.number(name, self.dim) / (frame_time if "Physical" in name else 1)
-            return found | {"frames_per_knot": frames, "fewest_knots": 4}
-        found = {
-            "frames_per_knot": s.number("FinalGridSpacingInFrames"),
-            "fewest_knots": s.integer("MinimumNumberOfTimeKnots"),
+            return {"frames_per_knot": frames, "fewest_knots": 4, "alternations": 0}
+        found: dict[str, Any] = {
+            "frames_per_knot": s.number("FinalGridSpacingInFrames") or None,
             "alternations": s.integer("NumberOfAlternations"),
-            "find_features": s.flag("FindFeatures"),
         }
-        if _has(levels, BendingTerm):
-            found["time_stiffness"] = s.number("TimeStiffness")
+        if found["frames_per_knot"]:
+            found["fewest_knots"] = s.integer("MinimumNumberOfTimeKnots")
+            found["adapt_knots"] = s.flag("AdaptTimeKnots")
+            if _has(levels, BendingTerm):
+                found["time_stiffness"] = s.number("TimeStiffness")
         if found["alternations"]:
             found["alternation_iterations"] = s.integer("NumberOfAlternationIterations")
         return found
 
-    def _series(self, frame_time: float) -> SeriesStage:
-        s = self.s
-        if self.transform != "bspline":
+    def _of_series(self, levels: tuple[Level, ...]) -> dict[str, Any]:
+        """What every stage of a series has."""
+        s, constraint = self.s, "UseZeroAverageDisplacementConstraint"
+        if constraint not in s and "SubtractMean" in s:
+            constraint = "SubtractMean"  # its old name
+        return self._of_stage(levels) | {
+            "cyclic": s.flag("UseCyclicTransform"),
+            "zero_mean": not self.stock_series or s.flag(constraint),
+            "search_shifts": not self.chained and s.flag("SearchShifts"),
+            "find_features": s.flag("FindFeatures"),
+        }
+
+    def _linear_series(self) -> LinearSeriesStage:
+        s, kind = self.s, self.transform
+        if s.word("Transform") not in components.LINEAR_STACKS:
             raise Unsupported(
-                f'The engine has no (Transform "{s.word("Transform")}") for a series.'
+                f'The engine has no (Transform "{s.word("Transform")}") for a series, but '
+                f"{', '.join(components.SERIES_TRANSFORMS)}."
             )
-        levels = tuple(SeriesLevel(**self._of_level(number)) for number in self.numbers)
-        return SeriesStage(
-            **self._of_stage(levels),
+        turns, centered = kind != "translation", "CenterOfRotationPoint" in s
+        by_hand = "Scales" in s and not s.flag("AutomaticScalesEstimation")
+        if turns and (by_hand or fixes_gain(s, 0)):
+            raise Unsupported(
+                "The engine finds the scales and the gain of a stack transform itself."
+            )
+        levels = tuple(LinearSeriesLevel(**self._of_level(number)) for number in self.numbers)
+        center = (
+            s.numbers("CenterOfRotationPoint", self.dim, self.dim + 1)
+            if turns and centered
+            else None
+        )
+        return LinearSeriesStage(
+            **self._of_series(levels),
+            kind=kind,
+            center=center and center[: self.dim],
+            zyx=kind == "rigid" and self.dim == 3 and s.flag("ComputeZYX"),
+            preconditioned=is_preconditioned(s) if "Preconditioner" in s or not turns else True,
+        )
+
+    def _series(self, frame_time: float) -> SeriesStage:
+        if self.transform != "bspline":
+            return self._linear_series()
+        levels = tuple(SplineSeriesLevel(**self._of_level(number)) for number in self.numbers)
+        return SplineSeriesStage(
+            **self._of_series(levels),
             grid_spacing=self._spacing(),
-            unfold=s.flag("PreventFolding"),
-            cyclic=s.flag("UseCyclicTransform"),
+            unfold=self.s.flag("PreventFolding"),
             **self._of_time(levels, frame_time),
         )
 

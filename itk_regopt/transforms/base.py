@@ -63,14 +63,21 @@ class Parametric(Transform):
         """Add the forces scale · vector on the points to `out`: the transpose of `velocities`."""
 
 
-class Stack(Parametric):
+class Stack(ABC):
     """A transform for each frame of a series. Zeros are the identity.
 
-    A cloud has points for each frame, or one set for all; so `scatter` takes forces for each frame.
+    A cloud has points for each frame, or one set for all.
     """
 
     field: np.ndarray
     """The float32 coefficients, with a leading axis of frames."""
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return self.field.reshape(-1)
+
+    def with_parameters(self, parameters: np.ndarray) -> Self:
+        return self.with_field(np.asarray(parameters, np.float32).reshape(self.field.shape))
 
     @abstractmethod
     def with_field(self, field: np.ndarray) -> Self:
@@ -86,6 +93,12 @@ class Stack(Parametric):
     @abstractmethod
     def frame_displacements(self, cloud: Cloud) -> np.ndarray:
         """The physical displacements under each frame's map, (frames, n, 4)."""
+
+    @abstractmethod
+    def scatter(
+        self, cloud: Cloud, vectors: np.ndarray, scales: np.ndarray, out: np.ndarray
+    ) -> None:
+        """Add each frame's forces scale · vector on the points to its parameters in `out`."""
 
     @abstractmethod
     def pull_back(self, cloud: Cloud, forces: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ def _rotations(angles: np.ndarray, axes: slice) -> np.ndarray:
     return np.eye(3) + np.sin(angles) * _GENERATORS[axes] + (1 - np.cos(angles)) * _SQUARES[axes]
 
 
-def _parts(kind: Kind, dim: int, zyx: bool, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def parts_of(kind: Kind, dim: int, zyx: bool, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A and t for each row of parameters. They may be complex, for the complex-step derivative."""
     if kind == "translation":
         return np.broadcast_to(np.eye(dim), (len(p), dim, dim)), p
@@ -43,6 +43,19 @@ def _parts(kind: Kind, dim: int, zyx: bool, p: np.ndarray) -> tuple[np.ndarray, 
     cross = np.tensordot(p[:, :3], _GENERATORS, 1)  # of the vector part of a unit quaternion
     real = np.sqrt(1 + 0j - (p[:, :3] ** 2).sum(axis=1))[:, None, None]
     return p[:, 6:, None] * (np.eye(3) + 2 * real * cross + 2 * cross @ cross), p[:, 3:6]
+
+
+def euler_angles(matrices: np.ndarray, zyx: bool = False) -> np.ndarray:
+    """The angles of the rotations that are nearest to (n, dim, dim) matrices."""
+    left, _, right = np.linalg.svd(matrices)
+    m = (left @ right).transpose(1, 2, 0)
+    if len(m) == 2:
+        return np.arctan2(m[1, 0], m[0, 0])[:, None]
+    if zyx:
+        y = np.arctan2(-m[2, 0], np.hypot(m[2, 1], m[2, 2]))
+        return np.c_[np.arctan2(m[2, 1], m[2, 2]), y, np.arctan2(m[1, 0], m[0, 0])]
+    x = np.arctan2(m[2, 1], np.hypot(m[2, 0], m[2, 2]))
+    return np.c_[x, np.arctan2(-m[2, 0], m[2, 2]), np.arctan2(-m[0, 1], m[1, 1])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +117,7 @@ class Linear(Parametric):
     def _expanded(self) -> np.ndarray:
         """(A | t) with an imaginary step in each parameter: the value and its derivatives."""
         steps = self.values + 1e-30j * np.eye(len(self.values))
-        linear, shift = _parts(self.kind, self.dim, self.zyx, steps)
+        linear, shift = parts_of(self.kind, self.dim, self.zyx, steps)
         return np.concatenate([linear, shift[..., None]], axis=2)
 
     @cached_property

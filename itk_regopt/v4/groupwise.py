@@ -8,7 +8,7 @@ import itk
 import numpy as np
 
 from itk_regopt.api.model import MotionModel
-from itk_regopt.api.sequence import register_sequence, series_problem
+from itk_regopt.api.sequence import register_sequence, series_problems
 from itk_regopt.errors import InputError
 from itk_regopt.io.series import as_series
 from itk_regopt.io.transforms import to_itk_transform, to_parameters
@@ -46,7 +46,10 @@ class _OfSeries(Rider, _Object):
 
 
 class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
-    """The 4D energy at one level of a preset, as a function of the knots of both maps."""
+    """The 4D energy at one level of a preset, as a function of the knots of both maps.
+
+    Linear transforms have an exact inverse, and so the parameters of the forward map alone.
+    """
 
     def _problem(self) -> SeriesProblem:
         if not hasattr(self._state, "problem"):
@@ -59,7 +62,7 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
     def Initialize(self) -> None:
         """Read the series, and start from no motion at the finest level."""
         with threads_of():
-            _, problem = series_problem(
+            _, (problem, *others) = series_problems(
                 as_series(self._frames()),
                 self.GetPreset(),
                 self.GetOverrides() or {},
@@ -69,9 +72,14 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
                 period=self.GetPeriod(),
                 features=self.GetFeatures(),
             )
+        if others:
+            raise InputError(
+                "A metric has one stage. Give one preset without an InitialStage, or use "
+                "SymmetricGroupwiseRegistrationMethod."
+            )
         state = self._state
         state.problem, state.level = problem, len(problem.stage.levels) - 1
-        state.maps = [problem.identity(state.level)] * 2
+        state.maps = [problem.first(state.level)] * (1 if problem.linear else 2)
 
     def GetNumberOfLevels(self) -> int:
         return len(self._problem().stage.levels)
@@ -92,7 +100,7 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
 
     def GetNumberOfParameters(self) -> int:
         self._problem()
-        return 2 * self._state.maps[0].field.size
+        return sum(one.field.size for one in self._state.maps)
 
     def GetParameters(self) -> Any:
         self._problem()
@@ -102,7 +110,9 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
         values, state = as_numbers(parameters), self._state
         if values.shape != (self.GetNumberOfParameters(),):
             raise InputError(f"Give {self.GetNumberOfParameters()} parameters, not {values.size}.")
-        state.maps = [state.maps[0].with_parameters(part) for part in values.reshape(2, -1)]
+        state.maps = [
+            state.maps[0].with_parameters(part) for part in values.reshape(len(state.maps), -1)
+        ]
 
     def _energy(self, draws: Draws) -> SymmetricEnergy:
         problem, state = self._problem(), self._state
@@ -113,15 +123,18 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
         drawing = copy(problem)
         drawing.stage = replace(problem.stage, levels=tuple(levels))
         drawing.rng = np.random.default_rng(draws.seed)
-        return SymmetricEnergy(drawing.terms(state.level), state.maps[0], state.maps[1], "both")
+        terms = drawing.terms(state.level)
+        if problem.linear:
+            return SymmetricEnergy(terms, state.maps[0])
+        return SymmetricEnergy(terms, state.maps[0], state.maps[1], "both")
 
     def _task(self, draws: Draws) -> Task:
         problem, state, energy = self._problem(), self._state, self._energy(draws)
         terms = energy.terms
 
         def write(x: np.ndarray) -> None:
-            forward, inverse = energy.maps(x)
-            state.maps = [energy.centered(forward), inverse]
+            forward, *inverse = energy.maps(x)
+            state.maps = [energy.centered(forward), *inverse]
 
         return Task(
             energy,

@@ -62,4 +62,4 @@ def test_pairs(data, preset, popi, lung):
 @pytest.mark.parametrize("preset", ["ascg-4d", "cardiac-4d"])
 def test_the_cavity_follows_the_heartbeat(data, preset):
     model = itk_regopt.register_sequence(data / "cine/cine_4d.nii.gz", preset, cyclic=True)
-    assert cavity_dice(model) >= 0.90
+    assert cavity_dice(model.map_points) >= 0.90

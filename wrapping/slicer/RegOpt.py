@@ -72,7 +72,8 @@ def register_volume_sequence(
     """A sequence node with a transform for each frame, or None if the run was cancelled.
 
     With `follow`, the transforms carry what was drawn on the reference frame through the motion.
-    Without it, they put each frame on the reference frame.
+    Without it, they put each frame on the reference frame. A rigid model also adds a table of its
+    motion parameters to the scene.
     """
     import itk_regopt
 
@@ -103,6 +104,12 @@ def register_volume_sequence(
         node = _transform_node(lambda path, times=times: model.save_transform(path, *times), name)
         transforms.SetDataNodeAtValue(node, value)
         slicer.mrmlScene.RemoveNode(node)
+    if any("Stack" in one["Transform"][0] for one in model.parameter_maps):
+        with tempfile.TemporaryDirectory() as folder:
+            model.save_motion_parameters(path := str(Path(folder) / "motion.csv"), reference)
+            table = slicer.util.loadTable(path)
+        slicer.mrmlScene.RemoveNode(table.GetStorageNode())  # its file is gone
+        table.SetName(f"{name} parameters")
     if browser:
         browser.AddSynchronizedSequenceNode(transforms)
     return transforms
@@ -154,7 +161,7 @@ class RegOptWidget(ScriptedLoadableModuleWidget):
         self.moving = self._selector("vtkMRMLScalarVolumeNode")
         self.sequence = self._selector("vtkMRMLSequenceNode")
         self.mask = self._selector("vtkMRMLLabelMapVolumeNode", optional=True)
-        self.cyclic, self.reference = qt.QCheckBox(), qt.QSpinBox()
+        self.cyclic, self.rigid, self.reference = qt.QCheckBox(), qt.QCheckBox(), qt.QSpinBox()
         self.reference.maximum = 9999
         self.button, self.status = qt.QPushButton("Register"), qt.QLabel()
         self.status.wordWrap, self.status.textFormat = True, qt.Qt.PlainText
@@ -165,6 +172,7 @@ class RegOptWidget(ScriptedLoadableModuleWidget):
             ("Moving volume:", self.moving),
             ("Sequence:", self.sequence),
             ("Cyclic:", self.cyclic),
+            ("Rigid start:", self.rigid),
             ("Reference frame:", self.reference),
             ("Transforms:", self.direction),
             ("Mask:", self.mask),
@@ -190,7 +198,7 @@ class RegOptWidget(ScriptedLoadableModuleWidget):
     def show_mode(self, _=None):
         pair = self.mode.currentText == PAIR
         self.fixed.enabled = self.moving.enabled = pair
-        for widget in (self.sequence, self.cyclic, self.reference, self.direction):
+        for widget in (self.sequence, self.cyclic, self.rigid, self.reference, self.direction):
             widget.enabled = not pair
         self.preset.clear()
         try:
@@ -199,7 +207,8 @@ class RegOptWidget(ScriptedLoadableModuleWidget):
             self.status.text = f"Install itk-regopt with slicer.util.pip_install ({error})."
             return
         for name in preset_names():
-            if (parameter_map(name).get("Transform") != ["SymmetricBSplineTransform"]) == pair:
+            (transform,) = parameter_map(name)["Transform"]
+            if (transform != "SymmetricBSplineTransform" and "Stack" not in transform) == pair:
                 self.preset.addItem(name)
         self.preset.setCurrentText("ascg-bspline" if pair else "ascg-4d")
 
@@ -228,7 +237,7 @@ class RegOptWidget(ScriptedLoadableModuleWidget):
             return register_volumes(*volumes, preset, **options)
         return register_volume_sequence(
             self.sequence.currentNode(),
-            preset,
+            ["rigid-series", preset] if self.rigid.checked else preset,
             cyclic=self.cyclic.checked,
             reference=self.reference.value,
             follow=self.direction.currentText == FOLLOW,
