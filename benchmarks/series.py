@@ -134,7 +134,7 @@ def length():
         part = cases.Known(
             Series(case.series.frames[:count], case.series.grid), case.to_scene[:count], case.tissue
         )
-        run = partial(register, part.series, "rigid-series")
+        run = partial(register, part.series, itk_regopt.parameter_map("rigid-series"))
         model, seconds = timed(run, repeats=3, warm=count == 100)
         tracemalloc.start()
         run()

@@ -13,7 +13,7 @@ from itk_regopt.io.meshes import Mesh
 from itk_regopt.io.motion_file import StoredModel
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.transforms.fields import BSpline
-from itk_regopt.transforms.spacetime import SpaceTimeSpline, TimeAxis
+from itk_regopt.transforms.spacetime import TimeAxis
 
 SCALES = np.array([1.0, 1.04, 1.12, 1.16, 1.1, 1.02])
 SHIFTS = np.array([[0, 0, 0], [1, 0, 2], [2, -1, 4], [2, -2, 5], [1, -2, 3], [0, -1, 1.0]])
@@ -29,8 +29,8 @@ class KnownMotion:
         there = [self.place(nodes, t) - nodes for t in range(6)]
         back = [self.rest(nodes, t) - nodes for t in range(6)]
         splines = [BSpline.of(control, np.tensordot(time.fitting(), u, 1)) for u in (there, back)]
-        maps = MotionMaps(*(SpaceTimeSpline(spline, time) for spline in splines), grid)
-        self.model = MotionModel(StoredModel(maps, [], "It was built.", True, {}))
+        maps = MotionMaps(grid, time, tuple(splines))
+        self.model = MotionModel(StoredModel(maps, [], "It was built.", True, [{}]))
 
     def place(self, points, frame):
         """From frame 0 to another."""

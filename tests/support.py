@@ -5,10 +5,16 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.settings.presets import load, preset_names
 from itk_regopt.settings.reader import Settings
 from itk_regopt.settings.terms import METRICS
+from itk_regopt.settings.translate import is_for_series
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.knots import control_grids
+from itk_regopt.transforms.linear_stack import LinearStack
+
+FOR_SERIES = [name for name in preset_names() if is_for_series(Settings(load(name)))]
+FOR_PAIRS = [name for name in preset_names() if name not in FOR_SERIES]
 
 
 def oblique_grid(dim, size=None):
@@ -30,6 +36,14 @@ def random_spline(grid, spacing=9.0, size=1.0, seed=0, frames=1):
     (control,) = control_grids(grid, [np.full(grid.dim, spacing)], margin=0.5)
     shape = (frames, *control.shape, grid.dim)
     return BSpline.of(control, size * np.random.default_rng(seed).normal(size=shape))
+
+
+def random_stack(kind, grid, frames, size=1.0, seed=0):
+    """Linear transforms that move the image's points by about `size`."""
+    still = LinearStack.of(kind, np.tile(np.eye(grid.dim + 1), (frames, 1, 1)), grid.center)
+    values = size * np.random.default_rng(seed).normal(size=still.field.shape) / 2
+    values[:, : -grid.dim] /= grid.extent.mean() / 2
+    return still.with_parameters(values)
 
 
 def points_in(grid, count=200, seed=0):

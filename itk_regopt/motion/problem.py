@@ -11,7 +11,7 @@ from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Grid, Image, Series, apply_affine
 from itk_regopt.images.masks import mask_on, usable
 from itk_regopt.images.pyramids import Scale
-from itk_regopt.images.samplers import Sampler
+from itk_regopt.images.samplers import Sampler, Sampling
 from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.metrics.groupwise import GroupSimilarity
@@ -37,6 +37,7 @@ from itk_regopt.transforms.unfolding import unfolded
 
 _WIDE = 1.6  # frames along an axis: a common domain so long is sampled beyond the mean position
 _MOST_GROWTH = 4
+_FEWEST = 5000  # points of each frame, however many there are
 _MOST = 1_000_000  # points of all frames, for a sample that grows
 
 
@@ -67,11 +68,13 @@ def time_axis(series: Series, stage: SeriesStage, period: float | None) -> TimeA
 
 
 def _within_memory(stage: SeriesStage, frames: int) -> SeriesStage:
-    """The stage, with samples that grow no further than a long series can afford."""
-    levels = [
-        replace(one, sampling=replace(one.sampling, most=min(one.sampling.most, _MOST // frames)))
-        for one in stage.levels
-    ]
+    """The stage, with samples that a long series can afford."""
+
+    def bounded(sampling: Sampling) -> Sampling:
+        count = min(sampling.count, max(stage.most_samples / frames, _FEWEST))
+        return replace(sampling, count=int(count), most=min(sampling.most, _MOST // frames))
+
+    levels = [replace(one, sampling=bounded(one.sampling)) for one in stage.levels]
     return replace(stage, levels=tuple(levels))
 
 

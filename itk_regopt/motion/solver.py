@@ -76,7 +76,9 @@ class _Run:
             return terms
         frames = problem.at_frames(self.forward)
         free = replace(terms, basis=None, penalties=problem.penalties(number, smooth=False))
+        state = terms.rng.bit_generator.state
         gain = gain_of_free_frames(free, frames, terms.basis, self._scaling)
+        terms.rng.bit_generator.state = state  # so the question itself changes no result
         if gain < _JUMPY:
             return terms
         monitor.notes.append(

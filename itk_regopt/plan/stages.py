@@ -147,6 +147,8 @@ class SeriesStage(Stage):
     search_shifts: bool = False
     """Whether each frame starts from a shift that is found by correlation."""
     find_features: bool = False
+    most_samples: float = np.inf
+    """Of all frames together."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -40,6 +40,7 @@ _REPLACES = [
     ({"MaximumNumberOfVoxels"}, _CAPS),
     ({"IsotropicPyramidSchedule"}, _SCHEDULES),
     ({"FinalGridSpacingInFrames", "MinimumNumberOfTimeKnots"}, {"AdaptTimeKnots"}),
+    ({"NumberOfSpatialSamples", "NumberOfFixedSamples"}, {"MaximumNumberOfSeriesSamples"}),
     ({"ASCGScheme"}, {"ASCGAlpha", "IterateAveraging"}),
     ({"FirstStepInVoxels"}, {"MaximumStepLength"}),
     ({"Scales", "AutomaticScalesEstimation"}, {"Preconditioner"}),

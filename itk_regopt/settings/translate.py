@@ -256,6 +256,7 @@ class Translation:
             "zero_mean": not self.stock_series or s.flag(constraint),
             "search_shifts": not self.chained and s.flag("SearchShifts"),
             "find_features": s.flag("FindFeatures"),
+            "most_samples": s.number("MaximumNumberOfSeriesSamples"),
         }
 
     def _linear_series(self) -> LinearSeriesStage:

@@ -92,7 +92,7 @@ class Stack(ABC):
 
     @abstractmethod
     def frame_displacements(self, cloud: Cloud) -> np.ndarray:
-        """The physical displacements under each frame's map, (frames, n, 4)."""
+        """The physical displacements, (frames, n, 4), to first order in the parameters."""
 
     @abstractmethod
     def scatter(

@@ -99,7 +99,10 @@ class LinearStack(Stack):
         return Cloud(self._mapped(matrices, cloud.array), cloud.frame)
 
     def frame_displacements(self, cloud: Cloud) -> np.ndarray:
-        moves = self._mapped((self.matrices() - np.eye(self.dim + 1)) @ cloud.frame, cloud.array)
+        rates = np.zeros((len(self.field), self.dim + 1, self.dim + 1))
+        rates[:, :-1] = self._entries(1e-30j * self.field.astype(float)).imag * 1e30
+        rates[:, :-1, -1] -= rates[:, :-1, :-1] @ self.center
+        moves = self._mapped(rates @ cloud.frame, cloud.array)
         moves[..., 3] = 0
         return moves
 

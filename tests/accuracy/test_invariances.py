@@ -7,17 +7,15 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import mean_distance
+from support import FOR_PAIRS, FOR_SERIES, mean_distance
 
-from itk_regopt import breathing_phantom, parameter_map, preset_names, register, register_sequence
+from itk_regopt import breathing_phantom, parameter_map, register, register_sequence
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.images.resampling import resample
 from itk_regopt.transforms.linear import Linear
 
 PHANTOM = breathing_phantom((112, 112), frames=4)
 GRID, POINTS = PHANTOM.series.grid, PHANTOM.landmarks[0]
-FOR_SERIES = ["ascg-4d", "cardiac-4d"]
-FOR_PAIRS = [name for name in preset_names() if name not in FOR_SERIES]
 LINEAR = "TranslationTransform", "EulerTransform", "AffineTransform"
 TOLERANCE = 0.25
 pytestmark = pytest.mark.filterwarnings("ignore:.*NaN or infinite voxels")

@@ -70,7 +70,7 @@ def test_a_changed_byte_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"format_version": 2}, "version 2.*Upgrade"),
+        ({"format_version": 3}, "version 3.*Upgrade"),
         ({"format_version": 0}, "damaged"),
         ({"format": "a table"}, "something else"),
         ({"inverse": np.zeros((4, 3))}, "do not fit"),

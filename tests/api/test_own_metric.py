@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import log_cosh, mean_distance
+from support import FOR_PAIRS, log_cosh, mean_distance
 
 import itk_regopt
 from itk_regopt import InputError, register
@@ -42,7 +42,7 @@ def test_every_optimizer_minimizes_it(optimizer):
     assert mean_distance(result.map_points(POINTS), POINTS + SHIFT) < 0.1 * GRID.mean_spacing
 
 
-@pytest.mark.parametrize("preset", [p for p in itk_regopt.preset_names() if "4d" not in p])
+@pytest.mark.parametrize("preset", FOR_PAIRS)
 def test_it_serves_every_stage_of_every_preset(preset):
     result = register(FIXED, Image(300 - MOVING.array, MOVING.grid), preset, metric=of_negatives)
     assert all(one["Metric"][0] == "CustomMetric" for one in result.parameter_maps)

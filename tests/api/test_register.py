@@ -4,7 +4,7 @@ import threading
 
 import numpy as np
 import pytest
-from support import mean_distance
+from support import FOR_PAIRS, mean_distance
 
 import itk_regopt
 from itk_regopt import InputError, RegistrationWarning, register
@@ -12,7 +12,6 @@ from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.optimizers import METHODS
 from itk_regopt.phantoms.scenes import breathing_phantom
 from itk_regopt.plan import memory
-from itk_regopt.settings.presets import preset_names
 
 PHANTOM = breathing_phantom((96, 96), 2)
 FIXED, MOVING, GRID = PHANTOM.series[0], PHANTOM.series[1], PHANTOM.series.grid
@@ -24,7 +23,7 @@ def error(result):
     return mean_distance(result.map_points(POINTS), TRUTH)
 
 
-@pytest.mark.parametrize("preset", [name for name in preset_names() if not name.endswith("4d")])
+@pytest.mark.parametrize("preset", FOR_PAIRS)
 def test_every_preset_finds_its_start_when_the_images_do_not_overlap(preset):
     away = Grid.of(GRID.size, GRID.spacing, GRID.origin + 900)
     result = register(FIXED, Image(MOVING.array, away), preset)

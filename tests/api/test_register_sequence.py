@@ -24,7 +24,8 @@ def test_a_cyclic_model_knows_the_times_between_frames_and_wraps():
     model = register_sequence(FRAMES, cyclic=True)
     assert max(error(model, t) for t in (1, 2.5, 4, 7.5)) < BEFORE / 10
     np.testing.assert_allclose(model.map_points(POINTS[0], 0, 9), model.map_points(POINTS[0], 0, 1))
-    assert {step.name for step in model.history} == {"forward", "inverse"}
+    assert {step.name for step in model.history} == {"forward"}
+    assert len(model.notes) == 1 and "no alternation" in model.notes[0]
 
 
 @pytest.mark.parametrize("count", [2, 3, 5])
@@ -63,6 +64,7 @@ def test_the_alternation_lowers_the_round_trip_error_of_a_strong_motion():
     ]
     without, alternated = (mean_distance(model.map_points(body, 1, 1), body) for model in models)
     assert alternated < 0.8 * without
+    assert {step.name for step in models[1].history} == {"forward", "inverse"}
 
 
 def test_the_result_is_the_same_on_any_number_of_threads_and_in_any_unit():

@@ -101,7 +101,7 @@ def test_the_output_folder_is_checked_before_the_frames(files, capsys):
         (["--period", 9], "cyclic"),
         (["--times", 0, 1], "each of the 4 frames"),
         (["-p", "ascg-bspline"], "for two images"),
-        (["-p", "ascg-4d", "-p", "ascg-4d"], "one preset"),
+        (["-p", "ascg-4d", "-p", "ascg-4d"], "can only start from"),
         (["--landmarks", "a.txt"], "--report"),
         (["--features", "surf"], "Cannot read 'surf'"),
         (["--one-based"], "point files"),

@@ -328,7 +328,7 @@ def test_groupwise_maps_align_the_frames_of_one_image(dim, transform, keys, imag
 def test_stock_elastix_runs_the_equivalent_of_each_preset(name, images):
     keys = presets.load(presets.FOLDER / "stock" / f"{name}.txt")
     assert not any(key_of(key).new for key in keys if key_of(key))
-    series = keys["Transform"] == ("BSplineStackTransform",)
+    series = "Stack" in keys["Transform"][0]
     brief = {"MaximumNumberOfIterations": 2 if series else 40, "NumberOfSpatialSamples": 300}
     brief |= {"NumberOfSamplesForExactGradient": 300, "NumberOfGradientMeasurements": 3}
     if series:

@@ -16,16 +16,13 @@ from itk_regopt.elastix.transform_maps import (
     numbered,
     read_transform,
     write_chain,
-    write_motion_maps,
 )
 from itk_regopt.errors import InputError
 from itk_regopt.io.transform_files import read_tfm, write_itk_transform
-from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.settings.parameter_file import read_parameter_file, write_parameter_file
 from itk_regopt.transforms.base import Chain
 from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.linear import Linear
-from itk_regopt.transforms.spacetime import SpaceTimeSpline, TimeAxis
 
 KINDS = "translation", "rigid", "similarity", "affine"
 
@@ -134,17 +131,3 @@ def test_kinds_that_we_lack_come_through_transformix(tmp_path):
         found = read_transform(paths[1])
         assert isinstance(found.initial, kind)
         assert np.abs(found.map_points(nodes) - transformix_points(paths[1], nodes)).max() < 1e-3
-
-
-@pytest.mark.parametrize(("dim", "stamps"), [(2, [0, 1, 3, 4]), (3, [2, 2.5, 3, 3.5])])
-def test_transformix_reads_both_maps_of_a_motion_model(dim, stamps, tmp_path):
-    grid, time = oblique_grid(dim), TimeAxis(np.array(stamps, float), None, 5)
-    splines = [SpaceTimeSpline(random_spline(grid, seed=s, frames=5), time) for s in (0, 1)]
-    points, frames = points_in(grid, 20), np.arange(20) % 4
-    times = frames if dim == 2 else time.stamps[frames]
-    for spline, path in zip(
-        splines, write_motion_maps(MotionMaps(*splines, grid), tmp_path), strict=True
-    ):
-        ours = [spline.at(t).map_points(p[None])[0] for p, t in zip(points, frames, strict=True)]
-        theirs = transformix_points(path, np.c_[points, times])
-        assert np.abs(theirs - np.c_[ours, times]).max() < 1e-3

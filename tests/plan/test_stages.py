@@ -6,8 +6,15 @@ from itk_regopt import InputError
 from itk_regopt.images.samplers import Sampling
 from itk_regopt.metrics import terms
 from itk_regopt.optimizers import METHODS
-from itk_regopt.plan.levels import DenseLevel, LinearLevel, SeriesLevel, SplineLevel
-from itk_regopt.plan.stages import DenseStage, SeriesStage, SplineStage
+from itk_regopt.plan.levels import (
+    DenseLevel,
+    LinearLevel,
+    LinearSeriesLevel,
+    SeriesLevel,
+    SplineLevel,
+    SplineSeriesLevel,
+)
+from itk_regopt.plan.stages import DenseStage, SplineSeriesStage, SplineStage
 
 USUAL = {"similarities": (terms.SquaresTerm(),), "options": METHODS["ascg"].defaults}
 
@@ -24,7 +31,7 @@ USUAL = {"similarities": (terms.SquaresTerm(),), "options": METHODS["ascg"].defa
         (DenseLevel, {"similarities": (terms.GradientsTerm(),)}),
         (DenseLevel, {"penalties": (terms.BendingTerm(),)}),
         (SeriesLevel, {"similarities": (terms.InformationTerm(),)}),
-        (SeriesLevel, {"shifts": 9}),
+        (LinearSeriesLevel, {"shifts": 9}),
     ],
 )
 def test_a_level_holds_only_what_its_kind_uses(kind, settings):
@@ -41,7 +48,7 @@ def test_a_level_holds_only_what_its_kind_uses(kind, settings):
         (SplineStage, SplineLevel, {"optimizer": "lbfgs"}),
         (SplineStage, SplineLevel, {"rotation_range": 30}),
         (DenseStage, DenseLevel, {"added": False}),
-        (SeriesStage, SeriesLevel, {"outside": 0.0}),
+        (SplineSeriesStage, SplineSeriesLevel, {"outside": 0.0}),
     ],
 )
 def test_a_stage_holds_only_what_its_kind_uses(kind, level, settings):

@@ -82,7 +82,8 @@ SAY_WHAT_IS_DONE = {"Registration", "Resampler", "UseDirectionCosines", "Automat
 CONDITIONAL = """CheckNumberOfSamples DetectPadding PreventFolding AutomaticTransformInitialization
     RotationSearchRange LeapLengthInVoxels ASCGNoiseReach MinimumStepInVoxels NoiseWindow SP_A
     RelativeValueTolerance RelativeStepTolerance RelativeGradientTolerance InitialStage
-    RequireClearGain MaximumNumberOfRefinements"""
+    RequireClearGain MaximumNumberOfRefinements AdaptTimeKnots SearchShifts NumberOfAlternations
+    NumberOfAlternationIterations MaximumNumberOfSeriesSamples"""
 """Guards, searches and stopping rules, which these images and short runs need not set off."""
 
 
@@ -131,7 +132,8 @@ def test_every_key_changes_the_plan_or_warns(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["mi-ml-rigid", "ascg-bspline", "nesterov-elastic", "ascg-4d", "stock ascg-4d"]
+    "name",
+    ["mi-ml-rigid", "ascg-bspline", "nesterov-elastic", "ascg-4d", "stock ascg-4d", "rigid-series"],
 )
 def test_what_changes_the_plan_reaches_the_result(name):
     parameters = MAPS[name] | CUBIC | BRIEF

@@ -10,6 +10,7 @@ from unittest.mock import MagicMock
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from known_motion import csv_rows
 from support import itk_map, mean_distance, oblique_grid
 
 import itk_regopt
@@ -97,6 +98,10 @@ class Scene(list):
         self += [storage, node]
         return node
 
+    def load_table(self, path):
+        self += [storage := Node(), table := Node(storage=storage, rows=csv_rows(path))]
+        return table
+
 
 class ComboBox:
     def __init__(self):
@@ -135,6 +140,7 @@ def slicer(monkeypatch, phantom):
     slicer.util.arrayFromVolume = lambda volume: volume.array
     slicer.util.arrayFromVTKMatrix = np.array
     slicer.util.loadTransform = slicer.mrmlScene.load_transform
+    slicer.util.loadTable = slicer.mrmlScene.load_table
     slicer.util.tryWithErrorDisplay = contextlib.nullcontext
     slicer.dialog = slicer.util.createProgressDialog.return_value
     slicer.dialog.wasCanceled = False
@@ -167,7 +173,8 @@ def widget(slicer):
     widget.fixed.currentNode = lambda: slicer.volumes[0]
     widget.moving.currentNode = lambda: slicer.volumes[2]
     widget.sequence.currentNode = lambda: slicer.sequence
-    widget.cyclic.checked, widget.reference.value = True, 0
+    widget.cyclic, widget.rigid = SimpleNamespace(checked=True), SimpleNamespace(checked=False)
+    widget.reference.value = 0
     return widget
 
 
@@ -210,6 +217,18 @@ def test_a_sequence_gives_a_sequence_of_transforms(slicer, widget, phantom, dire
     assert itk_regopt.register_sequence.call_args.kwargs["times"] == [0, 25, 50, 75]
     assert share_left(transforms.items["50"], phantom, *frames) < 0.6
     slicer.browser.AddSynchronizedSequenceNode.assert_called_once_with(transforms)
+
+
+@pytest.mark.parametrize("preset", ["rigid-series", "contrast-series", "sliding-4d"])
+def test_the_other_series_presets_and_a_rigid_start(slicer, widget, phantom, preset):
+    assert preset not in widget.preset.items
+    choose_a_sequence(slicer, widget)
+    assert preset in widget.preset.items
+    widget.preset.currentText, widget.rigid.checked = preset, preset != "rigid-series"
+    widget.register()
+    transforms, table = slicer.mrmlScene
+    assert share_left(transforms.items["50"], phantom, 2, 0) < (0.8 if widget.rigid.checked else 1)
+    assert [float(row["time"]) for row in table.rows] == [0, 25, 50, 75]
 
 
 @pytest.mark.parametrize("sequence", [False, True])
