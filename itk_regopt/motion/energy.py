@@ -11,68 +11,20 @@ T(x, t) takes the common domain to frame t, and H(x, t) takes frame t back. As m
 Without H, only the terms of T remain. A groupwise similarity stands for T_I, and has no Ẽ_I.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from itk_regopt.images.cloud import Cloud
-from itk_regopt.images.continuous import ImageModel, Samples
 from itk_regopt.images.filters import AxisFilter
-from itk_regopt.images.geometry import Grid
-from itk_regopt.images.samplers import Sampler
 from itk_regopt.kernels.arithmetic import clear, combine
 from itk_regopt.kernels.series import frame_mean, pull
-from itk_regopt.metrics.groupwise import GroupSimilarity
 from itk_regopt.metrics.long_vectors import THREADED
-from itk_regopt.metrics.penalties import Penalty
-from itk_regopt.metrics.similarity import MeanSquares, Similarity, weighted_sum
+from itk_regopt.metrics.similarity import MeanSquares, weighted_sum
+from itk_regopt.motion.level import Terms
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
 from itk_regopt.transforms.base import Stack
-from itk_regopt.transforms.linear_stack import LinearStack
 from itk_regopt.transforms.spacetime import Mixing, mixed
-
-
-@dataclass(frozen=True, eq=False)
-class Followed:
-    """Frames as seen through a linear transform each, without resampling them."""
-
-    frames: ImageModel
-    through: LinearStack
-
-    @property
-    def grid(self) -> Grid:
-        return self.frames.grid
-
-    def __len__(self) -> int:
-        return len(self.frames)
-
-    def sample(self, cloud: Cloud, gradients: bool = False) -> Samples:
-        found = self.frames.sample(self.through.move(cloud), gradients)
-        if not gradients:
-            return found
-        return found._replace(gradients=self.through.pull_back(cloud, found.gradients))
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """Everything of the energy that stays the same while the maps change."""
-
-    frames: ImageModel | Followed
-    sampler: Sampler
-    rng: np.random.Generator
-    basis: np.ndarray | None
-    """The weight of each knot in time at each frame; None if each frame is a knot."""
-    similarities: Sequence[tuple[float, Similarity]]
-    groupwise: Sequence[tuple[float, GroupSimilarity]] = ()
-    penalties: Sequence[Penalty] = ()
-    consistency: float = 0.0
-    features: np.ndarray | None = None
-    feature_weight: float = 0.0
-    zero_mean: bool = True
-    least_overlap: float = 0.25
-    """Without it, moving all points out of the frames would cost nothing."""
 
 
 class _Map:
@@ -129,7 +81,6 @@ class SymmetricEnergy(Objective):
             _Map(self._mixings[i].at_frames(knots), i in self._free)
             for i, knots in enumerate(self._knots)
         ]
-        self._blocks_wanted = False
         self.use(terms.sampler.draw())
 
     @property
@@ -204,12 +155,11 @@ class SymmetricEnergy(Objective):
         for value, forces in (way(values, weights) for way, present in ways if present):
             forward.push(self._points, gradients, forces)
             total += value
-        if self._blocks_wanted:
-            assert isinstance(forward.stack, LinearStack)
-            gain = sum(2 * w * term.scale for w, term in terms.similarities)  # type: ignore[attr-defined]
-            blocks = forward.stack.gauss_newton(self._points, gradients, weights)
-            self._blocks = blocks * (gain / (float(weights.sum()) or 1))
+        self._saw(gradients, weights)
         return total
+
+    def _saw(self, gradients: np.ndarray, weights: np.ndarray) -> None:
+        """Called with the frames' samples under T."""
 
     def _between_frames(self, forward: _Map, inverse: _Map, common: Cloud) -> float:
         paired = Cloud(common.array.reshape(-1, 4).take(self._sources, axis=0), common.frame)
@@ -273,36 +223,11 @@ class SymmetricEnergy(Objective):
             value += sum(penalty.add(knots[i], part) for penalty in terms.penalties)
         return value, gradient
 
-    def _gauss_newton(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
-        """For linear transforms under mean squares: one small block for each frame."""
-        self._blocks_wanted = True
-        try:
-            value, gradient = self.value_and_gradient(x)
-        finally:
-            self._blocks_wanted = False
-        blocks, mixing = self._blocks.astype(np.float32), self._mixings[0]
-
-        def product(direction: np.ndarray) -> np.ndarray:
-            moves, out = mixing.at_frames(self.maps(direction)[0]).field, np.empty_like(direction)
-            mixing.to_knots((blocks @ moves[..., None])[..., 0], out)
-            return out
-
-        return value, gradient, CurvatureOperator(product)
-
     def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
         """The curvature is the gradient's change over half a voxel, which smooths image noise.
 
         It may be flat or negative, so a floor is added that keeps a step within a few voxels.
         """
-        terms = self.terms
-        squares = all(isinstance(term, MeanSquares) for _, term in terms.similarities)
-        if (
-            isinstance(self._knots[0], LinearStack)
-            and squares
-            and not terms.groupwise
-            and terms.features is None
-        ):
-            return self._gauss_newton(x)
         value, gradient = self.value_and_gradient(x)
         here, slope, floor = x.copy(), gradient.copy(), self.step_length(gradient) / 2
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.preconditioning import Preconditioner
-from itk_regopt.motion.energy import Terms
+from itk_regopt.motion.energy import SymmetricEnergy
+from itk_regopt.motion.level import Terms
 from itk_regopt.transforms.base import AnyStack
 
 
@@ -21,6 +22,10 @@ class Family(ABC, Generic[AnyStack]):
     @abstractmethod
     def preconditioner(self, number: int, terms: Terms, knots: AnyStack) -> Preconditioner | None:
         """The change of variables at a level."""
+
+    def energy(self, terms: Terms, knots: AnyStack) -> SymmetricEnergy:
+        """The energy of T alone."""
+        return SymmetricEnergy(terms, knots)
 
     def on_level(self, number: int, knots: AnyStack) -> AnyStack:
         """The same motion in the form of a level."""

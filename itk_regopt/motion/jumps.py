@@ -6,7 +6,8 @@ import numpy as np
 
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.metrics.preconditioning import Preconditioned, Preconditioner
-from itk_regopt.motion.energy import SymmetricEnergy, Terms
+from itk_regopt.motion.energy import SymmetricEnergy
+from itk_regopt.motion.level import Terms
 from itk_regopt.optimizers import Stop, solve
 from itk_regopt.transforms.base import Stack
 from itk_regopt.transforms.spacetime import mixed

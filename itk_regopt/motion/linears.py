@@ -1,15 +1,46 @@
 """Translations, rigid or affine maps as the transforms of a series' frames."""
 
+from typing import cast
+
 import numpy as np
 
 from itk_regopt.images.geometry import Grid
 from itk_regopt.metrics.preconditioning import Preconditioner, motion_gram, whitening
-from itk_regopt.motion.energy import Terms
+from itk_regopt.metrics.similarity import MeanSquares
+from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.family import Family
+from itk_regopt.motion.level import Terms
+from itk_regopt.optimizers.objective import Curvature, CurvatureOperator
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.plan.stages import LinearSeriesStage
 from itk_regopt.transforms.linear import Linear
 from itk_regopt.transforms.linear_stack import LinearStack
+
+
+class _Squares(SymmetricEnergy):
+    """Mean squares, whose Gauss-Newton curvature is one small block for each frame."""
+
+    _wanted = False
+
+    def _saw(self, gradients: np.ndarray, weights: np.ndarray) -> None:
+        if self._wanted:
+            stack = self._maps[0].stack
+            assert isinstance(stack, LinearStack)
+            gain = sum(2 * w * cast(MeanSquares, term).scale for w, term in self.terms.similarities)
+            blocks = stack.gauss_newton(self._points, gradients, weights)
+            self._blocks = (blocks * (gain / (float(weights.sum()) or 1))).astype(np.float32)
+
+    def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
+        self._wanted = True
+        value, gradient = self.value_and_gradient(x)
+        blocks, mixing, self._wanted = self._blocks, self._mixings[0], False
+
+        def product(direction: np.ndarray) -> np.ndarray:
+            moves, out = mixing.at_frames(self.maps(direction)[0]).field, np.empty_like(direction)
+            mixing.to_knots((blocks @ moves[..., None])[..., 0], out)
+            return out
+
+        return value, gradient, CurvatureOperator(product)
 
 
 class Linears(Family[LinearStack]):
@@ -20,6 +51,11 @@ class Linears(Family[LinearStack]):
     def identity(self, number: int, count: int) -> LinearStack:
         matrices = np.tile(np.eye(len(self._center) + 1), (count, 1, 1))
         return LinearStack.of(self._stage.kind, matrices, self._center, self._stage.zyx)
+
+    def energy(self, terms: Terms, knots: LinearStack) -> SymmetricEnergy:
+        squares = all(isinstance(term, MeanSquares) for _, term in terms.similarities)
+        alone = not terms.groupwise and terms.features is None
+        return (_Squares if squares and alone else SymmetricEnergy)(terms, knots)
 
     def preconditioner(
         self, number: int, terms: Terms, knots: LinearStack

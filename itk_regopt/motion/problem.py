@@ -8,22 +8,21 @@ import numpy as np
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.filters import AxisFilter
-from itk_regopt.images.geometry import Grid, Image, Series, apply_affine
+from itk_regopt.images.geometry import Image, Series, apply_affine
 from itk_regopt.images.masks import mask_on, usable
-from itk_regopt.images.pyramids import Scale
 from itk_regopt.images.samplers import Sampler, Sampling
 from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.metrics.groupwise import GroupSimilarity
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.terms import ConsistencyTerm, PointsTerm
-from itk_regopt.motion.energy import Followed, Terms
+from itk_regopt.motion.domain import core, reached, sampler_over
 from itk_regopt.motion.family import Family
+from itk_regopt.motion.level import Followed, Terms
 from itk_regopt.motion.linears import Linears
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.splines import Splines
 from itk_regopt.optimizers import check_method
-from itk_regopt.plan.levels import Level
 from itk_regopt.plan.memory import require_memory
 from itk_regopt.plan.preparing import fine_enough, level_mask, typical_values
 from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage, SplineSeriesStage
@@ -36,7 +35,6 @@ from itk_regopt.transforms.spacetime import TimeAxis, mixed
 from itk_regopt.transforms.unfolding import unfolded
 
 _WIDE = 1.6  # frames along an axis: a common domain so long is sampled beyond the mean position
-_MOST_GROWTH = 4
 _FEWEST = 5000  # points of each frame, however many there are
 _MOST = 1_000_000  # points of all frames, for a sample that grows
 
@@ -78,37 +76,6 @@ def _within_memory(stage: SeriesStage, frames: int) -> SeriesStage:
     return replace(stage, levels=tuple(levels))
 
 
-def _reached(grid: Grid, start: LinearStack) -> Grid:
-    """The grid, with as many more voxels as hold every frame when it is moved back."""
-    backs = np.linalg.inv(start.matrices())
-    index = grid.index(np.concatenate([apply_affine(back, grid.corners()) for back in backs]))
-    low = np.minimum(np.rint(index.min(axis=0) + 0.5), 0)
-    high = np.maximum(np.rint(index.max(axis=0) + 0.5), grid.size)
-    return Grid.of(high - low, grid.spacing, grid.physical(low), grid.direction)
-
-
-def _core(grid: Grid, mask: Image | None, scale: Scale) -> Image | None:
-    """A level's voxels without the rim in which the filters feel the image's border."""
-    reach = (2 * scale.normalization + 1) * grid.mean_spacing / grid.spacing
-    rim = np.minimum(np.rint(reach).astype(int), np.array(grid.size) // 8)[::-1]
-    core = np.pad(np.ones(grid.shape - 2 * rim, bool), np.c_[rim, rim])
-    if mask is None:
-        return Image(core, grid)
-    inside = mask_on(mask, grid)
-    return Image(core & inside, grid) if (core & inside).sum() > max(inside.sum() / 4, 64) else mask
-
-
-def _over(
-    domain: Grid, growth: float, level: Level, grid: Grid, rng: np.random.Generator
-) -> Sampler:
-    """An even sampler of a domain that is so many times as large as the frames' level `grid`."""
-    wide = domain.resized(np.ceil(domain.extent / grid.spacing).astype(int))
-    count = int(level.sampling.count * min(growth, _MOST_GROWTH))
-    sampling = replace(level.sampling, count=count, importance=0)
-    blank = Image(np.broadcast_to(np.float32(0), wide.shape), wide)
-    return Sampler(sampling, blank, None, rng, level.stencil(grid))
-
-
 def takes_features(stage: SeriesStage) -> bool:
     return any(level.weight_of(PointsTerm) for level in stage.levels)
 
@@ -135,7 +102,7 @@ class SeriesProblem:
         self.start_from(self.start)
         self.rng = np.random.default_rng(stage.seed)
         each = self.family.identity(-1, 1).field.size
-        most = self.knots if not getattr(stage, "adapt_knots", False) else len(self.series)
+        most = len(self.series) if self.adaptable else self.knots
         require_memory(stage, [grid] * len(self.series), 2 * each * most)
         check_method(stage.optimizer, size=each * self.knots)
         self.series, self.mask = usable(self.series, self.mask, "series", stage.padding)
@@ -148,7 +115,7 @@ class SeriesProblem:
     def start_from(self, start: LinearStack | None) -> None:
         """Take a start. The common domain then holds all that the frames show."""
         self.start, grid = start, self.series.grid
-        self.domain = _reached(grid, start) if start else grid
+        self.domain = reached(grid, start) if start else grid
         self.family: Family
         if isinstance(self.stage, SplineSeriesStage):
             self.family = Splines(self.stage, self.domain)
@@ -171,6 +138,12 @@ class SeriesProblem:
     @property
     def linear(self) -> bool:
         return isinstance(self.stage, LinearSeriesStage)
+
+    @property
+    def adaptable(self) -> bool:
+        """Whether the frames may still get knots of their own."""
+        stage = self.stage
+        return self.basis is not None and isinstance(stage, SplineSeriesStage) and stage.adapt_knots
 
     @property
     def knots(self) -> int:
@@ -210,7 +183,9 @@ class SeriesProblem:
         )
         mask, start = level_mask(self.mask, level.view.erosion), None if self.linear else self.start
         # Whole frames may move far beyond the mask, to where the pyramid has made their values up.
-        within = _core(grid, mask, scale) if scale.masked and (self.linear or start) else None
+        within = None
+        if scale.masked and (self.linear or start):
+            within = core(grid, mask, scale, number == len(self.stage.levels) - 1)
         model = ImageModel(
             map(counted, reduced), grid, level.view.degree, count=len(series), mask=within
         )
@@ -220,7 +195,7 @@ class SeriesProblem:
         growth = self.domain.count / series.grid.count
         wide = (self.domain.extent / series.grid.extent).max() > _WIDE
         if wide and not level.groupwise:  # those need points that all frames see
-            sampler = _over(self.domain, growth, level, grid, self.rng)
+            sampler = sampler_over(self.domain, growth, level, grid, self.rng)
         features = self.features
         if start and features is not None:
             back = np.linalg.inv(start.matrices())

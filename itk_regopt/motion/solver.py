@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from itk_regopt.motion.energy import SymmetricEnergy, Terms
+from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.jumps import gain_of_free_frames
+from itk_regopt.motion.level import Terms
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.shifts import followed_shifts
@@ -14,7 +15,7 @@ from itk_regopt.motion.trying import after_trials
 from itk_regopt.optimizers import Stop
 from itk_regopt.plan.levels import SplineSeriesLevel
 from itk_regopt.plan.progress import Monitor
-from itk_regopt.plan.stages import SplineSeriesStage
+from itk_regopt.plan.stages import LinearSeriesStage, SplineSeriesStage
 from itk_regopt.transforms.base import Stack
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.linear_stack import LinearStack
@@ -62,18 +63,24 @@ class _Run:
         return [energy.centered(forward), *inverse]
 
     def _level(self, number: int) -> Terms:
-        problem, monitor, stage = self.problem, self.monitor, self.problem.stage
-        terms, name = problem.terms(number), getattr(stage, "kind", "forward")
+        problem, stage = self.problem, self.problem.stage
+        terms, level = problem.terms(number), stage.levels[number]
         forward = problem.family.on_level(number, self.forward) if number else self.forward
-        level = stage.levels[number]
         if isinstance(level, SplineSeriesLevel) and (level.shifts or level.propagation):
             assert isinstance(forward, BSpline)
             tried = after_trials(terms, problem.at_frames(forward), level.shifts, level.propagation)
             forward = problem.to_knots(tried)
         self._scaling = problem.family.preconditioner(number, terms, forward)
-        (self.forward,) = self._minimize(SymmetricEnergy(terms, forward), name, number)
-        if terms.basis is None or monitor.halted or not getattr(stage, "adapt_knots", False):
-            return terms
+        name = stage.kind if isinstance(stage, LinearSeriesStage) else "forward"
+        (self.forward,) = self._minimize(problem.family.energy(terms, forward), name, number)
+        return (
+            self._adapted(terms, number) if problem.adaptable and not self.monitor.halted else terms
+        )
+
+    def _adapted(self, terms: Terms, number: int) -> Terms:
+        """Run a level again with a knot for each frame, if its motion is not smooth in time."""
+        problem, monitor = self.problem, self.monitor
+        assert terms.basis is not None
         frames = problem.at_frames(self.forward)
         free = replace(terms, basis=None, penalties=problem.penalties(number, smooth=False))
         state = terms.rng.bit_generator.state
@@ -85,9 +92,9 @@ class _Run:
             "The motion is not smooth in time, so each frame has a knot (AdaptTimeKnots)."
         )
         problem.free_every_frame()
-        monitor.stage += 1
         self.forward = frames
-        (self.forward,) = self._minimize(SymmetricEnergy(free, frames), name, number)
+        monitor.stage += 1
+        (self.forward,) = self._minimize(SymmetricEnergy(free, frames), "forward", number)
         return free
 
     def solve(self) -> None:

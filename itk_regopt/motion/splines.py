@@ -6,8 +6,8 @@ from itk_regopt.images.geometry import Grid
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.preconditioning import Preconditioner, by_contrast
 from itk_regopt.metrics.terms import LatticeTerm
-from itk_regopt.motion.energy import Terms
 from itk_regopt.motion.family import Family
+from itk_regopt.motion.level import Terms
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.plan.stages import SplineSeriesStage
 from itk_regopt.transforms import knots

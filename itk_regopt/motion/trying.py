@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.kernels.series import frame_mean
-from itk_regopt.motion.energy import Terms
+from itk_regopt.motion.level import Terms
 from itk_regopt.plan import trials
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.inversion import inverted

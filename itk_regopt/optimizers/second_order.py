@@ -1,7 +1,7 @@
 """Newton, Gauss-Newton and Marquardt-Levenberg, on dense or matrix-free curvature."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -74,7 +74,12 @@ def _positive(diagonal: np.ndarray) -> np.ndarray:
 def newton_step(point: Point, damping: float, options: InnerOptions) -> np.ndarray:
     """Solve (H + λ diag H) δ = −g, so that δ descends also for a singular or indefinite H."""
     if isinstance(point.curvature, CurvatureOperator):
-        return _truncated_cg(point, point.curvature, damping, options)
+        step = _truncated_cg(point, point.curvature, damping, options)
+        if dot(point.gradient, step) > 0:  # products by differences are not quite symmetric
+            return _truncated_cg(
+                point, point.curvature, damping, replace(options, inner_iterations=1)
+            )
+        return step
     matrix = np.asarray(point.curvature, np.float64)
     scale = 1 / np.sqrt(_positive(matrix.diagonal()))
     values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))

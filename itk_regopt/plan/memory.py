@@ -9,7 +9,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.metrics.terms import SelfSimilarityTerm
 from itk_regopt.plan.levels import PairLevel, SymmetricLevel
-from itk_regopt.plan.stages import SeriesStage, Stage
+from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage, Stage
 
 
 def available_bytes() -> int:
@@ -24,7 +24,9 @@ def available_bytes() -> int:
 def needed_bytes(stage: Stage, images: Sequence[Grid], parameters: int) -> int:
     """About the peak memory of a stage, beyond that of its input images."""
     grid, peak = images[0], 0
-    per_sample = 300 * len(images) if isinstance(stage, SeriesStage) else 100
+    per_sample = 100
+    if isinstance(stage, SeriesStage):
+        per_sample = len(images) * (60 if isinstance(stage, LinearSeriesStage) else 300)
     for level in stage.levels:
         reduced = level.view.scale.grid(grid).count
         sampling = level.sampling

@@ -21,7 +21,7 @@ from itk_regopt.io.series import as_series
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.report import charts, figures, page, sections
 from itk_regopt.report.sections import number, source_name
-from itk_regopt.run.alignment import Alignment, each_once, grey_window, sample_points
+from itk_regopt.run.alignment import Alignment, common_window, each_once, grey_window, sample_points
 from itk_regopt.run.checks import partner_of
 from itk_regopt.run.running import threads_of
 
@@ -47,7 +47,7 @@ def frame_alignments(
             sample,
             maps.between(frame, 0),
             None if points is None else (points[0], points[frame]),
-            window,
+            common_window(window, values_at(series[frame], sample)),
         )
         for frame in range(len(series))
     ]

@@ -43,6 +43,12 @@ def grey_window(values: np.ndarray) -> tuple[float, float]:
     return (low, high) if high > low else (values.min(), values.max())
 
 
+def common_window(first: tuple[float, float], values: np.ndarray) -> tuple[float, float] | None:
+    """Another image's grey window, unless these values have a very different one."""
+    gaps = np.abs(np.subtract(grey_window(values), first))
+    return first if gaps.max() < 0.25 * (first[1] - first[0]) else None
+
+
 class Match(NamedTuple):
     """How alike two images are where both have values; NaN if there is too little to tell."""
 

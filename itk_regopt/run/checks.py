@@ -12,7 +12,7 @@ from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.quality import Quality
-from itk_regopt.run.alignment import Alignment, each_once, grey_window, sample_points
+from itk_regopt.run.alignment import Alignment, common_window, each_once, grey_window, sample_points
 from itk_regopt.run.contrast import changing_share
 from itk_regopt.transforms.base import Chain, Transform
 from itk_regopt.transforms.fields import Lattice
@@ -136,9 +136,12 @@ def series_quality(problem: "SeriesProblem", maps: MotionMaps, monitor: Monitor)
     window, alignments = grey_window(values_at(series[0], sample)), []
     for t in frames:
         first = partner_of(maps, t)
-        between = maps.between(first, t)
+        between, shared = (
+            maps.between(first, t),
+            common_window(window, values_at(series[t], sample)),
+        )
         alignments.append(
-            Alignment(series[first], series[t], between, sample, window=window, moving_mask=mask)
+            Alignment(series[first], series[t], between, sample, window=shared, moving_mask=mask)
         )
     quality = _quality(alignments, frames)
     doubts = _of_all_frames(problem, maps, sample[:_FRAME_SAMPLES])

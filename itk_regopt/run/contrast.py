@@ -11,7 +11,7 @@ from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.run.alignment import grey_window
 
 _SCALE = Scale(1, 0.7, max_voxels=100_000, max_pixels=40_000, masked=True)
-_FRAMES, _FEWEST = 10, 100
+_FRAMES, _FEWEST, _RIM = 10, 100, 6
 _FAR = 0.25  # of the grey window
 
 
@@ -46,6 +46,8 @@ def changing_share(series: Series, mask: Image | None, maps: MotionMaps) -> floa
     """
     frames = _aligned(series, mask, maps)
     seen = np.isfinite(frames).all(axis=0)
+    rim = np.minimum(_RIM, np.array(seen.shape) // 8)  # few frames hold the motion there
+    seen &= np.pad(np.ones(seen.shape - 2 * rim, bool), np.c_[rim, rim])
     if seen.sum() < _FEWEST:
         return 0.0
     few = frames[:, seen][:, :: 1 + seen.sum() // 5000].T

@@ -125,7 +125,7 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
         drawing.rng = np.random.default_rng(draws.seed)
         terms = drawing.terms(state.level)
         if problem.linear:
-            return SymmetricEnergy(terms, state.maps[0])
+            return problem.family.energy(terms, state.maps[0])
         return SymmetricEnergy(terms, state.maps[0], state.maps[1], "both")
 
     def _task(self, draws: Draws) -> Task:

@@ -16,7 +16,7 @@ from itk_regopt.transforms.linear import Linear
 
 PHANTOM = breathing_phantom((112, 112), frames=4)
 GRID, POINTS = PHANTOM.series.grid, PHANTOM.landmarks[0]
-LINEAR = "TranslationTransform", "EulerTransform", "AffineTransform"
+LINEAR = "TranslationTransform", "EulerTransform", "AffineTransform", "EulerStackTransform"
 TOLERANCE = 0.25
 pytestmark = pytest.mark.filterwarnings("ignore:.*NaN or infinite voxels")
 
@@ -71,7 +71,8 @@ def moved(preset, images, points=POINTS, **masks):
 def images_for(preset):
     if parameter_map(preset)["Transform"][0] in LINEAR:  # breathing has no best linear map
         shifted = Linear.start("translation", GRID.center, np.array([9.0, -6.0]))
-        return [PHANTOM.series[0], resample(PHANTOM.series[0], GRID, shifted.move, 3, None)]
+        first, other = PHANTOM.series[0], resample(PHANTOM.series[0], GRID, shifted.move, 3, None)
+        return [first, other] if preset in FOR_PAIRS else [first, first, other]
     return [PHANTOM.series[t] for t in ((0, 2) if preset in FOR_PAIRS else range(4))]
 
 

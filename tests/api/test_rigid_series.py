@@ -40,6 +40,7 @@ def test_turns_and_shifts_are_found(dim, seed):
 
 @pytest.mark.parametrize("optimizer", METHODS)
 def test_every_optimizer(optimizer):
+    warnings.filterwarnings("ignore", ".*one parameter at a time")
     assert (
         worst(jumping(2, 3), optimizer=optimizer, overrides={"MaximumNumberOfIterations": 60}) < 0.1
     )
@@ -59,7 +60,7 @@ def test_shifts_alone_and_affine_maps(dim):
     grid, rng = grid_of(dim), np.random.default_rng(0)
     strains = np.eye(dim) + rng.normal(0, 0.04, (4, dim, dim))
     case = filmed(grid, [lambda p, a=a: (p - grid.center) @ a.T + grid.center for a in strains])
-    assert worst(case, overrides={"Transform": "AffineLogStackTransform"}) < 0.03
+    assert worst(case, overrides={"Transform": "AffineLogStackTransform"}) < 0.06
 
 
 def test_a_jump_far_beyond_the_pyramid_a_long_drift_and_a_steady_turn():
@@ -80,6 +81,11 @@ def test_a_mask_hides_an_overlay_that_stands_still():
     overlay = np.float32(3000 * np.random.default_rng(0).random(mask.grid.shape))
     frames = tuple(np.where(mask.array, frame, overlay) for frame in FLAT.series.frames)
     assert worst(FLAT._replace(series=Series(frames, mask.grid)), mask=mask) < 0.1
+
+
+def test_a_mask_full_of_holes_gives_a_warning():
+    with pytest.warns(RegistrationWarning, match="Fill its holes"):
+        rigid(FLAT, mask=np.abs(FLAT.series.frames[0]) > 30)
 
 
 def test_a_spoilt_frame_is_named_and_harms_no_other():

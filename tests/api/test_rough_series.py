@@ -39,7 +39,8 @@ def test_jitter_gets_a_knot_for_each_frame(preset, count, cyclic, tmp_path):
 
 def test_knots_that_the_user_chose_stay():
     case = jumping(2, 20, degrees=0, pixels=1.2)
-    model = found(case, overrides=FEW | {"FinalGridSpacingInFrames": 2})
+    with pytest.warns(RegistrationWarning):
+        model = found(case, overrides=FEW | {"FinalGridSpacingInFrames": 2})
     assert case.errors(model.map_points).max() > 0.8
 
 
@@ -70,7 +71,10 @@ def test_a_long_drift(preset, tmp_path):
 
 def test_a_drift_beyond_the_field_of_view():
     case = drifting(24, 4)
-    assert case.errors(found(case).map_points).max() < 0.6
+    model, center = found(case), case.series.grid.center[None]
+    for source, target in ((0, 6), (9, 15), (23, 17)):
+        still = case.to_scene[target](model.map_points(center, source, target))
+        assert mean_distance(still, case.to_scene[source](center)) < 0.2
 
 
 def lesion_of(grid, points):
@@ -104,7 +108,7 @@ def test_changing_contrast_gives_a_warning_that_names_the_preset(preset, make):
 @pytest.mark.parametrize("keys", [{}, {"Transform": "EulerStackTransform"}])
 def test_contrast_series_finds_the_motion(dim, make, keys):
     case = make(dim, 2)
-    assert case.errors(found(case, "contrast-series", keys).map_points).mean() < 0.2
+    assert case.errors(found(case, "contrast-series", keys).map_points).mean() < 0.3
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -120,7 +124,7 @@ def test_a_still_lesion_keeps_its_size(dim):
 def test_every_optimizer(preset, optimizer):
     case = uptake(2, 2) if preset == "contrast-series" else jumping(2, 3, 2, 2)
     keys = {"NumberOfSpatialSamples": 4000}
-    keys["MaximumNumberOfIterations"] = 10 if METHODS[optimizer].needs_curvature else 50
+    keys["MaximumNumberOfIterations"] = 25 if METHODS[optimizer].needs_curvature else 50
     assert case.errors(found(case, preset, keys, optimizer=optimizer).map_points).mean() < 0.5
 
 

@@ -150,7 +150,7 @@ def test_the_gradient_after_a_linear_start(term):
 def test_the_curvature_of_aligned_frames_is_the_gradients_change(dim, kind):
     problem = problem_of(dim, "images", kind=kind)
     problem.series = Series(problem.series.frames[:1] * 5, problem.series.grid)
-    energy = SymmetricEnergy(problem.terms(0), problem.first(0))
+    energy = problem.family.energy(problem.terms(0), problem.first(0))
     x, step = energy.parameters, random_stack(kind, problem.series.grid, 5, 0.02).parameters
     change = energy.value_and_gradient(x + step)[1] - energy.value_and_gradient(x - step)[1]
     product = energy.value_gradient_curvature(x)[2].product(step)

@@ -113,7 +113,7 @@ def outcome(parameters, overrides):
         try:
             if is_for_series(Settings(parameters)):
                 model = itk_regopt.register_sequence(SCAN.series, parameters, mask=MASK, **how)
-                return model.map_points(SCAN.landmarks[0], 0, 2.5).tobytes()
+                return model.map_points(SCAN.landmarks[0], "mean", 2.5).tobytes()
             masks = {"fixed_mask": MASK, "moving_mask": MASK}
             result = itk_regopt.register(SCAN.series[0], SCAN.series[3], parameters, **masks, **how)
             return result.map_points(SCAN.landmarks[0]).tobytes()

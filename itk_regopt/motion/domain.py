@@ -1,0 +1,60 @@
+"""Where a series is sampled when whole frames move."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from itk_regopt.errors import RegistrationWarning
+from itk_regopt.images.geometry import Grid, Image, apply_affine
+from itk_regopt.images.masks import eroded, mask_on
+from itk_regopt.images.pyramids import Scale
+from itk_regopt.images.samplers import Sampler
+from itk_regopt.plan.levels import Level
+from itk_regopt.transforms.linear_stack import LinearStack
+
+_MOST_GROWTH = 4  # of the sample
+
+
+def reached(grid: Grid, start: LinearStack) -> Grid:
+    """The grid, with as many more voxels as hold every frame when it is moved back."""
+    backs = np.linalg.inv(start.matrices())
+    index = grid.index(np.concatenate([apply_affine(back, grid.corners()) for back in backs]))
+    low = np.minimum(np.rint(index.min(axis=0) + 0.5), 0)
+    high = np.maximum(np.rint(index.max(axis=0) + 0.5), grid.size)
+    return Grid.of(high - low, grid.spacing, grid.physical(low), grid.direction)
+
+
+def core(grid: Grid, mask: Image | None, scale: Scale, finest: bool) -> Image:
+    """A level's voxels but for the rim where the filters feel a border of the image or mask."""
+    reach = (2 * scale.normalization + 1) * grid.mean_spacing / grid.spacing
+    rim = np.minimum(np.rint(reach).astype(int), np.array(grid.size) // 8)[::-1]
+    inner = np.pad(np.ones(grid.shape - 2 * rim, bool), np.c_[rim, rim])
+    if mask is None:
+        return Image(inner, grid)
+    inside = mask_on(mask, grid)
+    for radii in (rim, -(-rim // 2), np.minimum(rim, 1)):  # a small mask cannot spare it all
+        kept = inner & eroded(Image(inside, grid), radii[::-1]).array
+        if kept.sum() > max(inside.sum() / 12, 100):
+            break
+    else:
+        kept, radii = None, 0 * rim
+    if finest and (2 * radii < rim).any():
+        warnings.warn(
+            "The mask is so thin or ragged that its edge, which stands still, holds the frames "
+            "back. Fill its holes and widen it.",
+            RegistrationWarning,
+            stacklevel=2,
+        )
+    return mask if kept is None else Image(kept, grid)
+
+
+def sampler_over(
+    domain: Grid, growth: float, level: Level, grid: Grid, rng: np.random.Generator
+) -> Sampler:
+    """An even sampler of a domain that is so many times as large as the frames' level `grid`."""
+    wide = domain.resized(np.ceil(domain.extent / grid.spacing).astype(int))
+    count = int(level.sampling.count * min(growth, _MOST_GROWTH))
+    sampling = replace(level.sampling, count=count, importance=0)
+    blank = Image(np.broadcast_to(np.float32(0), wide.shape), wide)
+    return Sampler(sampling, blank, None, rng, level.stencil(grid))
