@@ -38,7 +38,7 @@ def rigid():
     for name, image in (("slice", cases.head_slice()), ("volume", cases.head_volume())):
         case, shrink = cases.jumping(image), [1] * image.grid.dim
         keys = {"Transform": "EulerStackTransform", "AutomaticScalesEstimation": "true"}
-        stock = peers.groupwise(shrink=shrink, MaximumStepLength=1, **keys)
+        stock = peers.groupwise(shrink=shrink, **keys)
 
         def worst(map_points, case=case):
             return case.errors(map_points).max()
@@ -46,8 +46,8 @@ def rigid():
         contest(name, case.series, worst, "rigid-series", stock)
 
 
-def by_eigenvalues(spacing):
-    return peers.groupwise(spacing, (1, 1), Metric="PCAMetric2", MaximumStepLength=1)
+def by_eigenvalues(spacing, step):
+    return peers.groupwise(spacing, (1, 1), Metric="PCAMetric2", MaximumStepLength=step)
 
 
 def changing_cases():
@@ -63,7 +63,7 @@ def changing_cases():
 def contrast():
     table("Changing contrast: the mean error (px), and a still lesion's change of size", *COLUMNS)
     for name, series, score in changing_cases():
-        contest(name, series, score, "contrast-series", by_eigenvalues(48.0))
+        contest(name, series, score, "contrast-series", by_eigenvalues(48.0, 0.25))
 
 
 def molli():
@@ -74,7 +74,7 @@ def molli():
             return round(cases.molli_residual(number, map_points))
 
         name = f"slice {number}, {residual(lambda points, *_: points)} before"
-        contest(name, cases.molli(number), residual, "contrast-series", by_eigenvalues(24.0))
+        contest(name, cases.molli(number), residual, "contrast-series", by_eigenvalues(24.0, 1))
 
 
 def sliding():

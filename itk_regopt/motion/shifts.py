@@ -22,6 +22,7 @@ _CLEAR = 1.5  # a far peak must be so many times as high as the best one near th
 _NEAR = 3  # voxels
 _CHANCE = 5  # a lower peak, in deviations of all correlations, is no match
 _LEAST_OVERLAP = 0.5
+_FLAT = 0.005  # a smaller share of the peak over one voxel is no slope
 _BATCH = 32
 
 
@@ -45,6 +46,7 @@ def _peak(correlations: np.ndarray, last: np.ndarray) -> np.ndarray | None:
     shape, start = np.array(correlations.shape), np.rint(last).astype(int)
     steps = np.arange(-_NEAR, _NEAR + 1)
     near = correlations[np.ix_(*[(at + steps) % n for at, n in zip(start, shape, strict=True)])]
+    near *= 1 - _FLAT * sum(np.ix_(*[steps**2] * len(shape)))  # along a ridge, nothing moves
     if correlations.max() > _CLEAR * near.max():
         best = np.array(np.unravel_index(correlations.argmax(), correlations.shape))
     else:
@@ -52,13 +54,14 @@ def _peak(correlations: np.ndarray, last: np.ndarray) -> np.ndarray | None:
     for _ in range(max(shape)):  # the best near place may lie on the flank of a peak
         around = [best + sign * axis for axis in np.eye(len(shape), dtype=int) for sign in (-1, 1)]
         values = np.array([correlations[tuple(at % shape)] for at in around])
-        if values.max() <= (top := correlations[tuple(best % shape)]):
+        top = correlations[tuple(best % shape)]
+        if values.max() <= top + _FLAT * abs(top):
             break
         best = around[values.argmax()]
     if not top > _CHANCE * correlations.std():
         return None
     before, after = values.reshape(-1, 2).T
-    bend = np.maximum(2 * top - before - after, 1e-30)
+    bend = np.maximum(2 * top - before - after, 2 * _FLAT * top)
     return start + (best - start + shape // 2) % shape - shape // 2 + (after - before) / (2 * bend)
 
 

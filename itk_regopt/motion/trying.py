@@ -24,7 +24,7 @@ class _Judge(trials.Judge):
         return values, weights, mean
 
     def draw(self, count: int) -> Cloud:
-        self._cloud = self._terms.sampler.draw(count)
+        self._cloud = self._terms.sampler.draw(count // 3)  # each point is seen in several frames
         values, weights, mean = self._sampled(self._first)
         misfits = ((values - mean) ** 2 * weights).sum(axis=1) / (weights.sum(axis=1) + 1e-9)
         typical = np.argmin(np.where(weights.any(axis=1), misfits, np.inf))

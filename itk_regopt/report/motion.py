@@ -24,6 +24,7 @@ from itk_regopt.report.sections import number, source_name
 from itk_regopt.run.alignment import Alignment, common_window, each_once, grey_window, sample_points
 from itk_regopt.run.checks import partner_of
 from itk_regopt.run.running import threads_of
+from itk_regopt.settings.terms import GROUPWISE
 
 _SAMPLES = 200_000  # for all frames together
 _FILM_FRAMES = 20
@@ -105,11 +106,12 @@ def write_motion_report(
         parts["Convergence"] = sections.convergence_section(model.history, model.stop_reason)
         parts["Settings"] = sections.settings_section(inputs, model.parameter_maps)
         near = [t for t in range(1, len(series)) if partner_of(model._maps, t) == 0]
+        alike = GROUPWISE.isdisjoint(model.parameter_map.get("Metric", ()))
         of_run = (doubt.split(". ", 1) for doubt in (model.quality.doubts if model.quality else ()))
         doubts = (
             sections.unfinished(model)
             | dict(of_run)
-            | each_once([alignments[t].doubts() for t in near], near)
+            | each_once([alignments[t].doubts() for t in near], near, alike)
         )
         headlines = sections.headlines(others, model.history)
     page.write_page(path, "Motion report", doubts, headlines, parts)

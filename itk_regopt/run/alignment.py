@@ -14,6 +14,7 @@ from itk_regopt.images.resampling import jacobian_determinant, values_at
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.inversion import invert_points
 
+WORSE = "The match is worse than before"
 _BINS = 32  # fewer for a small sample, where chance would look like information
 _MOST_SPREAD = 1.6  # the geometric standard deviation of the Jacobian determinant
 
@@ -229,7 +230,7 @@ class Alignment:
                 f"{self.overlaps[0]:.0%} did. Check the result, or give a better start."
             )
         if _worse(before, after):
-            found["The match is worse than before"] = (
+            found[WORSE] = (
                 f"Normalized mutual information fell from {before.information:.3f} to "
                 f"{after.information:.3f}. Check that the metric suits these images."
             )
@@ -275,11 +276,18 @@ def _worse(before: Match, after: Match) -> bool:
     return fell and abs(after.correlation) < min(abs(before.correlation), 0.995)
 
 
-def each_once(each: Sequence[dict[str, str]], frames: Sequence[int] = ()) -> dict[str, str]:
-    """The doubts about a pair, or about these frames of a series: each kind once."""
+def each_once(
+    each: Sequence[dict[str, str]], frames: Sequence[int] = (), alike: bool = True
+) -> dict[str, str]:
+    """The doubts about a pair, or about these frames of a series: each kind once.
+
+    Between frames that are not `alike` in contrast, a worse match counts only if most have it.
+    """
     found = {}
     for title in dict.fromkeys(title for doubts in each for title in doubts):
         first, *others = (k for k, doubts in enumerate(each) if title in doubts)
+        if title == WORSE and not alike and len(others) < len(each) // 2:
+            continue
         found[title] = each[first][title]
         if frames:
             more = f" and {len(others)} more" if others else ""

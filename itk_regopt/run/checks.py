@@ -46,8 +46,10 @@ def _suspects(transform: Transform, grid: Grid, mask: Image | None) -> np.ndarra
     return points[grid.contains(points) if mask is None else np.abs(values_at(mask, points, 0)) > 0]
 
 
-def _quality(alignments: Sequence[Alignment], frames: Sequence[int] = ()) -> Quality:
-    doubts = each_once([one.failures() for one in alignments], frames)
+def _quality(
+    alignments: Sequence[Alignment], frames: Sequence[int] = (), alike: bool = True
+) -> Quality:
+    doubts = each_once([one.failures() for one in alignments], frames, alike)
     before, after = np.mean([one.matches for one in alignments], axis=0).tolist()
     return Quality(
         tuple(f"{title}. {detail}" for title, detail in doubts.items()),
@@ -104,8 +106,6 @@ def _mismatches(series: Series, maps: MotionMaps, points: np.ndarray) -> np.ndar
 def _of_all_frames(problem: "SeriesProblem", maps: MotionMaps, points: np.ndarray) -> list[str]:
     """The doubts that only a similarity of common intensities raises."""
     series, found = problem.series, []
-    if any(level.groupwise for level in problem.stage.levels):
-        return []
     if (share := changing_share(series, problem.mask, maps)) > _CHANGING:
         rigid = ', with Transform="EulerStackTransform" for rigid motion' * problem.linear
         return [
@@ -143,6 +143,7 @@ def series_quality(problem: "SeriesProblem", maps: MotionMaps, monitor: Monitor)
         alignments.append(
             Alignment(series[first], series[t], between, sample, window=shared, moving_mask=mask)
         )
-    quality = _quality(alignments, frames)
-    doubts = _of_all_frames(problem, maps, sample[:_FRAME_SAMPLES])
+    alike = not any(level.groupwise for level in problem.stage.levels)
+    quality = _quality(alignments, frames, alike)
+    doubts = _of_all_frames(problem, maps, sample[:_FRAME_SAMPLES]) if alike else []
     return replace(quality, doubts=(*doubts, *quality.doubts))

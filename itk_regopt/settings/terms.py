@@ -93,6 +93,7 @@ METRICS = {
 PENALTIES = {
     name for name, one in METRICS.items() if not issubclass(one.kind, SimilarityTerm | GroupTerm)
 }
+GROUPWISE = {name for name, one in METRICS.items() if one.kind is GroupTerm}
 OF_SERIES = METRICS.keys() - PENALTIES - {name for name, one in METRICS.items() if one.pairs}
 """The similarities that make a map one for a series."""
 

@@ -10,10 +10,11 @@ from known_motion import KnownMotion
 from itk_regopt import InputError, MotionModel
 
 VERSION_1 = Path(__file__).with_name("motion_v1.npz")
+VERSION_2 = Path(__file__).with_name("motion_v2.npz")
 
 
-def changed(path, **arrays):
-    with np.load(VERSION_1) as archive:
+def changed(path, source=VERSION_1, **arrays):
+    with np.load(source) as archive:
         np.savez(path, **{**archive, **arrays})
     return path
 
@@ -29,6 +30,25 @@ def test_version_1_maps_points_as_it_did_when_it_was_written():
         np.testing.assert_allclose(model.map_points(points, *times), places, atol=1e-3)
     assert (model.frame_count, model.cyclic, model.finished) == (4, True, True)
     assert [step.iteration for step in model.history] == [0, 1, 2, 3]
+
+
+def test_version_2_maps_points_as_it_did_when_it_was_written():
+    """Neither this file nor these numbers may ever change."""
+    model = MotionModel.load(VERSION_2)
+    for times, places in {
+        (0, 2): [[40.8583, -65.8602, 19.9589]],
+        (1.5, "mean"): [[41.0223, -65.6535, 21.1141]],
+    }.items():
+        np.testing.assert_allclose(
+            model.map_points([[41.0, -66.0, 21.0]], *times), places, atol=1e-3
+        )
+    assert len(model.parameter_maps) == 2 and model.notes == ["A note."]
+
+
+@pytest.mark.parametrize("values", [np.zeros((2, 6)), np.zeros((3, 5)), np.full((3, 6), np.nan)])
+def test_linear_transforms_that_do_not_fit_are_refused(tmp_path, values):
+    with pytest.raises(InputError, match="do not fit its frames"):
+        MotionModel.load(changed(tmp_path / "motion.npz", VERSION_2, linear=values))
 
 
 @pytest.mark.parametrize(("dim", "cyclic"), [(2, False), (3, True)])

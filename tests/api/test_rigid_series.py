@@ -9,7 +9,7 @@ from known_motion import command, csv_rows, voxels
 from moving_scenes import drifting, filmed, grid_of, jumping
 from support import core_mask, itk_map, mean_distance
 
-from itk_regopt import InputError, MotionModel, register_sequence, v4
+from itk_regopt import InputError, MotionModel, RegistrationWarning, register_sequence, v4
 from itk_regopt.images.geometry import Image, Series
 from itk_regopt.io.images import write_image
 from itk_regopt.optimizers import METHODS
@@ -69,6 +69,14 @@ def test_a_jump_far_beyond_the_pyramid_a_long_drift_and_a_steady_turn():
     assert worst(drifting(30, 0.3, degrees=1.5)) < 0.05
 
 
+def test_nothing_moves_along_an_axis_on_which_the_scene_does_not_change():
+    slabs = [np.repeat(frame[None], 5, axis=0) for frame in jumping(degrees=0).series.frames]
+    found = register_sequence(
+        slabs, "rigid-series", overrides={"Transform": "TranslationStackTransform"}
+    )
+    assert np.abs(found.motion_parameters().translations[:, 2]).max() < 0.05
+
+
 def test_bleaching_under_a_fixed_shading():
     case = jumping(change=lambda frame, values, _: (values + 4) * 0.85**frame)
     shading = np.linspace(0.7, 1.3, case.series.grid.size[0], dtype="f4")
@@ -85,7 +93,7 @@ def test_a_mask_hides_an_overlay_that_stands_still():
 
 def test_a_mask_full_of_holes_gives_a_warning():
     with pytest.warns(RegistrationWarning, match="Fill its holes"):
-        rigid(FLAT, mask=np.abs(FLAT.series.frames[0]) > 30)
+        rigid(FLAT, mask=np.abs(FLAT.series.frames[0]) > 90)
 
 
 def test_a_spoilt_frame_is_named_and_harms_no_other():
