@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from itk_regopt.api.elastix import elastix_registration_method, parameter_map
+    from itk_regopt.api.elastix_method import ElastixRegistrationMethod
     from itk_regopt.api.model import MotionModel
     from itk_regopt.api.registration import register
     from itk_regopt.api.sequence import register_sequence
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from itk_regopt.settings.presets import preset_names
 
 __all__ = [
+    "ElastixRegistrationMethod",
     "InputError",
     "MotionModel",
     "MotionParameters",
@@ -48,6 +50,7 @@ __all__ = [
 # A name's module loads on first use, so that importing the package costs nothing.
 _HOMES = {
     "api.elastix": ["elastix_registration_method", "parameter_map"],
+    "api.elastix_method": ["ElastixRegistrationMethod"],
     "api.model": ["MotionModel"],
     "api.registration": ["register"],
     "run.result": ["RegistrationResult"],

@@ -1,18 +1,27 @@
 """From the forms in which users give images, points and settings to those of the engine."""
 
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from itk_regopt.errors import InputError
+from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Image, Series
 from itk_regopt.inputs import (
     ImageSource,
     Overrides,
 )
-from itk_regopt.io.images import as_image, grey_values, load_voxels, placed
+from itk_regopt.io.images import (
+    as_image,
+    grey_image,
+    grey_values,
+    load_voxels,
+    placed,
+    with_channels,
+)
 from itk_regopt.io.points import as_points, checked_points
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.pair.inputs import Pair
@@ -67,6 +76,73 @@ def load_pair(
     return Pair(*images, fixed_mask, moving_mask, (a, b))
 
 
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+
+
+def _of_lists(load: Callable[..., Pair], given: Sequence[Any], points: tuple[Any, Any]) -> Pair:
+    """From lists of fixed and moving images and masks. A single one serves all."""
+    lists = [_listed(one) for one in given]
+    count = max(map(len, lists))
+    if not (lists[0] and lists[1]) or any(len(one) not in (0, 1, count) for one in lists):
+        raise InputError(
+            "There are {} fixed and {} moving images, and {} and {} masks. ".format(
+                *map(len, lists)
+            )
+            + "Give equally many of each, or one for all."
+        )
+    rows = zip(
+        *((one or [None]) * (count if len(one) < count else 1) for one in lists), strict=True
+    )
+    pairs = [load(fixed, moving, masks, points) for fixed, moving, *masks in rows]
+    return replace(pairs[0], channels=tuple(pairs)) if pairs[1:] else pairs[0]
+
+
+def _channels(image: Image) -> list[Image]:
+    """An image's channels without any opacity. Equal ones are grey, and count once."""
+    if image.array.ndim == image.grid.dim:
+        return [image]
+    arrays = list(np.moveaxis(image.array, -1, 0))
+    if image.array.dtype == np.uint8 and len(arrays) in (2, 4):
+        arrays.pop()
+    same = all(np.array_equal(one, arrays[0]) for one in arrays[1:])
+    return [Image(np.ascontiguousarray(one), image.grid) for one in arrays[: 1 if same else None]]
+
+
+def _blend(channels: Sequence[Image]) -> Image:
+    """One image that shows all channels, each on the scale of the first."""
+    arrays = [one.array.astype(np.float32) for one in channels]
+    spreads = [
+        float(np.nanstd(array.ravel()[:: 1 + array.size // 100_000])) or 1 for array in arrays
+    ]
+    shares = (np.float32(spreads[0] / spread / len(arrays)) for spread in spreads)
+    return Image(np.sum(list(map(np.multiply, arrays, shares)), axis=0), channels[0].grid)
+
+
+def _of_vectors(fixed: Any, moving: Any, masks: tuple[Any, Any], points: tuple[Any, Any]) -> Pair:
+    """As `load_pair`, but images with equally many channels are compared channel by channel."""
+    images = with_channels(fixed, "fixed image"), with_channels(moving, "moving image")
+    sides = [_channels(image) for image in images]
+    if len(sides[0]) != len(sides[1]) or len(sides[0]) == 1:
+        names = "fixed image", "moving image"
+        a, b = (grey_image(load_voxels(i, n), n) for i, n in zip(images, names, strict=True))
+        return load_pair(a, b, masks, points)
+    kept = [two for two in zip(*sides, strict=True) if all(np.ptp(one.array) != 0 for one in two)]
+    if 0 < len(kept) < len(sides[0]):
+        message = f"{len(sides[0]) - len(kept)} of the channels are constant, and are left out."
+        warnings.warn(message, RegistrationWarning, stacklevel=5)
+    kept = kept or [(sides[0][0], sides[1][0])]
+    a, b = (_blend(side) for side in zip(*kept, strict=True))
+    pair = load_pair(a, b, masks, points)
+    return replace(pair, channels=tuple(replace(pair, fixed=f, moving=m) for f, m in kept))
+
+
+def load_channels(images: Sequence[Any], masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
+    """As `load_pair`, but each side may be a list of images, or one image with channels."""
+    several = any(len(_listed(one)) > 1 for one in (*images, *masks))
+    return _of_lists(load_pair if several else _of_vectors, (*images, *masks), points)
+
+
 def _whole(source: Any, name: str) -> Any:
     """A 3D+t image as one image of four axes, as elastix takes it; any other as it is."""
     if source is None or (isinstance(source, str | os.PathLike) and os.path.isdir(source)):
@@ -78,11 +154,15 @@ def _whole(source: Any, name: str) -> Any:
     return Image(grey_values(voxels, name), voxels.grid(4))
 
 
-def load_inputs(images: Sequence[Any], masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
-    """As `load_pair`, but the images may be 3D+t."""
+def _of_wholes(fixed: Any, moving: Any, masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
     names = "fixed image", "moving image", "fixed mask", "moving mask"
-    fixed, moving, *regions = map(_whole, (*images, *masks), names)
+    fixed, moving, *regions = map(_whole, (fixed, moving, *masks), names)
     return load_pair(as_image(fixed, names[0]), moving, (regions[0], regions[1]), points)
+
+
+def load_inputs(images: Sequence[Any], masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
+    """As elastix takes them: lists of images, which may be 3D+t. Colour counts as grey."""
+    return _of_lists(_of_wholes, (*images, *masks), points)
 
 
 def frame_points(sources: Any, series: Series) -> np.ndarray:

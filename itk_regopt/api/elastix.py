@@ -1,7 +1,11 @@
 """Registration as the users of itk-elastix call it."""
 
+import inspect
+import os
+import re
 import tempfile
 import weakref
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +13,10 @@ import numpy as np
 
 from itk_regopt.api.arguments import load_inputs
 from itk_regopt.api.registration import start_from
+from itk_regopt.elastix.links import itk_keys
 from itk_regopt.elastix.stock import parameter_object as as_parameter_object
-from itk_regopt.elastix.transform_maps import link_map, numbered
-from itk_regopt.errors import InputError
+from itk_regopt.elastix.transform_maps import as_asked, link_map, linked, numbered
+from itk_regopt.errors import InputError, suggestion
 from itk_regopt.inputs import (
     FilePath,
     ImageSource,
@@ -21,10 +26,13 @@ from itk_regopt.inputs import (
 )
 from itk_regopt.io.images import to_itk
 from itk_regopt.plan.quality import warn_of_doubts
-from itk_regopt.run.folder import LOG_LEVELS, Log
+from itk_regopt.run.folder import Folder, Log
 from itk_regopt.run.folder_run import Run
+from itk_regopt.run.names import LOG_LEVELS
 from itk_regopt.settings import presets
 from itk_regopt.settings.parameter_file import ParameterMap
+from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.linear import Linear
 
 
 def parameter_map(name: FilePath) -> dict[str, list[str]]:
@@ -32,16 +40,33 @@ def parameter_map(name: FilePath) -> dict[str, list[str]]:
     return {key: list(words) for key, words in presets.load(name).items()}
 
 
-def _transform_object(run: Run) -> Any:
+def _initial_maps(run: Run, paths: list[Path]) -> list[ParameterMap]:
+    """The initial transform as elastix returns it: a file not at all, and maps as they came."""
+    start, grid = run.start, run.pair.fixed.grid
+    if start.last_file or start.maps:
+        return list(start.maps)
+    return [
+        itk_keys(link.source)
+        if isinstance(link.source, Linear | BSpline) and not link.added
+        else link_map(link, grid, run.outputs[0], path)
+        for link, path in zip(start.links, paths, strict=False)
+    ]
+
+
+def _transform_object(run: Run, folder: Folder | None) -> Any:
     """The chain as an `itk.ParameterObject`. A dense field's file lasts until Python exits."""
     scratch = tempfile.TemporaryDirectory(prefix="itk-regopt-")
-    folder, links, grid = Path(scratch.name), run.step.links, run.pair.fixed.grid
-    output = run.outputs[-1]
-    maps: list[ParameterMap] = [
-        link_map(link, grid, output, path)
-        for link, path in zip(links, numbered(folder, "Transform", len(links)), strict=True)
-    ]
-    if any(folder.iterdir()):
+    links, first = run.step.links, len(run.start.links)
+    paths = numbered(Path(scratch.name), "Transform", len(links))
+    maps = _initial_maps(run, paths)
+    for number, output in enumerate(run.outputs):
+        link = as_asked(links[: first + number + 1], output)
+        keys = link_map(link, run.pair.fixed.grid, output, paths[first + number])
+        previous = folder.previous(number) if folder else None if number else run.start.last_file
+        if previous or maps:
+            keys = linked(keys, os.path.abspath(previous) if previous else "")
+        maps.append(keys)
+    if any(Path(scratch.name).iterdir()):
         weakref.finalize(Run, scratch.cleanup)
     else:
         scratch.cleanup()
@@ -65,13 +90,13 @@ def _point_array(points: Any) -> Any:
     return np.array([tuple(points.ElementAt(i)) for i in range(points.Size())])
 
 
-def elastix_registration_method(
-    fixed_image: ImageSource,
-    moving_image: ImageSource,
+def executed(
+    fixed_image: ImageSource | Sequence[ImageSource] | None = None,
+    moving_image: ImageSource | Sequence[ImageSource] | None = None,
     *,
     parameter_object: MapSource | None = None,
-    fixed_mask: ImageSource | None = None,
-    moving_mask: ImageSource | None = None,
+    fixed_mask: ImageSource | Sequence[ImageSource] | None = None,
+    moving_mask: ImageSource | Sequence[ImageSource] | None = None,
     fixed_points: PointsSource | None = None,
     moving_points: PointsSource | None = None,
     fixed_point_set_file_name: FilePath | None = None,
@@ -86,18 +111,12 @@ def elastix_registration_method(
     log_to_file: bool = False,
     log_level: int | str = 0,
     number_of_threads: int = 0,
-) -> tuple[Any, Any]:
-    """A stand-in for `itk.elastix_registration_method`, with its arguments.
-
-    Each map runs on our engine if it can, and else in stock elastix. `parameter_object` may also be
-    a preset's name, a file, a dictionary, or a list of those.
-
-    Returns:
-        The moving image on the fixed grid, in the fixed image's pixel type, and an
-        `itk.ParameterObject` with the chain of transforms, initial ones included, for transformix.
-    """
+) -> tuple[Any, Any, Run]:
+    """Run the maps. Returns the image, the transform maps and the run."""
     import itk
 
+    if fixed_image is None or moving_image is None:
+        raise InputError("Give a fixed and a moving image.")
     if parameter_object is None:
         names = "translation", "affine", "bspline"
         parameter_object = [itk.ParameterObject.GetDefaultParameterMap(name) for name in names]
@@ -118,7 +137,10 @@ def elastix_registration_method(
     )
     images, masks = (fixed_image, moving_image), (fixed_mask, moving_mask)
     pair = load_inputs(images, masks, (_point_array(points[0]), _point_array(points[1])))
-    run, kind = Run(pair, parameter_object, start_from(initial)), pair.fixed.array.dtype
+    run, kind = (
+        Run(pair, parameter_object, start_from(initial, pair.fixed.grid)),
+        pair.fixed.array.dtype,
+    )
     run.outputs = [output._replace(pixel_type=kind) for output in run.outputs]
     folder, log_path = None, None
     if output_directory:
@@ -133,4 +155,64 @@ def elastix_registration_method(
         folder.finish()
     warn_of_doubts(run.quality)
     image = type(to_itk(pair.fixed)).New() if run.image is None else to_itk(run.image)
-    return image, _transform_object(run)
+    return image, _transform_object(run, folder), run
+
+
+def snake_case(name: str) -> str:
+    return re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower()
+
+
+ARGUMENTS = {name: one.default for name, one in inspect.signature(executed).parameters.items()}
+
+
+def by_name(images: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `executed`, from ITK's positional ones and keywords in either case."""
+    if len(images) > 3:
+        raise InputError("Give at most the fixed image, the moving image and the maps by position.")
+    found = dict(zip(("fixed_image", "moving_image", "parameter_object"), images, strict=False))
+    for given, value in named.items():
+        if (name := snake_case(given)) not in ARGUMENTS:
+            raise TypeError(f"There is no argument {given}.{suggestion(name, ARGUMENTS)}")
+        if found.get(name) is not None:
+            raise TypeError(f"The argument {name} is given twice. Keep one.")
+        found[name] = value
+    return found
+
+
+def elastix_registration_method(
+    fixed_image: ImageSource | Sequence[ImageSource] | None = None,
+    moving_image: ImageSource | Sequence[ImageSource] | None = None,
+    parameter_object: MapSource | None = None,
+    *,
+    fixed_mask: ImageSource | Sequence[ImageSource] | None = None,
+    moving_mask: ImageSource | Sequence[ImageSource] | None = None,
+    fixed_points: PointsSource | None = None,
+    moving_points: PointsSource | None = None,
+    fixed_point_set_file_name: FilePath | None = None,
+    moving_point_set_file_name: FilePath | None = None,
+    initial_transform_parameter_file_name: FilePath | None = None,
+    initial_transform_parameter_object: TransformSource | None = None,
+    initial_transform: TransformSource | None = None,
+    external_initial_transform: TransformSource | None = None,
+    output_directory: FilePath | None = None,
+    log_file_name: str = "",
+    log_to_console: bool = False,
+    log_to_file: bool = False,
+    log_level: int | str = 0,
+    number_of_threads: int = 0,
+    **camel_case: object,
+) -> tuple[Any, Any]:
+    """A stand-in for `itk.elastix_registration_method`, with its arguments.
+
+    As there, each may be written in CamelCase too.
+
+    Each map runs on our engine if it can, and else in stock elastix. `parameter_object` may also be
+    a preset's name, a file, a dictionary, or a list of those.
+
+    Returns:
+        The moving image on the fixed grid, in the fixed image's pixel type, and an
+        `itk.ParameterObject` with the transforms, for transformix. An initial transform from a
+        TransformParameters file is not among them: the first refers to that file.
+    """
+    given = {k: v for k, v in locals().items() if k in ARGUMENTS and v is not ARGUMENTS[k]}
+    return executed(**by_name((), given | camel_case))[:2]

@@ -1,11 +1,13 @@
 """Registering two images."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
-from itk_regopt.api.arguments import all_overrides, load_pair
+from itk_regopt.api.arguments import all_overrides, load_channels
 from itk_regopt.elastix.transform_maps import Start, read_start, start_of
 from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import (
     ImageSource,
     MapSource,
@@ -29,14 +31,17 @@ from itk_regopt.settings.routing import Setup
 from itk_regopt.settings.translate import is_for_series
 
 
-def start_from(source: Any) -> Start:
-    """The initial chain, from a result, a file, an ITK transform or elastix's transform maps."""
+def start_from(source: Any, grid: Grid | None = None) -> Start:
+    """The initial chain, from a result, a file, an ITK transform or elastix's transform maps.
+
+    The fixed image's `grid` stands in where such maps do not tell theirs.
+    """
     if source is None:
         return Start()
     if isinstance(source, RegistrationResult):
         return Start(source._map, source._links)
     if isinstance(source, str | os.PathLike):
-        return read_start(source)
+        return read_start(source, grid)
     if hasattr(source, "GetInputSpaceDimension"):
         return Start.of(from_itk_transform(source))
     if not (hasattr(source, "GetNumberOfParameterMaps") and source.GetNumberOfParameterMaps()):
@@ -44,16 +49,16 @@ def start_from(source: Any) -> Start:
             f"This {type(source).__name__} holds no initial transform. Give an ITK transform, a "
             "transform file, an earlier result, or the itk.ParameterObject that elastix returned."
         )
-    return start_of([load(one) for one in listed(source)])
+    return start_of([load(one) for one in listed(source)], grid)
 
 
 def register(
-    fixed: ImageSource,
-    moving: ImageSource,
+    fixed: ImageSource | Sequence[ImageSource],
+    moving: ImageSource | Sequence[ImageSource],
     preset: MapSource = FOR_PAIRS,
     *,
-    fixed_mask: ImageSource | None = None,
-    moving_mask: ImageSource | None = None,
+    fixed_mask: ImageSource | Sequence[ImageSource] | None = None,
+    moving_mask: ImageSource | Sequence[ImageSource] | None = None,
     optimizer: str | None = None,
     metric: MetricFunction | None = None,
     overrides: Overrides | None = None,
@@ -70,6 +75,8 @@ def register(
 
     Args:
         fixed, moving: 2D or 3D images: paths, `itk.Image`s, SimpleITK images or NumPy arrays.
+            Lists of images, or images with channels, are compared pair by pair: by the one
+            similarity of a preset, or each by its own entry of `Metric`.
         preset: A preset's name, a parameter file, a parameter map, or a list of them to run in
             turn. A map that needs what the engine lacks runs in stock elastix.
         fixed_mask, moving_mask: Only their non-zero voxels count. They may lie on any grid.
@@ -87,7 +94,7 @@ def register(
         callback: Gets a `Progress` after each iteration, and cancels the run by returning True.
         progress: Whether a long run reports on standard error.
     """
-    pair = load_pair(fixed, moving, (fixed_mask, moving_mask), (fixed_points, moving_points))
+    pair = load_channels((fixed, moving), (fixed_mask, moving_mask), (fixed_points, moving_points))
     dim = pair.fixed.grid.dim
     levels = None if pyramid is None else Pyramid.of(pyramid, dim)
     if not (metric is None or callable(metric)):
@@ -95,9 +102,14 @@ def register(
             f"metric is {metric!r}. Give a function of two arrays of intensities; a built-in "
             'similarity is chosen by a preset, or by overrides={"Metric": ...}.'
         )
-    start = start_from(initial_transform)
+    start = start_from(initial_transform, pair.fixed.grid)
     setup = Setup(
-        dim, chained=bool(start.links), pyramid=levels, function=metric, saved="transform"
+        dim,
+        chained=bool(start.links),
+        pyramid=levels,
+        function=metric,
+        saved="transform",
+        channels=len(pair.channels) or 1,
     )
     found = routes(preset, all_overrides(overrides, optimizer, levels), setup, seed)
     if any(is_for_series(Settings(one.parameters)) for one in found):

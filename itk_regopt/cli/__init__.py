@@ -17,6 +17,7 @@ from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
 COMMANDS = {
     "demo": "register a breathing phantom with known motion, and save a picture",
     "register": "register two images; takes elastix's flags, and is the default command",
+    "apply": "apply a saved transform to an image, labels or points; takes transformix's flags",
     "motion": "find the 4D motion model of a series",
     "track": "carry points, labels or a mesh through a motion model",
     "export": "write images, fields and transforms of a motion model",
@@ -24,13 +25,14 @@ COMMANDS = {
     "compare": "run several optimizers on one pair or series",
     "batch": "run the pairs and series of a manifest",
     "check": "say where each stage of a parameter map would run, and why",
+    "launchers": "write programs named elastix and transformix that call this one",
     "presets": "list, explain and copy the presets",
 }
 INTERRUPTED = 130
 
 
 def _overview() -> str:
-    lines = [f"  {name:10}{text}" for name, text in COMMANDS.items()]
+    lines = [f"  {name:11}{text}" for name, text in COMMANDS.items()]
     usage = "usage: itk-regopt COMMAND [options]\n       itk-regopt -f F -m M [-p MAP] -out DIR\n"
     return "\n".join([usage, *lines, "\n`itk-regopt COMMAND --help` lists a command's options."])
 

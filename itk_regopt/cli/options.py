@@ -4,7 +4,9 @@ import argparse
 from collections.abc import Iterable
 from typing import Any
 
+from itk_regopt import __version__
 from itk_regopt.errors import InputError
+from itk_regopt.run.names import LOG_LEVELS
 
 
 def add_run_options(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +22,14 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, help="replaces the preset's RandomSeed")
     parser.add_argument("-threads", "--threads", type=int, metavar="N", help="default: all cores")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def add_stock_options(parser: argparse.ArgumentParser, program: str) -> None:
+    """The options that elastix and transformix share. Their callers ask for a version."""
+    add = parser.add_argument
+    add("-loglevel", "--loglevel", choices=LOG_LEVELS, default="info")
+    add("-priority", help=f"as in {program} on Linux and macOS, it has no effect")
+    add("--version", action="version", version=f"{program} version: itk-regopt {__version__}")
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, list[str]]:

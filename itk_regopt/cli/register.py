@@ -1,6 +1,7 @@
 """Register two images, or the frames of one series, with presets or elastix's parameter files."""
 
 import argparse
+import itertools
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -9,40 +10,47 @@ from typing import Any
 from itk_regopt.api.arguments import all_overrides, load_inputs
 from itk_regopt.api.registration import start_from
 from itk_regopt.cli import INTERRUPTED
-from itk_regopt.cli.options import add_run_options, run_options
+from itk_regopt.cli.options import add_run_options, add_stock_options, run_options
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.io.motion_file import write_model
 from itk_regopt.plan.quality import further, warn_of_doubts
 from itk_regopt.plan.stages import SeriesStage
 from itk_regopt.run.chain import uses_points
-from itk_regopt.run.folder import LOG_LEVELS, UNFINISHED, Log
+from itk_regopt.run.folder import Log
 from itk_regopt.run.folder_run import Run
-from itk_regopt.run.names import H5, MODEL, REPORT, TFM
+from itk_regopt.run.names import H5, MODEL, REPORT, TFM, UNFINISHED
 from itk_regopt.run.result import RegistrationResult, pair_result, save_in, series_result
 from itk_regopt.settings.presets import FOR_PAIRS
 
 _LOG = "elastix.log"
 
 
+_SEVERAL, _FURTHER = ("f", "m", "fMask", "mMask"), range(1, 30)
 _STOCK_FLAGS = [
-    *(f"-{flag}{n}" for flag in ("f", "m", "fMask", "mMask") for n in range(1, 10)),
     *(f"-fmesh{letter}{n}" for letter in "ABCD" for n in range(4)),
-    *("-labels", "-ipp", "-mean", "-covariance", "-evectors", "-evalues", "-priority"),
+    *("-labels", "-ipp", "-mean", "-covariance", "-evectors", "-evalues"),
 ]
 
 
 class _Refusal(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
         raise InputError(
-            f"elastix's {flag} is not taken: a run has one image, mask and point set for each "
-            "side. Leave it out, or run this stage in elastix and give its result as -t0."
+            f"elastix's {flag} is not taken: a run has no meshes or shape models. "
+            "Leave it out, or run this stage in elastix and give its result as -t0."
         )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-f", "-f0", "--fixed", required=True, metavar="IMAGE", help="a file or a DICOM folder")
+    add(
+        "-f",
+        "-f0",
+        "--fixed",
+        required=True,
+        metavar="IMAGE",
+        help="a file or a DICOM folder; -f1, -f2 … add more",
+    )
     add(
         "-m", "-m0", "--moving", required=True, metavar="IMAGE", help="for a series, the same image"
     )
@@ -65,10 +73,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("-mp", "--moving-points", metavar="FILE", help="their partners, matched by row")
     add("--optimizer", metavar="NAME", help="replaces each map's Optimizer")
-    add("-loglevel", "--loglevel", choices=LOG_LEVELS, default="info")
     add("--report", action="store_true", help=f"also write {REPORT}")
     add_run_options(parser)
+    add_stock_options(parser, "elastix")
+    for flag, number in itertools.product(_SEVERAL, _FURTHER):
+        add(f"-{flag}{number}", help=argparse.SUPPRESS)
     add(*_STOCK_FLAGS, dest="stock_flag", action=_Refusal, help=argparse.SUPPRESS)
+
+
+def _numbered(arguments: argparse.Namespace, flag: str, first: str | None) -> list[str]:
+    """The files of -f0, -f1 and so on."""
+    given = [first, *(getattr(arguments, f"{flag}{number}") for number in _FURTHER)]
+    found = list(map(str, itertools.takewhile(bool, given)))
+    if any(given[len(found) :]):
+        raise InputError(f"-{flag}{len(found)} is missing. Number them from 0, without gaps.")
+    return found
 
 
 def _save(job: Run, out: Path) -> RegistrationResult | None:
@@ -91,10 +110,11 @@ def _save(job: Run, out: Path) -> RegistrationResult | None:
 def run(arguments: argparse.Namespace) -> int:
     a, options = arguments, run_options(arguments)
     out, maps = prepare_output_folder(a.out), a.preset or [FOR_PAIRS]
-    images, masks = (a.fixed, a.moving), (a.fixed_mask, a.moving_mask)
-    pair = load_inputs(images, masks, (a.fixed_points, a.moving_points))
+    firsts = a.fixed, a.moving, a.fixed_mask, a.moving_mask
+    files = [_numbered(a, flag, first) for flag, first in zip(_SEVERAL, firsts, strict=True)]
+    images, pair = firsts[:2], load_inputs(files[:2], files[2:], (a.fixed_points, a.moving_points))
     overrides = all_overrides(options["overrides"], a.optimizer)
-    job = Run(pair, maps, start_from(a.initial), overrides, a.seed)
+    job = Run(pair, maps, start_from(a.initial, pair.fixed.grid), overrides, a.seed)
     if a.report and (
         pair.fixed.grid.dim > 3 or any(isinstance(r.stage, SeriesStage) for r in job.routes)
     ):
@@ -102,7 +122,7 @@ def run(arguments: argparse.Namespace) -> int:
     landmarks = pair.points if a.report and not uses_points(job.routes) else None
     if landmarks:
         job.pair = replace(pair, points=None)
-    inputs = *images, *masks, *maps, a.fixed_points, a.moving_points
+    inputs = *itertools.chain(*files), *maps, a.fixed_points, a.moving_points
     folder = job.folder(out, inputs, [out / name for name in (TFM, H5, MODEL, REPORT, _LOG)])
     log = Log(a.loglevel, not a.quiet, out / _LOG)
     job.execute(folder, log, a.threads, options["progress"] and a.loglevel == "info")

@@ -1,11 +1,13 @@
 """One transform of a chain, as the keys of a TransformParameters file, and back."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
+from itk_regopt.io.transform_files import itk_entry, of_itk_entry
 from itk_regopt.io.transforms import from_itk_order, itk_order
 from itk_regopt.settings.components import LINEAR_STACKS, TRANSFORMS
 from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map
@@ -63,7 +65,7 @@ def transform_keys(transform: Parametric) -> ParameterMap:
         keys = _parameter_keys(_NAMES[transform.kind], itk_order(transform))
         if transform.kind != "translation":
             keys["CenterOfRotationPoint"] = transform.center
-        if transform.kind == "rigid":
+        if (transform.kind, transform.dim) == ("rigid", 3):
             keys["ComputeZYX"] = transform.zyx
     return as_parameter_map(keys)
 
@@ -117,7 +119,31 @@ def _numbers(keys: ParameterMap, name: str, count: int, default: Any = None) -> 
 
 def dimension_of(keys: ParameterMap) -> int:
     """The number of axes of a transform map."""
-    return int(_numbers(keys, "FixedImageDimension", 1, len(keys.get("Size", ())) or None)[0])
+    listed = ["Size", "GridSize", "CenterOfRotationPoint"]
+    listed += ["TransformParameters"] * (word_of(keys, "Transform") == "TranslationTransform")
+    told = next((len(keys[name]) for name in listed if keys.get(name)), None)
+    if "FixedImageDimension" not in keys and not told:
+        raise InputError("The transform does not tell its dimension. Add FixedImageDimension.")
+    return int(_numbers(keys, "FixedImageDimension", 1, told)[0])
+
+
+def itk_keys(transform: Parametric) -> ParameterMap:
+    """The keys by which elastix stands for an ITK transform."""
+    kind, values, fixed = itk_entry(transform)
+    keys = {"ITKTransformFixedParameters": fixed, "ITKTransformParameters": values}
+    name = transform_keys(transform)["Transform"]
+    return as_parameter_map(keys | {"ITKTransformType": kind, "Transform": name})
+
+
+def of_itk_keys(keys: ParameterMap) -> Parametric | None:
+    """The inverse of `itk_keys`; None for a kind that we lack."""
+    found = re.fullmatch(r"(\w+)_(?:double|float)_([23])_\2", word_of(keys, "ITKTransformType"))
+    names = "ITKTransformParameters", "ITKTransformFixedParameters"
+    try:
+        values, fixed = (np.array([w for w in keys.get(n, ()) if w], float) for n in names)
+        return found and of_itk_entry(found[1], values, fixed, int(found[2]))
+    except ValueError:
+        return None
 
 
 def grid_in(keys: ParameterMap, prefix: str = "") -> Grid:

@@ -10,7 +10,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -19,7 +19,7 @@ import numpy as np
 
 from itk_regopt.errors import RegistrationError
 from itk_regopt.images.geometry import Image
-from itk_regopt.io.images import grid_of, to_itk
+from itk_regopt.io.images import grid_of, to_itk, with_channels
 from itk_regopt.io.loading import using_itk
 from itk_regopt.io.points import write_points
 from itk_regopt.pair.inputs import Pair
@@ -94,6 +94,36 @@ def transformix_field(path: Path, dim: int, folder: Path) -> Image:
     return Image(_voxels(field), grid_of(field))
 
 
+def transformix(
+    maps: list[ParameterMap],
+    image: Image | None,
+    points: str | None,
+    wanted: Sequence[bool],
+    folder: Path,
+) -> tuple[dict[str, Image], dict[str, bytes]]:
+    """The images and the point files that transformix makes of a chain, by their names.
+
+    `wanted` asks for the deformation field, the Jacobian's determinant and its matrix.
+    """
+    import itk
+
+    blank = np.zeros((4,) * len(maps[-1]["Size"]), np.float32)
+    moving = _as("f4", image) if image else itk.image_from_array(blank)
+    method = itk.TransformixFilter[type(moving)].New(MovingImage=moving)
+    method.SetTransformParameterObject(parameter_object(maps))
+    method.SetComputeDeformationField(wanted[0])
+    method.SetComputeDeterminantOfSpatialJacobian(wanted[1])
+    method.SetComputeSpatialJacobian(wanted[2])
+    if points:
+        method.SetFixedPointSetFileName(os.path.abspath(points))
+    _update(method, folder)
+    images = {path.stem: with_channels(path, "Jacobian") for path in folder.glob("*Jacobian.mha")}
+    outputs = {"result": method.GetOutput()} if image else {}
+    outputs |= {"deformationField": method.GetOutputDeformationField()} if wanted[0] else {}
+    images |= {name: Image(_voxels(one), grid_of(one)) for name, one in outputs.items()}
+    return images, {path.name: path.read_bytes() for path in folder.glob("outputpoints.*")}
+
+
 def elastix_stage(
     pair: Pair,
     parameters: ParameterMap,
@@ -105,8 +135,8 @@ def elastix_stage(
     """Run one map."""
     import itk
 
-    fixed, moving = _as("f4", pair.fixed), _as("f4", pair.moving)
-    method = itk.ElastixRegistrationMethod.New(fixed, moving)
+    first = (pair.channels or [pair])[0]
+    method = itk.ElastixRegistrationMethod.New(_as("f4", first.fixed), _as("f4", first.moving))
     ours: ParameterMap = {
         "FixedInternalImagePixelType": ("float",),
         "MovingInternalImagePixelType": ("float",),
@@ -116,10 +146,15 @@ def elastix_stage(
         "WriteFinalTransformParameters": ("true",),
         "OutputTransformParameterFileFormat": ("txt",),
     }
-    method.SetParameterObject(parameter_object([parameters | ours]))
-    for side, mask in (("Fixed", pair.fixed_mask), ("Moving", pair.moving_mask)):
-        if mask is not None:
-            getattr(method, f"Set{side}Mask")(_as("u1", Image(mask.array != 0, mask.grid)))
+    kept = {name: words for name, words in parameters.items() if "ITK" not in name}
+    method.SetParameterObject(parameter_object([kept | ours]))
+    for number, one in enumerate(pair.channels or [pair]):
+        if number:
+            method.AddFixedImage(_as("f4", one.fixed))
+            method.AddMovingImage(_as("f4", one.moving))
+        for side, mask in (("Fixed", one.fixed_mask), ("Moving", one.moving_mask)):
+            if mask is not None:
+                getattr(method, f"Add{side}Mask")(_as("u1", Image(mask.array != 0, mask.grid)))
     for side, points in zip(("Fixed", "Moving"), pair.points or (), strict=False):
         write_points(points, folder / f"{side}.txt")
         getattr(method, f"Set{side}PointSetFileName")(str(folder / f"{side}.txt"))

@@ -11,12 +11,12 @@ import numpy as np
 from itk_regopt.elastix import stock
 from itk_regopt.elastix.links import (
     Link,
-    dimension_of,
     geometry_keys,
     grid_in,
     is_native,
     links_of,
     native_transform,
+    of_itk_keys,
     transform_keys,
     word_of,
 )
@@ -40,7 +40,7 @@ from itk_regopt.transforms.base import Parametric, Transform, chained
 from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.fitting import of_field
 
-# elastix 5.2 renamed this key. Both names are written, so that any transformix follows the chain.
+# elastix 5.2 renamed this key. A link gets both names, so that any transformix follows it.
 _INITIAL = ("InitialTransformParameterFileName", "InitialTransformParametersFileName")
 _FILES = ("DeformationFieldFileName", "TransformFileName", "MultiBSplineTransformWithNormalLabels")
 _NONE = "NoInitialTransform"
@@ -53,6 +53,10 @@ class Start(NamedTuple):
     transform: Transform | None = None
     links: Sequence[Link] = ()
     files: Sequence[Path] = ()
+    last_file: Path | None = None
+    """The TransformParameters file that holds the chain, if it came from one."""
+    maps: Sequence[ParameterMap] = ()
+    """The maps of an `itk.ParameterObject`, if it came from one."""
 
     @classmethod
     def of(cls, transform: Transform | None, files: Sequence[Path] = ()) -> "Start":
@@ -65,16 +69,31 @@ def field_path(path: Path) -> Path:
 
 
 def link_map(
-    link: Link, grid: Grid, output: Output, path: Path, previous: Path | None = None
+    link: Link,
+    grid: Grid,
+    output: Output,
+    path: Path,
+    previous: Path | None = None,
+    itk_file: Path | None = None,
 ) -> ParameterMap:
-    """The transform map of a link that is to be at `path`. A dense field is written beside it."""
+    """The transform map of a link that is to be at `path`. A dense field is written beside it.
+
+    If the link is in an `itk_file` too, the map refers to that.
+    """
     source = link.source
-    keys = transform_keys(source) if isinstance(source, Parametric) else source
+    keys = transform_keys(source) if isinstance(source, Parametric) else dict(source)
+    keys.pop(_INITIAL[1], None)
+    if itk_file and not isinstance(source, Dense):
+        count = keys["NumberOfParameters"]
+        keys = {"Transform": ("File",), "NumberOfParameters": count}
+        keys["TransformFileName"] = (os.path.abspath(itk_file),)
     if isinstance(source, Dense):
         write_image(Image(source.vectors[0], source.grid), field_path(path))
         keys["DeformationFieldFileName"] = (os.path.abspath(field_path(path)),)
     shared = {
-        **dict.fromkeys(_INITIAL, _NONE if previous is None else os.path.abspath(previous)),
+        **(
+            dict.fromkeys(_INITIAL, os.path.abspath(previous)) if previous else {_INITIAL[0]: _NONE}
+        ),
         "HowToCombineTransforms": "Add" if link.added else "Compose",
         "FixedImageDimension": grid.dim,
         "MovingImageDimension": grid.dim,
@@ -86,7 +105,20 @@ def link_map(
     keys = keys | as_parameter_map(shared) | output.for_transformix()
     if word_of(keys, "Transform").endswith("StackTransform"):  # frames must not be blended
         keys["ResampleInterpolator"] = ("FinalReducedDimensionBSplineInterpolator",)
+        keys["FinalBSplineInterpolationOrder"] = (str(output.degree),)
+    elif output.recursive and word_of(keys, "Transform") == "BSplineTransform":
+        keys["Transform"] = ("RecursiveBSplineTransform",)
     return keys
+
+
+def as_asked(links: Sequence[Link], output: Output) -> Link:
+    """The last link. Alone, it may as well be added, if its map says so."""
+    return links[-1] if links[1:] else links[-1]._replace(added=output.added)
+
+
+def linked(keys: ParameterMap, previous: str) -> ParameterMap:
+    """A transform map as elastix returns it: with one key for the file before it."""
+    return {k: v for k, v in keys.items() if k != _INITIAL[1]} | {_INITIAL[0]: (previous,)}
 
 
 def write_chain(
@@ -114,6 +146,12 @@ def _located(name: str, beside: Path) -> Path:
     )
 
 
+def _previous(keys: ParameterMap) -> str:
+    """The name of the initial transform's file, if there is one."""
+    name = word_of(keys, _INITIAL[0], word_of(keys, _INITIAL[1]))
+    return "" if name == _NONE else name
+
+
 def _chain_of_files(path: Path) -> dict[Path, ParameterMap]:
     """A file's map and those of its initial transforms, the first applied first."""
     found: dict[Path, ParameterMap] = {}
@@ -125,17 +163,25 @@ def _chain_of_files(path: Path) -> dict[Path, ParameterMap]:
             )
         keys = found[path] = read_parameter_file(path)
         keys |= {n: (str(_located(word_of(keys, n), path)),) for n in _FILES if n in keys}
-        name = word_of(keys, _INITIAL[0], word_of(keys, _INITIAL[1], _NONE))
-        if name == _NONE:
+        if not (name := _previous(keys)):
             return dict(reversed(found.items()))
         path = _located(name, path)
 
 
 def _links_in(keys: ParameterMap) -> list[Link]:
     name, added = word_of(keys, "Transform"), word_of(keys, "HowToCombineTransforms") == "Add"
-    if not keys.keys() & {"NumberOfParameters", "ITKTransformParameters", *_FILES}:
+    if not keys.keys() & {
+        "NumberOfParameters",
+        "TransformParameters",
+        "ITKTransformParameters",
+        *_FILES,
+    }:
         raise InputError("This is no transform. Give a TransformParameters file, not a map.")
-    if word_of(keys, "UseDirectionCosines") == "false":
+    if name == "ExternalTransform":
+        raise InputError(
+            "An ExternalTransform is only an address in memory. Give the ITK transform."
+        )
+    if word_of(keys, "UseDirectionCosines") == "false" and "Size" in keys:
         grid = grid_in(keys)
         if not np.allclose(grid.direction, np.eye(grid.dim)):
             raise InputError(
@@ -144,8 +190,12 @@ def _links_in(keys: ParameterMap) -> list[Link]:
             )
     if is_native(keys):
         return [Link(native_transform(keys), added)]
-    if name == "File" and not added:
-        return links_of(read_itk_transform(word_of(keys, "TransformFileName")))
+    if single := of_itk_keys(keys):
+        return [Link(single, added)]
+    if name == "File":
+        first, *others = links_of(read_itk_transform(word_of(keys, "TransformFileName")))
+        if not (added and others):
+            return [first._replace(added=added), *others]
     if word_of(keys, "DeformationFieldInterpolationOrder") == "1":
         voxels = load_voxels(word_of(keys, "DeformationFieldFileName"), "deformation field")
         if voxels.array.shape[voxels.dim :] != (voxels.dim,):
@@ -154,20 +204,37 @@ def _links_in(keys: ParameterMap) -> list[Link]:
     return [Link(keys, added)]
 
 
-def start_of(maps: Sequence[ParameterMap], files: Sequence[Path] = ()) -> Start:
+def _is_4d(keys: ParameterMap) -> bool:
+    return word_of(keys, "FixedImageDimension") == "4" or len(keys.get("Size", ())) == 4
+
+
+def all_native(maps: Sequence[ParameterMap]) -> bool:
+    """Whether the engine has every transform of a chain."""
+    if _is_4d(maps[-1]):
+        return False
+    return all(isinstance(link.source, Parametric) for keys in maps for link in _links_in(keys))
+
+
+def _start_of(maps: Sequence[ParameterMap], grid: Grid | None) -> Start:
     """The chain of transform maps. Up to the last kind that we lack, it becomes one dense field.
 
-    A 4D chain has no transform of ours.
+    The fixed image's `grid` stands in where they do not tell theirs. A 4D chain has no transform
+    of ours.
     """
-    if dimension_of(maps[-1]) > 3:
+    if grid is not None:
+        told = as_parameter_map({"FixedImageDimension": grid.dim, **geometry_keys(grid)})
+        bare = [not keys.keys() & {"Size", "FixedImageDimension"} for keys in maps]
+        maps = [told | keys if without else keys for keys, without in zip(maps, bare, strict=True)]
+    if _is_4d(maps[-1]):
         added = (word_of(keys, "HowToCombineTransforms") == "Add" for keys in maps)
-        return Start(None, list(map(Link, maps, added)), files)
+        return Start(None, list(map(Link, maps, added)))
     links = [link for keys in maps for link in _links_in(keys)]
     foreign = [(i, keys) for i, (keys, _) in enumerate(links, 1) if isinstance(keys, dict)]
     count = 0
     transform: Transform | None = None
     if foreign:
-        count, grid = foreign[-1][0], grid_in(foreign[-1][1])
+        count, last = foreign[-1]
+        grid = grid_in(last) if "Size" in last or grid is None else grid
         with tempfile.TemporaryDirectory(prefix="itk-regopt-") as folder:
             paths = numbered(Path(folder), "Transform", count)
             write_chain(links[:count], grid, paths)
@@ -175,19 +242,40 @@ def start_of(maps: Sequence[ParameterMap], files: Sequence[Path] = ()) -> Start:
     for source, added_to in links[count:]:
         assert isinstance(source, Parametric)
         transform = chained(transform, source, added_to)
-    return Start(transform, links, files)
+    return Start(transform, links)
 
 
-def read_start(path: FilePath) -> Start:
-    """The chain of a TransformParameters file, or of an ITK transform file."""
-    path = Path(path)
-    text = read_bytes(path, 8) == b"#Insight"
-    if text or path.suffix.lower() in (".tfm", ".h5", ".hdf5", ".mat"):
-        return Start.of(read_itk_transform(path), [path])
-    found = _chain_of_files(path.resolve())
+def read_chain(path: FilePath) -> tuple[list[ParameterMap], list[Path]]:
+    """The maps of a TransformParameters file and of those before it, and all files they need."""
+    found = _chain_of_files(Path(path).resolve())
     named = [Path(keys[name][0]) for keys in found.values() for name in _FILES if name in keys]
+    return list(found.values()), [*found, *named]
+
+
+def start_of(maps: Sequence[ParameterMap], grid: Grid | None = None) -> Start:
+    """The chain of an `itk.ParameterObject`'s maps, after any file that the first refers to."""
+    name = _previous(maps[0])
+    if name and not Path(name).is_file():
+        raise InputError(
+            f"The initial transform refers to '{name}', which is missing. Give that file's whole "
+            f'path, or set {_INITIAL[0]} to "{_NONE}".'
+        )
+    earlier, files = read_chain(name) if name else ([], [])
+    return _start_of([*earlier, *maps], grid)._replace(files=files, maps=maps)
+
+
+def is_itk_file(path: Path) -> bool:
+    text = read_bytes(path, 8) == b"#Insight"
+    return text or path.suffix.lower() in (".tfm", ".h5", ".hdf5", ".mat")
+
+
+def read_start(path: FilePath, grid: Grid | None = None) -> Start:
+    """The chain of a TransformParameters file, or of an ITK transform file."""
+    if is_itk_file(path := Path(path)):
+        return Start.of(read_itk_transform(path), [path])
+    maps, files = read_chain(path)
     try:
-        return start_of(list(found.values()), [*found, *named])
+        return _start_of(maps, grid)._replace(files=files, last_file=path)
     except InputError as error:
         raise InputError(f"Cannot use '{path}': {error}") from None
 

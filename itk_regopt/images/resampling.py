@@ -72,6 +72,16 @@ def resample(
     return _by_slabs(grid, sampled, np.empty(grid.shape, np.float32))
 
 
+def resample_channels(image: Image, grid: Grid, move: Mover, degree: int, fill: float) -> Image:
+    """`resample`, for an image that may have channels."""
+    if image.array.ndim == image.grid.dim:
+        return resample(image, grid, move, degree, fill)
+    channels = (Image(one, image.grid) for one in np.moveaxis(image.array, -1, 0))
+    return Image(
+        np.stack([resample(c, grid, move, degree, fill).array for c in channels], -1), grid
+    )
+
+
 def _nearest(image: Image, grid: Grid, move: Mover | None, fill: float) -> Image:
     with np.errstate(invalid="ignore"):
         held = np.array(fill).astype(image.array.dtype)
@@ -116,17 +126,33 @@ def displacement_field(move: Mover, grid: Grid) -> Image:
     return _by_slabs(grid, vectors_at, np.empty((*grid.shape, grid.dim), np.float32))
 
 
+def _slopes(move: Mover, cloud: Cloud) -> tuple[list[np.ndarray], np.ndarray]:
+    """The (dim, n) changes of the moved points along each axis of the cloud, and their frame."""
+    columns, step = [], 0.05
+    for offset in np.eye(4, dtype=np.float32)[: cloud.dim] * step:
+        ahead, behind = (move(Cloud(cloud.array + o, cloud.frame)) for o in (offset, -offset))
+        columns.append((ahead.array - behind.array)[0, :, : cloud.dim].T / (2 * step))
+    return columns, ahead.frame
+
+
 def jacobian_determinant(move: Mover, grid: Grid) -> Image:
     """The local change of volume at every voxel centre; at or below zero the map folds."""
 
     def determinants_at(cloud: Cloud) -> np.ndarray:
-        columns, step = [], 0.05
-        for offset in np.eye(4, dtype=np.float32)[: grid.dim] * step:
-            ahead, behind = (move(Cloud(cloud.array + o, cloud.frame)) for o in (offset, -offset))
-            columns.append((ahead.array - behind.array)[0, :, : grid.dim].T / (2 * step))
-        return np.linalg.det(ahead.frame) / np.linalg.det(cloud.frame) * determinant(columns)
+        columns, frame = _slopes(move, cloud)
+        return np.linalg.det(frame) / np.linalg.det(cloud.frame) * determinant(columns)
 
     return _by_slabs(grid, determinants_at, np.empty(grid.shape, np.float32))
+
+
+def jacobian_matrix(move: Mover, grid: Grid) -> Image:
+    """The physical derivatives of the map at every voxel centre, row by row in one channel each."""
+
+    def matrices_at(cloud: Cloud) -> np.ndarray:
+        columns, frame = _slopes(move, cloud)
+        return frame[:-1, :-1] @ np.transpose(columns) @ cloud.to_frame[:-1, :-1]
+
+    return _by_slabs(grid, matrices_at, np.empty((*grid.shape, grid.dim**2), np.float32))
 
 
 def determinant(columns: Sequence[Any]) -> np.ndarray:

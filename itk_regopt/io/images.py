@@ -184,7 +184,10 @@ def as_image(source: Any, name: str = "image") -> Image:
                 "Give a folder with one, or register them as a series."
             )
         return series[0]
-    voxels = load_voxels(source, name)
+    return grey_image(load_voxels(source, name), name)
+
+
+def grey_image(voxels: Voxels, name: str) -> Image:
     array = grey_values(voxels, name)
     if array.ndim == 4 and len(array) == 1:
         array = array[0]
@@ -193,6 +196,28 @@ def as_image(source: Any, name: str = "image") -> Image:
             f"The {name} has {array.ndim} axes. Give a 2D or 3D image, or register it as a series."
         )
     return Image(array, voxels.grid(array.ndim))
+
+
+def with_channels(source: Any, name: str, grid: Grid | None = None) -> Image:
+    """An image of any number of axes, with its channels as one more, last axis if it has several.
+
+    A bare array is taken to lie on `grid` if it has that shape, before any channels.
+    """
+    if isinstance(source, str | os.PathLike) and os.path.isdir(source):
+        return as_image(source, name)
+    if isinstance(source, np.ndarray) and grid is not None:
+        if source.shape[:-1] != grid.shape or source.ndim != grid.dim + 1:
+            return placed(source, grid, name)
+        source = Image(source, grid)
+    voxels = load_voxels(source, name)
+    if voxels.array.ndim == voxels.dim:
+        if voxels.dim == 4 and len(voxels.array) == 1:
+            return Image(grey_values(voxels, name)[0], voxels.grid(3))
+        return Image(grey_values(voxels, name), voxels.grid(voxels.dim))
+    return Image(
+        voxels.array.astype(voxels.array.dtype.newbyteorder("="), copy=False),
+        voxels.grid(voxels.dim),
+    )
 
 
 def grid_of(image: Any) -> Grid:
@@ -205,22 +230,34 @@ def grid_of(image: Any) -> Grid:
     return Grid.of(tuple(region.GetSize()), place.spacing, origin, place.direction)
 
 
-def _wrapped_type(array: np.ndarray, vector: bool) -> str:
+def _wrapped_type(array: np.ndarray) -> str:
     """The smallest type that ITK's Python wraps and that holds the values."""
-    codes = ("f4", "f8") if vector else tuple(_PIXEL_TYPES)
-    if array.dtype.kind in "iu" and array.itemsize == 8 and not vector:
+    if array.dtype.kind in "iu" and array.itemsize == 8:
         return "i4" if array.min() >= -(2**31) and array.max() < 2**31 else "f8"
-    return next((code for code in codes if np.can_cast(array.dtype, code)), "f8")
+    return next((code for code in _PIXEL_TYPES if np.can_cast(array.dtype, code)), "f8")
+
+
+def _blank(itk: Any, array: np.ndarray, dim: int) -> Any:
+    """An image without voxels, of a type that holds the array."""
+    code = _wrapped_type(array)
+    if array.ndim == dim:
+        return itk.Image[getattr(itk, _PIXEL_TYPES[code]), dim].New()
+    code, channels = "f8" if code in ("i4", "u4") else code, array.shape[-1]
+    pixel = getattr(itk, _PIXEL_TYPES[code])
+    if code == "u1" and channels in (3, 4):
+        return itk.Image[(itk.RGBPixel if channels == 3 else itk.RGBAPixel)[pixel], dim].New()
+    if code in ("f4", "f8") and 2 <= channels <= 4:
+        return itk.Image[itk.Vector[pixel, channels], dim].New()
+    made = itk.VectorImage[pixel, dim].New()
+    made.SetNumberOfComponentsPerPixel(channels)
+    return made
 
 
 def to_itk(image: Image) -> Any:
-    """A copy as an `itk.Image`; a vector image gets `itk.Vector` pixels."""
-    grid, vector = image.grid, image.array.ndim > image.grid.dim
-    code = _wrapped_type(image.array, vector)
+    """A copy as an ITK image. Channels become colour or `itk.Vector` pixels, where those fit."""
+    grid = image.grid
     with using_itk() as itk:
-        pixel = getattr(itk, _PIXEL_TYPES[code])
-        made = itk.Image[itk.Vector[pixel, image.array.shape[-1]] if vector else pixel, grid.dim]
-        made = made.New()
+        made = _blank(itk, image.array, grid.dim)
         made.SetRegions(grid.size)
         made.Allocate()
         itk.array_view_from_image(made)[...] = image.array

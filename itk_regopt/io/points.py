@@ -214,6 +214,10 @@ def read_points(
     return as_points(Path(path), image, one_based=one_based, coordinates=coordinates)
 
 
+def holds_indices(path: FilePath) -> bool:
+    return _read(path).system == "index"
+
+
 def read_point_labels(path: FilePath) -> list[str] | None:
     """The name of each point, or None if the file gives none."""
     labels = _read(path).labels

@@ -35,7 +35,9 @@ _CLASSES: dict[Kind, str] = {
 }
 
 
-def _entry(single: Parametric, dim: int) -> str:
+def itk_entry(single: Parametric) -> tuple[str, np.ndarray, np.ndarray]:
+    """ITK's name of a transform's type, its parameters and its fixed parameters."""
+    dim = single.dim
     if isinstance(single, Lattice):
         name = "BSplineTransform" if isinstance(single, BSpline) else "DisplacementFieldTransform"
         grid = single.grid
@@ -45,20 +47,22 @@ def _entry(single: Parametric, dim: int) -> str:
         name = _CLASSES[single.kind].format(dim)
         fixed = np.r_[single.center, [float(single.zyx)] * (name == "Euler3DTransform")]
         fixed = fixed[:0] if single.kind == "translation" else fixed
-    values, held = (" ".join(map(repr, v.tolist())) for v in (itk_order(single), fixed))
-    return f"{name}_double_{dim}_{dim}\nParameters: {values}\nFixedParameters: {held}"
+    return f"{name}_double_{dim}_{dim}", itk_order(single), fixed
 
 
-def _write_tfm(transform: Transform, grid: Grid, path: FilePath) -> None:
-    dim = grid.dim
-    entries = [_entry(single, dim) for single in reversed(singles_of(transform, grid))]
-    if len(entries) > 1:
-        entries.insert(0, f"CompositeTransform_double_{dim}_{dim}")
+def _write_tfm(transform: Transform, grid: Grid, path: FilePath, composite: bool) -> None:
+    entries = []
+    for name, *lists in map(itk_entry, reversed(singles_of(transform, grid))):
+        values, held = (" ".join(map(repr, one.tolist())) for one in lists)
+        entries.append(f"{name}\nParameters: {values}\nFixedParameters: {held}")
+    if composite or len(entries) > 1:
+        entries.insert(0, f"CompositeTransform_double_{grid.dim}_{grid.dim}")
     body = "".join(f"#Transform {i}\nTransform: {entry}\n" for i, entry in enumerate(entries))
     write_text(path, f"#Insight Transform File V1.0\n{body}")
 
 
-def _single(name: str, values: np.ndarray, fixed: np.ndarray, dim: int) -> Parametric | None:
+def of_itk_entry(name: str, values: np.ndarray, fixed: np.ndarray, dim: int) -> Parametric | None:
+    """The transform of an ITK class, if we have its kind. A misfit raises ValueError."""
     if name == "BSplineTransform":
         size, origin, spacing = fixed[: 3 * dim].reshape(3, dim)
         grid = Grid.of(size, spacing, origin, fixed[3 * dim :])
@@ -84,7 +88,7 @@ def read_tfm(path: FilePath) -> Transform | None:
     for name, dim, *lists in reversed(entries):
         try:
             values, fixed = (np.array(words.split(), float) for words in lists)
-            single = _single(name, values, fixed, int(dim))
+            single = of_itk_entry(name, values, fixed, int(dim))
         except ValueError:
             return None
         if single is None:
@@ -110,11 +114,18 @@ def read_itk_transform(path: FilePath) -> Transform:
     return from_itk_transform(transforms[0])
 
 
+def write_in_any_format(
+    transform: Transform, grid: Grid, path: FilePath, composite: bool = False
+) -> None:
+    """To a file that ITK reads. With `composite`, a single transform is wrapped as one too."""
+    if Path(path).suffix in (".tfm", ".txt"):
+        return _write_tfm(transform, grid, path, composite)
+    with atomic_path(path) as temporary, using_itk() as itk:
+        itk.transformwrite([to_itk_transform(transform, grid, composite)], os.fspath(temporary))
+
+
 def write_itk_transform(transform: Transform, grid: Grid, path: FilePath) -> None:
     """To a .tfm or .h5 file, from fixed to moving points in LPS, as ITK and 3D Slicer read it."""
-    if Path(path).suffix == ".tfm":
-        return _write_tfm(transform, grid, path)
-    if Path(path).suffix != ".h5":
+    if Path(path).suffix not in (".tfm", ".h5"):
         raise InputError(f"'{path}' is no name for an ITK transform. End it in .tfm or .h5.")
-    with atomic_path(path) as temporary, using_itk() as itk:
-        itk.transformwrite([to_itk_transform(transform, grid)], os.fspath(temporary))
+    write_in_any_format(transform, grid, path)

@@ -94,16 +94,16 @@ def singles_of(transform: Transform, grid: Grid) -> list[Parametric]:
     return [Dense.of(nodes, displacement_field(transform.move, nodes).array)]
 
 
-def to_itk_transform(transform: Transform, grid: Grid) -> Any:
+def to_itk_transform(transform: Transform, grid: Grid, composite: bool = False) -> Any:
     """A real ITK transform. ITK cannot add transforms: such a sum becomes a field on `grid`."""
     with using_itk() as itk:
         singles = [_single(single) for single in singles_of(transform, grid)]
-        if len(singles) == 1:
+        if len(singles) == 1 and not composite:
             return singles[0]
-        composite = itk.CompositeTransform[itk.D, grid.dim].New()
+        whole = itk.CompositeTransform[itk.D, grid.dim].New()
     for single in reversed(singles):  # ITK applies the last one first
-        composite.AddTransform(single)
-    return composite
+        whole.AddTransform(single)
+    return whole
 
 
 def single_from_itk(transform: Any) -> Parametric | None:

@@ -13,6 +13,7 @@ from itk_regopt.io.files import read_bytes
 from itk_regopt.io.text import format_rows, read_text
 
 _BINARY = re.compile(rb"^BINARY\s", re.M)
+_POINTS = re.compile(rb"^\s*POINTS\s+(\d+)\s+(\w+)[ \t\r]*\n", re.M)
 
 
 _TYPES = {
@@ -41,10 +42,25 @@ def vtk_points(path: FilePath) -> tuple[np.ndarray, bytes]:
     """The points of a legacy VTK file as it lists them, and its content."""
     data = read_bytes(path)
     data = data if _BINARY.search(data[:1024]) else read_text(path).encode()
-    found = re.search(rb"^\s*POINTS\s+(\d+)\s+(\w+)[ \t\r]*\n", data, re.M)
+    found = _POINTS.search(data)
     if not found:
         raise ValueError("it has no POINTS section")
     return _array(data, found.end(), 3 * int(found[1]), found[2]).reshape(-1, 3), data
+
+
+def with_points(path: FilePath, points: np.ndarray) -> bytes:
+    """The content of a legacy VTK file with other LPS points, in the file's own coordinates."""
+    data = vtk_points(path)[1]
+    found = _POINTS.search(data)
+    assert found is not None
+    points = points * ([-1, -1, 1] if b"SPACE=RAS" in data[:1024] else 1)
+    if _BINARY.search(data[:1024]):
+        rest = data[found.end() + points.size * np.dtype(_TYPES[found[2]]).itemsize :]
+        values = points.astype(">f8").tobytes()
+    else:
+        rest = b"".join(data[found.end() :].split(maxsplit=points.size)[points.size :])
+        values = format_rows(points).encode()
+    return data[: found.start(2)] + b"double\n" + values + rest
 
 
 def vtk_cells(data: bytes, name: bytes) -> Iterator[list[int]]:

@@ -1,7 +1,7 @@
 """The terms of a cost as settings, and how each becomes an object for one level."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -27,7 +27,10 @@ class Term:
     weight: float = 1.0
 
 
+@dataclass(frozen=True)
 class SimilarityTerm(Term, ABC):
+    channel: int | None = field(default=None, kw_only=True)
+    """Which of several pairs of images it compares; None shares its weight among all."""
     by_histogram: ClassVar = False
     """Whether a few extreme voxels would spoil it."""
     symmetric: ClassVar = True
@@ -56,12 +59,9 @@ class SelfSimilarityTerm(SimilarityTerm):
         return SquaresTerm(divisor="variance").build(fixed, moving)
 
 
-@dataclass(frozen=True)
 class CorrelationTerm(SimilarityTerm):
-    subtract_mean: bool = True
-
     def build(self, fixed: np.ndarray, moving: np.ndarray) -> Similarity:
-        return Correlation(self.subtract_mean)
+        return Correlation()
 
 
 @dataclass(frozen=True)
@@ -133,6 +133,10 @@ class GroupTerm(Term):
 
 class PointsTerm(Term):
     """The distance of corresponding points. The solvers build it, as they have the points."""
+
+
+class MagnitudeTerm(Term):
+    """The squared displacement under the whole chain, at the samples. At 0, it is inverted."""
 
 
 class ConsistencyTerm(Term):

@@ -1,5 +1,6 @@
 """Two images, brought to one grid midway between them, as the channels that a level compares."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -33,6 +34,8 @@ class Scene:
     def __init__(self, grid: Grid, arrays: list[np.ndarray], insides: list[np.ndarray]) -> None:
         self.grid, self.arrays, self.insides = grid, arrays, insides
         self.inside = insides[0] & insides[1]
+        self.parts: list[Scene] = []
+        """Those that the similarities compare in its place, if there are several pairs."""
 
     def channels(self, level: SymmetricLevel) -> _Channels:
         """The locally normalized intensities and the plain ones, each scaled by its share."""
@@ -81,6 +84,12 @@ class Scene:
         self, level: SymmetricLevel, motion: BSpline, unit: float, rng: np.random.Generator
     ) -> SymmetricCost:
         """The cost of a motion at a level, whose penalties count lengths in `unit`."""
+        if self.parts:
+            levels = level.by_channel(len(self.parts)).items()
+            first, *others = (self.parts[k].cost(own, motion, unit, rng) for k, own in levels)
+            return replace(
+                first, comparisons=[c for one in (first, *others) for c in one.comparisons]
+            )
         if not self.inside.any():
             raise InputError(
                 "The images hardly overlap: no voxel lies in both, and in their masks. Check their "
@@ -117,16 +126,24 @@ class CommonDomain:
     """The space midway between a pair's images, under the affine map from one to the other."""
 
     def __init__(self, pair: Pair, matrix: np.ndarray) -> None:
-        self._images, self._masks = (pair.fixed, pair.moving), (pair.fixed_mask, pair.moving_mask)
-        self.linear = halves_of(matrix)
-        self.grid = shared_grid(self._images, self._masks, self.linear)
+        self._pair, self.linear = pair, halves_of(matrix)
+        masks = pair.fixed_mask, pair.moving_mask
+        self.grid = shared_grid((pair.fixed, pair.moving), masks, self.linear)
 
     def scene(self, scale: Scale, maps: Halfway | None = None) -> Scene:
         """The images at a scale, under the linear maps or under the whole ones."""
+        scene, *parts = (
+            self._scene(one, scale, maps) for one in (self._pair, *self._pair.channels)
+        )
+        scene.parts = parts
+        return scene
+
+    def _scene(self, pair: Pair, scale: Scale, maps: Halfway | None) -> Scene:
         grid = scale.grid(self.grid)
+        images, masks = (pair.fixed, pair.moving), (pair.fixed_mask, pair.moving_mask)
 
         def seen(side: int) -> tuple[np.ndarray, np.ndarray]:
-            image, mask, matrix = self._images[side], self._masks[side], self.linear[side]
+            image, mask, matrix = images[side], masks[side], self.linear[side]
             reduced = scale.like(self.grid, image.grid, axes_in(matrix, image.grid)).image(
                 image, mask
             )

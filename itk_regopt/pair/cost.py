@@ -17,7 +17,7 @@ from itk_regopt.images.geometry import Grid
 from itk_regopt.kernels.arithmetic import clear
 from itk_regopt.metrics.long_vectors import THREADED
 from itk_regopt.metrics.mutual_information import MutualInformation
-from itk_regopt.metrics.penalties import Penalty
+from itk_regopt.metrics.penalties import DisplacementMagnitude, Penalty
 from itk_regopt.metrics.similarity import Match, Similarity, weighted_sum
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective, tabulated
 from itk_regopt.transforms.base import Parametric, Transform
@@ -74,8 +74,7 @@ class SampledCost(Objective):
     def _bend(self, direction: np.ndarray, out: np.ndarray) -> None:
         """Add the product of the penalties' curvature with a direction."""
         for penalty in self.penalties:
-            if penalty.quadratic:
-                penalty.add(self.transform.with_parameters(direction), out)
+            penalty.bend(self.transform, direction, out)
 
     def step_length(self, step: np.ndarray) -> float:
         if isinstance(self.transform, Dense):
@@ -118,6 +117,8 @@ class PairCost(SampledCost):
         if self.initial is not None:
             self._base = self.initial.move(cloud)
             self.inputs = cloud if self.added else self._base
+        for penalty in self.penalties:
+            penalty.follow(cloud, self._base, self.inputs)
 
     def inputs_at(self, cloud: Cloud) -> Cloud:
         """The points that the transform acts on, for these points of the fixed image."""
@@ -174,7 +175,12 @@ class PairCost(SampledCost):
         if moving is None:
             return np.inf, np.zeros_like(x), CurvatureOperator(np.zeros_like)
         (weight, term), *others = self.similarities
-        if isinstance(transform, Linear) and isinstance(term, MutualInformation) and not others:
+        if (
+            isinstance(transform, Linear)
+            and isinstance(term, MutualInformation)
+            and not others
+            and not any(isinstance(one, DisplacementMagnitude) for one in self.penalties)
+        ):
             pivot, slopes = transform.entry_slopes(self.inputs)
             value, gradient, hessian = term.of_linear(
                 (self._values, moving.values, moving.weights),

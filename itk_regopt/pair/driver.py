@@ -51,14 +51,9 @@ def check_stage(pair: Pair, stage: PairStage) -> None:
     grid = pair.fixed.grid
     if isinstance(stage, LinearStage):
         size = len(Linear.start(stage.kind, grid.center).parameters)
-        if isinstance(stage.scaling, tuple) and size % len(stage.scaling):
-            raise InputError(
-                f"Scales holds {len(stage.scaling)} values for {size} parameters. "
-                "Give one for each."
-            )
     else:
         size = _lattices(pair.fixed, stage, None)[-1].count * grid.dim
-    require_memory(stage, [grid, pair.moving.grid], size)
+    require_memory(stage, [grid, pair.moving.grid] * (len(pair.channels) or 1), size)
     check_method(
         stage.optimizer, size=size, has_curvature=not any(level.windows for level in stage.levels)
     )
@@ -78,6 +73,11 @@ def _require_overlap(cost: PairCost, x: np.ndarray, pair: Pair) -> None:
         )
 
 
+def _without_spikes(pair: Pair) -> Pair:
+    fixed = without_spikes(pair.fixed, pair.fixed_mask)
+    return replace(pair, fixed=fixed, moving=without_spikes(pair.moving, pair.moving_mask))
+
+
 def run_stage(
     pair: Pair, stage: PairStage, initial: Transform | None, monitor: Monitor
 ) -> Transform:
@@ -89,11 +89,7 @@ def run_stage(
     stage = fine_enough(fine_enough(stage, pair.fixed_mask), pair.moving_mask)
     stage = at_one_scale(stage, pair, initial)
     if all(term.by_histogram for level in stage.levels for term in level.similarities):
-        fixed, moving = (
-            without_spikes(pair.fixed, pair.fixed_mask),
-            without_spikes(pair.moving, pair.moving_mask),
-        )
-        pair = replace(pair, fixed=fixed, moving=moving)
+        pair = pair.each(_without_spikes)
     transform: Parametric
     name: str
     finest = None

@@ -1,6 +1,7 @@
 """The images, masks and points of a registration."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +19,13 @@ class Pair:
     fixed_mask: Image | None = None
     moving_mask: Image | None = None
     points: tuple[np.ndarray, np.ndarray] | None = None
+    channels: tuple["Pair", ...] = ()
+    """The pairs that the similarities compare, if there are several. The two images above then
+    serve the starts and the checks."""
+
+    def each(self, change: Callable[["Pair"], "Pair"]) -> "Pair":
+        """With a change to its own images, and to each channel."""
+        return replace(change(self), channels=tuple(map(change, self.channels)))
 
 
 def checked_pair(pair: Pair, padding: bool) -> Pair:
@@ -35,4 +43,11 @@ def checked_pair(pair: Pair, padding: bool) -> Pair:
             ("moving", pair.moving, pair.moving_mask),
         )
     )
-    return Pair(fixed[0], moving[0], fixed_mask, moving_mask, pair.points)
+    return Pair(
+        fixed[0],
+        moving[0],
+        fixed_mask,
+        moving_mask,
+        pair.points,
+        tuple(checked_pair(one, padding) for one in pair.channels),
+    )

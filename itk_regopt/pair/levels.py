@@ -1,6 +1,8 @@
 """From two images and one level's settings to a cost."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,10 +14,12 @@ from itk_regopt.images.overlap import axes_in
 from itk_regopt.images.resampling import covered
 from itk_regopt.images.samplers import Sampler, Sampling
 from itk_regopt.kernels.threads import side_by_side
-from itk_regopt.metrics.penalties import Penalty, PointDistance
-from itk_regopt.metrics.terms import LatticeTerm, PointsTerm
+from itk_regopt.metrics.penalties import DisplacementMagnitude, Penalty, PointDistance
+from itk_regopt.metrics.terms import LatticeTerm, MagnitudeTerm, PointsTerm
 from itk_regopt.pair.cost import PairCost
 from itk_regopt.pair.inputs import Pair
+from itk_regopt.pair.relative import RelativeCost
+from itk_regopt.pair.summed import SummedCost
 from itk_regopt.plan.levels import PairLevel, View
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES, level_mask, typical_values
 from itk_regopt.plan.stages import PairStage
@@ -82,6 +86,25 @@ def level_cost(
     rng: np.random.Generator,
 ) -> PairCost:
     """The cost that one level minimizes."""
+    if not pair.channels:
+        return _of_one_pair(pair, stage, level, transform, initial, rng)
+    first, *others = (
+        _of_one_pair(
+            replace(pair.channels[k], points=pair.points), stage, own, transform, initial, rng
+        )
+        for k, own in level.by_channel(len(pair.channels)).items()
+    )
+    return SummedCost.of(first, others)
+
+
+def _of_one_pair(
+    pair: Pair,
+    stage: PairStage,
+    level: PairLevel,
+    transform: Parametric,
+    initial: Transform | None,
+    rng: np.random.Generator,
+) -> PairCost:
     fixed, moving = _images(pair, level, chained(initial, transform, stage.added))
     fixed_mask = level_mask(pair.fixed_mask, level.view.erosion)
     moving_mask = level_mask(pair.moving_mask, level.moving.erosion)
@@ -105,7 +128,13 @@ def level_cost(
         Sampling(fresh=False, count=TYPICAL_SAMPLES), moving, moving_mask, rng, stencil
     )
     typical = typical_values(fixed_model, sampler), typical_values(moving_model, anywhere)
-    return PairCost(
+    kind: Callable[..., PairCost] = PairCost
+    if stage.relative:
+        kind = partial(
+            RelativeCost, shares=[t.weight for t in level.similarities + level.penalties]
+        )
+        level = replace(level, penalties=tuple(replace(t, weight=1) for t in level.penalties))
+    return kind(
         fixed_model,
         moving_model,
         sampler,
@@ -129,6 +158,8 @@ def _penalties(
             penalties.append(
                 PointDistance(pair.points, grid, term.weight / unit, initial, stage.added)
             )
+        elif isinstance(term, MagnitudeTerm):
+            penalties.append(DisplacementMagnitude(term.weight))
         else:
             assert isinstance(term, LatticeTerm) and isinstance(transform, Lattice)
             penalties.append(term.build(transform.grid, unit, None))

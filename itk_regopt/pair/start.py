@@ -74,7 +74,7 @@ def candidates(pair: Pair, stage: LinearStage, initial: Transform | None) -> lis
             shifts.append(shift)
     center = carried(grid.center if stage.start == "origins" else fixed)
     if stage.center is not None:
-        center = np.array(stage.center)
+        center = carried(np.array(stage.center))
     limit = 0 if stage.kind == "translation" else stage.rotation_range
     scales = _SCALES if limit and stage.kind != "rigid" and min(grid.size) > 1 else (1.0,)
     starts = [

@@ -168,19 +168,21 @@ def _added(initial: Transform, spline: BSpline, grid: Grid) -> Transform:
     return Chain(initial, fitted(_covering(grid, grid.corners(), spline.grid), displacements), True)
 
 
+def _resampled(initial: Transform, pair: Pair) -> Pair:
+    """The pair with what a map shows of the moving image."""
+    grid, moving = pair.fixed.grid, pair.moving
+    inside = covered(region_of(moving, pair.moving_mask), grid, initial.move)
+    if pair.moving_mask is not None:
+        moving = Image(filled(moving.array, pair.moving_mask.array), moving.grid)
+    shown = resample(moving, grid, initial.move, 3, None)
+    return replace(pair, moving=shown, moving_mask=Image(inside, grid))
+
+
 def _begun(pair: Pair, stage: SymmetricStage, initial: Transform | None, monitor: Monitor) -> _Run:
     grid = pair.fixed.grid
     matrix = np.eye(grid.dim + 1) if initial is None else initial.matrix
-    if initial is not None and matrix is None:  # what that map shows of the moving image moves
-        inside = covered(region_of(pair.moving, pair.moving_mask), grid, initial.move)
-        moving = pair.moving
-        if pair.moving_mask is not None:
-            moving = Image(filled(moving.array, pair.moving_mask.array), moving.grid)
-        pair = replace(
-            pair,
-            moving=resample(moving, grid, initial.move, 3, None),
-            moving_mask=Image(inside, grid),
-        )
+    if initial is not None and matrix is None:
+        pair = pair.each(partial(_resampled, initial))
     return _Run(pair, stage, np.eye(grid.dim + 1) if matrix is None else matrix, monitor)
 
 

@@ -1,7 +1,7 @@
 """The settings of one resolution. Each kind of stage has a kind of level, with what it uses."""
 
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from itk_regopt.metrics.terms import (
     ConsistencyTerm,
     GroupTerm,
     LatticeTerm,
+    MagnitudeTerm,
     PointsTerm,
     SelfSimilarityTerm,
     SimilarityTerm,
@@ -61,7 +62,7 @@ class Level:
                 "SelfSimilarityContext needs a pair's BSplineTransform with (UseSymmetricModel "
                 '"true"), and what that needs. Start from the preset multimodal.'
             )
-        if len(self.windows) > 1:
+        if len(self.windows) > len({term.channel for term in self.windows}):
             raise InputError("Only one metric with local windows can run at a time. Keep one.")
         for term in self.penalties:
             if not isinstance(term, self._penalty_kinds):
@@ -86,15 +87,29 @@ class Level:
 class PairLevel(Level):
     moving: View = field(default_factory=View)
 
+    def by_channel(self, count: int) -> dict[int, Self]:
+        """The level for each of so many pairs that it compares. The first has the penalties."""
+        found: dict[int, Self] = {}
+        for channel in range(count):
+            terms = tuple(
+                term if term.channel == channel else replace(term, weight=term.weight / count)
+                for term in self.similarities
+                if term.channel in (None, channel)
+            )
+            if terms:
+                penalties = () if found else self.penalties
+                found[channel] = replace(self, similarities=terms, penalties=penalties)
+        return found
+
 
 class LinearLevel(PairLevel):
-    _penalty_kinds = (PointsTerm,)
+    _penalty_kinds = PointsTerm, MagnitudeTerm
 
 
 @dataclass(frozen=True, kw_only=True)
 class DenseLevel(PairLevel):
     sampling: Sampling = field(default=Sampling("nodes"), init=False)
-    _penalty_kinds: ClassVar = LatticeTerm, PointsTerm
+    _penalty_kinds: ClassVar = LatticeTerm, PointsTerm, MagnitudeTerm
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -123,7 +138,7 @@ class OnControlGrid(Level):
 
 @dataclass(frozen=True, kw_only=True)
 class SplineLevel(PairLevel, OnControlGrid):
-    _penalty_kinds: ClassVar[tuple[type, ...]] = LatticeTerm, PointsTerm
+    _penalty_kinds: ClassVar[tuple[type, ...]] = LatticeTerm, PointsTerm, MagnitudeTerm
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -78,6 +78,8 @@ class PairStage(Stage):
     """Whether it is added to the initial transform, and not composed with it."""
     outside: float | None = None
     """The moving image's value outside it; None leaves such samples out."""
+    relative: bool = False
+    """Whether a term's weight is the size of its gradient over that of the first term."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 from typing import NamedTuple
@@ -34,7 +35,9 @@ from itk_regopt.plan.progress import Monitor, Progress
 from itk_regopt.plan.quality import Quality
 from itk_regopt.plan.stages import PairStage, SeriesStage, SymmetricStage
 from itk_regopt.run.checks import pair_quality, series_quality
+from itk_regopt.settings.reader import Settings
 from itk_regopt.settings.routing import Route
+from itk_regopt.settings.terms import has_metric_for_each
 from itk_regopt.transforms.base import Transform, chained
 from itk_regopt.transforms.fitting import of_field
 
@@ -146,6 +149,8 @@ def _in_stock(
     grid, parameters = pair.fixed.grid, route.parameters | {"UseDirectionCosines": ("true",)}
     if grid.dim != pair.moving.grid.dim or grid.dim < 4:
         pair = checked_pair(pair, False)
+    if not has_metric_for_each(Settings(parameters, channels=len(pair.channels))):
+        pair = replace(pair, channels=())
     native = is_native(parameters) and (before.transform is not None or not before.links)
     with tempfile.TemporaryDirectory(prefix="itk-regopt-") as folder:
         paths = numbered(Path(folder), "Initial", len(before.links))

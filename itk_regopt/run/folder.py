@@ -1,26 +1,34 @@
 """The output folder of a run, with the files that elastix writes."""
 
 import tempfile
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from itk_regopt.elastix.transform_maps import Start, field_path, link_map, numbered, write_chain
-from itk_regopt.errors import InputError
+from itk_regopt.elastix.transform_maps import (
+    Start,
+    as_asked,
+    field_path,
+    link_map,
+    numbered,
+    write_chain,
+)
+from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.inputs import (
     FilePath,
 )
 from itk_regopt.io.files import prepare_output_folder, protect_inputs, write_text
 from itk_regopt.io.images import write_image
+from itk_regopt.io.transform_files import write_in_any_format
 from itk_regopt.plan.progress import Progress
 from itk_regopt.run.chain import Step
+from itk_regopt.run.names import LOG_LEVELS, UNFINISHED
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import write_parameter_file
-
-LOG_LEVELS = ("info", "warning", "error", "off")
-UNFINISHED = "UNFINISHED.txt"
+from itk_regopt.transforms.base import Parametric
 
 
 class Log:
@@ -74,14 +82,47 @@ class Folder:
     def __init__(self, path: FilePath, outputs: Sequence[Output], start: Start, grid: Grid) -> None:
         self.path, self._outputs, self._grid = prepare_output_folder(path), outputs, grid
         self._start = start
-        self._initial = numbered(self.path, "InitialTransformParameters", len(start.links))
+        copies = (
+            0 if start.last_file else len(start.links)
+        )  # as in elastix, a file stays where it is
+        self._initial = numbered(self.path, "InitialTransformParameters", copies)
         self._transforms = [
             self.path / f"TransformParameters.{number}.{output.transform_suffix}"
             for number, output in enumerate(outputs)
         ]
 
     def _image_path(self, number: int) -> Path:
-        return self.path / f"result.{number}.{self._outputs[number].suffix}"
+        output = self._outputs[number]
+        return self.path / f"{output.name}.{number}.{output.suffix}"
+
+    def _itk_paths(self, number: int) -> list[Path]:
+        """Those of the stage's transform for ITK and of the whole chain, as far as it asks."""
+        output = self._outputs[number]
+        ends = [""] * bool(output.itk_suffix and output.transform)
+        ends += ["-Composite"] * (len(ends) * output.composite)
+        return [
+            self.path / f"TransformParameters.{number}{end}.{output.itk_suffix}" for end in ends
+        ]
+
+    def previous(self, number: int) -> Path | None:
+        """The file that a stage's refers to."""
+        return [self._start.last_file, *self._initial, *self._transforms[:number]][-1]
+
+    def _add_for_itk(self, number: int, step: Step) -> Path | None:
+        """Returns the file of the stage's own transform."""
+        paths, source = self._itk_paths(number), step.links[-1].source
+        for path in paths:
+            path.unlink(missing_ok=True)  # it would describe an earlier result
+        if not paths:
+            return None
+        if not isinstance(source, Parametric):
+            message = f"ITK has no transform of this kind, so '{paths[0]}' is not written."
+            warnings.warn(message, RegistrationWarning, stacklevel=2)
+            return None
+        write_in_any_format(source, self._grid, paths[0])
+        if paths[1:] and step.transform and not (self._outputs[number].added and step.links[1:]):
+            write_in_any_format(step.transform, self._grid, paths[1], composite=True)
+        return paths[0]
 
     def check(self, inputs: Iterable[object], others: Iterable[Path | None]) -> None:
         """Refuse, before the work, a format that cannot be written or overwriting an input."""
@@ -89,6 +130,7 @@ class Folder:
         files = [*others, *transforms, *map(field_path, transforms), self.path / UNFINISHED]
         files += self.path.glob("IterationInfo.*.txt")
         for number, output in enumerate(self._outputs):
+            files += self._itk_paths(number)
             if output.image:
                 files.append(self._image_path(number))
                 _check_format(output, self._grid.dim)
@@ -103,8 +145,10 @@ class Folder:
         if any(later.transform for later in self._outputs[number:]):
             if number == 0:
                 write_chain(self._start.links, self._grid, self._initial, output)
-            previous = [None, *self._initial, *self._transforms[:number]][-1]
-            write_parameter_file(link_map(step.links[-1], self._grid, output, path, previous), path)
+            files = self.previous(number), self._add_for_itk(number, step)
+            write_parameter_file(
+                link_map(as_asked(step.links, output), self._grid, output, path, *files), path
+            )
         for level, table in enumerate(tables if output.iterations else ()):
             write_text(self.path / f"IterationInfo.{number}.R{level}.txt", table)
 

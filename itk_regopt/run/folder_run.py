@@ -42,7 +42,13 @@ class Run:
         seed: int | None = None,
     ) -> None:
         grid = pair.fixed.grid
-        setup = Setup(grid.dim, True, float(grid.spacing[-1]), bool(start.links))
+        setup = Setup(
+            grid.dim,
+            True,
+            float(grid.spacing[-1]),
+            bool(start.links),
+            channels=len(pair.channels) or 1,
+        )
         self.pair, self.start = pair, start
         self.routes = routes(maps, overrides or {}, setup, seed)
         self.outputs = [one.output.typed(pair.moving.array.dtype) for one in self.routes]
@@ -81,9 +87,8 @@ class Run:
         if folder:
             stage = self.routes[number].stage
             tables = iteration_tables(history, len(stage.levels) if stage else 0)
-            folder.add_stage(
-                number, step, step.from_stock.iterations if step.from_stock else tables
-            )
+            tables = step.from_stock.iterations if step.from_stock else tables
+            folder.add_stage(number, step, tables)
         log.save()
         if output.image and (folder or number == len(self.routes) - 1) and not self.monitor.halted:
             image = step.image(self.pair, output.degree, output.fill)

@@ -4,13 +4,13 @@ import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from itk_regopt.elastix.links import Link, links_of
-from itk_regopt.elastix.transform_maps import numbered, write_chain
+from itk_regopt.elastix.transform_maps import numbered, read_start, write_chain
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.resampling import displacement_field, jacobian_determinant
@@ -18,17 +18,19 @@ from itk_regopt.inputs import (
     FilePath,
     ImageSource,
 )
-from itk_regopt.io.images import placed, to_itk
+from itk_regopt.io.images import to_itk, with_channels
 from itk_regopt.io.motion_file import StoredModel
 from itk_regopt.io.points import checked_points
 from itk_regopt.io.transform_files import write_itk_transform
 from itk_regopt.io.transforms import to_itk_transform
 from itk_regopt.motion.maps import MotionMaps
+from itk_regopt.optimizers import Stop
 from itk_regopt.plan.progress import Monitor, Progress
 from itk_regopt.plan.quality import Quality
 from itk_regopt.run import names
 from itk_regopt.run.chain import StageLoop, Step
 from itk_regopt.run.running import threads_of, warped
+from itk_regopt.run.saved import Saved
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import ParameterMap
 from itk_regopt.settings.reader import Settings
@@ -69,6 +71,37 @@ class RegistrationResult:
         self.history, self.parameter_maps = monitor.history, maps
         self.stop_reason, self.finished = monitor.stop_reason, not monitor.halted
 
+    @classmethod
+    def load(
+        cls, path: FilePath, fixed: ImageSource | None = None, moving: ImageSource | None = None
+    ) -> Self:
+        """Read a TransformParameters, .tfm or .h5 file, or the output folder of a run.
+
+        The `fixed` image gives the grid of `resample` and the fields. An ITK transform file holds
+        none, and needs it. The `moving` image gives that of `inverse`, by default the same one.
+        The record of the run is not in these files.
+        """
+        saved = Saved.at(path)
+        grid = saved.grid if fixed is None else with_channels(fixed, "fixed image").grid
+        if grid is None:
+            raise InputError(
+                f"'{saved.path}' does not tell the fixed image's grid. Give that image."
+            )
+        with threads_of():
+            start = read_start(saved.path, grid)
+        if start.transform is None or start.transform.dim != grid.dim:
+            raise InputError(f"'{saved.path}' holds no transform between two {grid.dim}D images.")
+        other = grid if moving is None else with_channels(moving, "moving image").grid
+        result = cls(
+            start.transform,
+            (grid, other),
+            Monitor(stops=[Stop.MAX_ITERATIONS]),
+            saved.maps,
+            start.links,
+        )
+        result.stop_reason = f"It was read from '{saved.path}'."
+        return result
+
     def __repr__(self) -> str:
         return f"<RegistrationResult after {len(self.history)} iterations: {self.stop_reason}>"
 
@@ -83,15 +116,22 @@ class RegistrationResult:
             return self._map.map_points(checked_points(points, self._fixed_grid.dim))
 
     def resample(
-        self, image: ImageSource, *, interpolation: str = "linear", fill: float = 0.0
+        self,
+        image: ImageSource,
+        *,
+        interpolation: str = "linear",
+        fill: float = 0.0,
+        like: ImageSource | None = None,
     ) -> Any:
         """An image of the moving space as an `itk.Image` on the fixed grid, in its own pixel type.
 
         `interpolation` is "nearest" (for labels), "linear", "quadratic" or "cubic"; `fill` is the
-        value outside the image.
+        value outside the image. Channels, as of colour, are kept. `like` is an image of the fixed
+        space whose grid the result gets instead.
         """
-        source = placed(image, self._moving_grid, "image")
-        return warped(source, self._fixed_grid, self._map.move, interpolation, fill)
+        source = with_channels(image, "image", self._moving_grid)
+        grid = self._fixed_grid if like is None else with_channels(like, "image `like`").grid
+        return warped(source, grid, self._map.move, interpolation, fill)
 
     def displacement_field(self) -> Any:
         """The vector from each fixed voxel to its place in the moving image, as an `itk.Image`."""

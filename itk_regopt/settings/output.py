@@ -1,9 +1,11 @@
 """What a map says about the files of its stage."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
+from itk_regopt.errors import InputError
 from itk_regopt.images.resampling import as_pixels
 from itk_regopt.settings.components import FINAL_INTERPOLATORS
 from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map
@@ -19,8 +21,22 @@ _PIXEL_TYPES = {
 _SPELLINGS = {
     spelling: kind
     for name, kind in _PIXEL_TYPES.items()
-    for spelling in (name, name.replace(" ", "_"), kind.name)
+    for spelling in (name, name.replace(" ", "_"), name.replace("nsigned ", ""), kind.name)
 }
+
+
+def _file_name(s: Settings) -> str:
+    if re.search(r"[/\\]", name := s.word("ResultImageName")):
+        raise InputError(f"ResultImageName is {name!r}. Give a name without a folder.")
+    return name
+
+
+def _itk_suffix(s: Settings) -> str:
+    key = "ITKTransformOutputFileNameExtension"
+    suffix = s.word(key) if key in s else ""
+    if suffix and not re.fullmatch(r"(\w+\.)*(h5|hdf5|tfm|mat)|(\w+\.)+txt", suffix):
+        raise InputError(f'({key} "{suffix}") names no format for ITK transforms. Write h5 or tfm.')
+    return suffix
 
 
 class Output(NamedTuple):
@@ -33,6 +49,14 @@ class Output(NamedTuple):
     iterations: bool = True
     transform: bool = True
     transform_suffix: str = "txt"
+    name: str = "result"
+    itk_suffix: str = ""
+    """That of the stage's transform for ITK, if one is written."""
+    composite: bool = False
+    interpolator: str = "FinalBSplineInterpolator"
+    recursive: bool = False
+    added: bool = False
+    """These three repeat the map's own words in its transform map, as elastix does."""
 
     @classmethod
     def of(cls, s: Settings) -> "Output":
@@ -48,6 +72,12 @@ class Output(NamedTuple):
             s.flag("WriteIterationInfo"),
             s.flag("WriteFinalTransformParameters"),
             s.choice("OutputTransformParameterFileFormat", {"txt": "txt", "TOML": "toml"}),
+            _file_name(s),
+            suffix := _itk_suffix(s),
+            bool(suffix) and s.flag("WriteITKCompositeTransform"),
+            s.word("ResampleInterpolator"),
+            "Transform" in s and s.peek().word("Transform") == "RecursiveBSplineTransform",
+            s.peek().word("HowToCombineTransforms") == "Add",
         )
 
     def typed(self, moving: np.dtype) -> "Output":
@@ -59,10 +89,11 @@ class Output(NamedTuple):
     def for_transformix(self) -> ParameterMap:
         """The keys with which transformix makes the same image."""
         names = [name for name, kind in _PIXEL_TYPES.items() if kind.char == self._kind.char]
+        ordered = FINAL_INTERPOLATORS.get(self.interpolator, 0) is None
         return as_parameter_map(
             {
-                "ResampleInterpolator": "FinalBSplineInterpolator",
-                "FinalBSplineInterpolationOrder": self.degree,
+                "ResampleInterpolator": self.interpolator,
+                **({"FinalBSplineInterpolationOrder": self.degree} if ordered else {}),
                 "Resampler": "DefaultResampler",
                 "DefaultPixelValue": self.fill,
                 "ResultImageFormat": self.suffix,

@@ -47,7 +47,7 @@ def read_parameter_file(path: FilePath) -> ParameterMap:
 def _fault(content: str, key: str, rest: str, entries: ParameterMap) -> str:
     if not (content.startswith("(") and content.endswith(")")):
         return "write one (Key value) in brackets, or start a comment with //"
-    if not rest:
+    if not rest and key != "ITKTransformFixedParameters":  # elastix writes that for a shift
         return "give a key and at least one value"
     if content.count('"') % 2:
         return "close the quotation marks"

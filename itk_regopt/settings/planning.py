@@ -24,7 +24,11 @@ _NO_EFFECT = "{}: no effect with this transform, metric and optimizer, given the
 _OBEYED = {"Registration", "Resampler", *stock_keys.NEUTRAL}
 """Any value of theirs that the engine accepts says what it does anyway."""
 _OF_OPTIMIZERS = {*SECTIONS["Optimizers"], *OPTION_KEYS, "NumberOfFixedSamples"}
-_OF_A_FOLDER = [name for name in SECTIONS["Output"] if name.startswith(("Write", "Output"))]
+_OF_A_FOLDER = [
+    name
+    for name in SECTIONS["Output"]
+    if name.startswith(("Write", "Output", "ITK", "ResultImageName"))
+]
 
 
 class Planned(NamedTuple):

@@ -34,10 +34,13 @@ class Settings:
 
     `read` gathers the keys that have a say, so a key is read only where its value reaches the
     computation. `doubts` gathers what the user should be warned of, and `notes` what belongs in
-    the log. `function` is the user's own similarity.
+    the log. `function` is the user's own similarity, and `channels` the number of pairs of images.
     """
 
-    def __init__(self, parameters: ParameterMap, function: MetricFunction | None = None) -> None:
+    def __init__(
+        self, parameters: ParameterMap, function: MetricFunction | None = None, channels: int = 1
+    ) -> None:
+        self.channels = channels
         self._map, self.function, self.read = parameters, function, set[str]()
         self.doubts, self.notes = set[str](), set[str]()
 

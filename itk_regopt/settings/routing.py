@@ -1,5 +1,7 @@
 """Where one map runs: on the engine, in stock elastix, or nowhere."""
 
+import re
+from importlib.metadata import version
 from typing import Literal, NamedTuple
 
 from itk_regopt.errors import InputError, suggestion
@@ -12,6 +14,7 @@ from itk_regopt.settings.keys import KEYS
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import ParameterMap
 from itk_regopt.settings.reader import Settings, Unsupported, key_of, table_name
+from itk_regopt.settings.terms import has_metric_for_each
 from itk_regopt.settings.translate import Translation, is_for_series
 
 _ONE_FOR_ALL = (
@@ -37,6 +40,8 @@ class Setup(NamedTuple):
     """A user's filter. Its schedule must be among the overrides."""
     function: MetricFunction | None = None
     """A user's similarity."""
+    channels: int = 1
+    """The number of images for each side."""
     after: Stage | None = None
     """The stage before it, if the engine has run all so far."""
     saved: Literal["folder", "transform", "nothing"] = "folder"
@@ -84,12 +89,21 @@ def key_hint(name: str) -> str:
     return suggestion(name, names)
 
 
+def _is_known_wheel() -> bool:
+    return [int(n) for n in re.findall(r"\d+", version("itk-elastix"))[:2]] <= [0, 25]
+
+
 def _check_components(parameters: ParameterMap) -> None:
     for name, ours in components.OURS.items():
         known = [*ours, *stock_keys.COMPONENTS.get(name, ())]
         for word in parameters.get(name, ()):
             if successor := stock_keys.RETIRED.get(word):
                 raise InputError(f'elastix no longer has ({name} "{word}"). Write {successor}.')
+            if word in stock_keys.NOT_BUILT and _is_known_wheel():
+                raise InputError(
+                    f'itk-elastix is built without ({name} "{word}"). Choose another {name}, or '
+                    "run this stage in an elastix that has it, and give its result as -t0."
+                )
             if word not in known:
                 hint = suggestion(word, known) or f" The engine has {', '.join(ours)}."
                 raise InputError(f'There is no ({name} "{word}").{hint}')
@@ -125,6 +139,8 @@ def _stage(parameters: ParameterMap, settings: Settings, output: Output, setup: 
             "On the engine, a series can only start from a translation, a rigid or an affine "
             "transform for each frame, found in the same run."
         )
+    if series and setup.channels > 1:
+        raise Unsupported("The engine takes one image for a series.")
     if series and dim == 1:
         raise InputError("This map is for a series. Give a 2D+t or 3D+t image.")
     if dim > 3:
@@ -179,7 +195,8 @@ def _remarks(parameters: ParameterMap, stage: Stage | None) -> tuple[list[str], 
 
 def route(parameters: ParameterMap, setup: Setup) -> Route:
     """Decide where a map runs. One that can run nowhere raises an `InputError`."""
-    settings, stage, reason = Settings(parameters, setup.function), None, ""
+    parameters = {name: tuple(w.strip() for w in words) for name, words in parameters.items()}
+    settings, stage, reason = Settings(parameters, setup.function, setup.channels), None, ""
     for name in ("Transform", "Metric", "Optimizer"):
         settings.words(name)
     _check_components(parameters)
@@ -194,7 +211,16 @@ def route(parameters: ParameterMap, setup: Setup) -> Route:
                 f"{reason} Stock elastix, in turn, has no {additions[0]}. Change one of the two."
             ) from None
     notes, doubts = _remarks(parameters, stage)
+    used = len(parameters["Metric"]) if has_metric_for_each(settings) else 0
+    if 0 < used < setup.channels:
+        doubts.append(
+            f"Metric has {used} entries, so only {used} of the {setup.channels} images count."
+        )
     if stage is None:
+        if setup.channels > 1 and not used:
+            doubts.append(
+                "Stock elastix needs a Metric for each image, so it gets only one for a side."
+            )
         if setup.pyramid is not None:
             doubts.append("Stock elastix takes the pyramid's schedule, and runs its own filter.")
         return Route(parameters, None, reason, output, notes, doubts, set(parameters))

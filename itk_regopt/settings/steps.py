@@ -1,6 +1,5 @@
 """From a parameter map to the length of the first step, and the scaling of all steps."""
 
-from itk_regopt.errors import InputError
 from itk_regopt.metrics.preconditioning import Contrast
 from itk_regopt.optimizers.common_options import Options
 from itk_regopt.plan.adapting import STEP_BLUR
@@ -61,12 +60,17 @@ def scaling_of(s: Settings, kind: str, dim: int) -> Scaling:
         return "automatic"
     if s.flag("AutomaticScalesEstimation"):
         return "diagonal" if fixed_gain or is_stock_asgd(s) else "automatic"
-    scales = s.numbers("Scales") if "Scales" in s else (_SPARE_SCALE,)
-    if len(scales) > 1:
-        return scales
-    if kind == "similarity":
-        raise InputError(
-            "A SimilarityTransform needs a value of Scales for each parameter, or "
-            '(AutomaticScalesEstimation "true").'
+    scales = s.numbers("Scales") if "Scales" in s else ()
+    if kind == "similarity":  # elastix fills a short list up with its defaults
+        turns, shifts = (_SPARE_SCALE,) * (2 * dim - 3), (1.0,) * dim
+        usual = (
+            (_SPARE_SCALE / 10, *turns, *shifts)
+            if dim == 2
+            else (*turns, *shifts, _SPARE_SCALE / 10)
         )
+        return (*scales, *usual[len(scales) :])[: len(usual)]
+    scales = scales or (_SPARE_SCALE,)
+    if len(scales) > 1:
+        count = dim * dim + dim if kind == "affine" else 3 * dim - 3
+        return s.numbers("Scales", 1, count)
     return scales * (dim * dim if kind == "affine" else 2 * dim - 3) + (1.0,) * dim

@@ -12,7 +12,7 @@ WITHOUT_EFFECT = """
     ExactMetricEveryXIterations UseBinaryFormatForTransformationParameters
     OpenCLResamplerUseOpenCL OpenCLFixedGenericImagePyramidUseOpenCL
     OpenCLMovingGenericImagePyramidUseOpenCL OpenCLDeviceType OpenCLDeviceID
-    ScaleGradientWithRespectToMovingImageOrientation LowerThresholdForCenterGravity ResultImageName
+    ScaleGradientWithRespectToMovingImageOrientation LowerThresholdForCenterGravity
 """.split()
 """They cannot change a result of the engine. The images state their own dimension."""
 
@@ -47,7 +47,7 @@ OBSOLETE = """
 """Published maps hold them, but today's elastix does not read them either."""
 
 OF_STOCK_COMPONENTS = """
-    MetricNRelativeWeight RigidityPenaltyWeight UseFixedRigidityImage UseMovingRigidityImage
+    RigidityPenaltyWeight UseFixedRigidityImage UseMovingRigidityImage
     FixedRigidityImageName MovingRigidityImageName DilateRigidityImages DilationRadiusMultiplier
     LinearityConditionWeight OrthonormalityConditionWeight PropernessConditionWeight
     UseLinearityCondition UseOrthonormalityCondition UsePropernessCondition
@@ -75,13 +75,11 @@ NEUTRAL: Mapping[str, str | None] = {
     "BSplineTransformSplineOrder": "3",
     "PassiveEdgeWidth": "0",
     "MovingImageDerivativeScales": "1",
-    "UseRelativeWeights": "false",
     "UseConstantStep": "false",
     "UseJacobianPreconditioning": "false",
     "FiniteDifferenceDerivative": "false",
     "CenterOfGravityUsesLowerThreshold": "false",
     "CenterOfRotation": None,
-    "ITKTransformOutputFileNameExtension": None,
 }
 """The engine does what this value says. Any other value sends the stage to stock elastix."""
 
@@ -97,7 +95,7 @@ COMPONENTS: Mapping[str, list[str]] = {
         "Registration": "MultiResolutionRegistrationWithFeatures",
         "Transform": """AffineDTITransform AffineLogTransform MultiBSplineTransformWithNormal
             SplineKernelTransform WeightedCombinationTransform BSplineTransformWithDiffusion""",
-        "Metric": """AdvancedKappaStatistic DisplacementMagnitudePenalty TransformRigidityPenalty
+        "Metric": """AdvancedKappaStatistic TransformRigidityPenalty
             DistancePreservingRigidityPenalty GradientDifference NormalizedGradientCorrelation
             PatternIntensity KNNGraphAlphaMutualInformation MissingStructurePenalty PCAMetric
             PolydataDummyPenalty StatisticalShapePenalty Impact SumSquaredTissueVolumeDifference""",
@@ -115,12 +113,19 @@ COMPONENTS: Mapping[str, list[str]] = {
 }
 """The values that only stock elastix has."""
 
+NOT_BUILT = """
+    BSplineTransformWithDiffusion KNNGraphAlphaMutualInformation Impact PreconditionedGradientDescent
+    AdaGrad AdaptiveStochasticLBFGS AdaptiveStochasticVarianceReducedGradient
+    OpenCLFixedGenericImagePyramid OpenCLMovingGenericImagePyramid
+""".split()
+"""Those of them that the wheels of itk-elastix lack, up to version 0.25."""
+
 SHARED = """
     AdvancedMeanSquares VarianceOverLastDimensionMetric AdvancedNormalizedCorrelation
     AdvancedMattesMutualInformation NormalizedMutualInformation TransformBendingEnergyPenalty
     CorrespondingPointsEuclideanDistanceMetric AdaptiveStochasticGradientDescent
     StandardGradientDescent QuasiNewtonLBFGS ConjugateGradient PCAMetric2
-    SumOfPairwiseCorrelationCoefficientsMetric
+    SumOfPairwiseCorrelationCoefficientsMetric DisplacementMagnitudePenalty
 """.split()
 """The metrics and optimizers that both stock elastix and the engine have."""
 

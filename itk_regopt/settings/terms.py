@@ -1,6 +1,7 @@
 """The values of `Metric`: each similarity and penalty, and how its keys are read."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from itk_regopt.errors import InputError
@@ -54,10 +55,7 @@ METRICS = {
     "VarianceOverLastDimensionMetric": Metric(
         terms.SquaresTerm, lambda s, level: {"divisor": "variance"}, pairs=False
     ),
-    "AdvancedNormalizedCorrelation": Metric(
-        terms.CorrelationTerm,
-        lambda s, level: {"subtract_mean": "SubtractMean" not in s or s.flag("SubtractMean")},
-    ),
+    "AdvancedNormalizedCorrelation": Metric(terms.CorrelationTerm),
     "AdvancedMattesMutualInformation": Metric(terms.InformationTerm, _histogram, series=False),
     "NormalizedMutualInformation": Metric(
         terms.InformationTerm,
@@ -77,6 +75,7 @@ METRICS = {
     CUSTOM: Metric(terms.CustomTerm, _custom, series=False),
     "TransformBendingEnergyPenalty": Metric(terms.BendingTerm),
     "CorrespondingPointsEuclideanDistanceMetric": Metric(terms.PointsTerm, series=False),
+    "DisplacementMagnitudePenalty": Metric(terms.MagnitudeTerm, series=False),
     "ElasticPenalty": Metric(
         terms.ElasticTerm,
         lambda s, level: {"mu": s.number("ElasticMu"), "lam": s.number("ElasticLambda")},
@@ -98,8 +97,21 @@ OF_SERIES = METRICS.keys() - PENALTIES - {name for name, one in METRICS.items() 
 """The similarities that make a map one for a series."""
 
 
+def has_metric_for_each(s: Settings) -> bool:
+    """Whether entry N of Metric compares the images N, as in elastix. Else one compares all."""
+    names = s.peek().words("Metric")
+    as_in_elastix = "Registration" in s and len(names) == s.channels
+    return s.channels > 1 and (as_in_elastix or sum(n not in PENALTIES for n in names) > 1)
+
+
+def is_relative(s: Settings) -> bool:
+    """Whether each term's weight follows the size of its gradient."""
+    several = len(s.words("Metric")) > 1
+    return several and s.flag("UseRelativeWeights")
+
+
 def _weight(s: Settings, entry: int, level: int) -> float:
-    count, name = len(s.words("Metric")), f"Metric{entry}Weight"
+    count, name = len(s.words("Metric")), f"Metric{entry}{'Relative' * is_relative(s)}Weight"
     if name not in s or (count == 1 and s.word("Registration") == "MultiResolutionRegistration"):
         return 1 / count
     return s.number(name, level)
@@ -126,7 +138,16 @@ def terms_of(s: Settings, level: int, series: bool, linear: bool) -> dict[str, t
             (weight := _weight(s, i, level)) or not (on_field or metric.kind is GroupTerm)
         ):
             term = metric.kind(weight, **metric.keys(s, level))
+            if isinstance(term, SimilarityTerm) and has_metric_for_each(s):
+                if i >= s.channels:
+                    raise InputError(
+                        f"Entry {i} of Metric has no images: there are {s.channels} for each side. "
+                        "Give one for each similarity, or name one similarity for all."
+                    )
+                term = replace(term, channel=i)
             (penalties if name in PENALTIES else similarities).append(term)
+    if not similarities and any(isinstance(term, terms.MagnitudeTerm) for term in penalties):
+        similarities.append(terms.SquaresTerm(0.0))  # an inversion needs no intensities
     if not similarities:
         raise Unsupported("The engine needs a similarity of the images in Metric.")
     group = tuple(term for term in similarities if isinstance(term, GroupTerm))

@@ -11,7 +11,9 @@ from itk_regopt.metrics.terms import (
     ConsistencyTerm,
     CustomTerm,
     InformationTerm,
+    MagnitudeTerm,
     PointsTerm,
+    SimilarityTerm,
 )
 from itk_regopt.plan.levels import (
     DenseLevel,
@@ -43,7 +45,7 @@ from itk_regopt.settings.optimizer_settings import (
 from itk_regopt.settings.reader import Settings, Unsupported
 from itk_regopt.settings.sampling import sampling_of
 from itk_regopt.settings.steps import contrast_of, first_step, is_preconditioned, scaling_of
-from itk_regopt.settings.terms import METRICS, OF_SERIES, terms_of
+from itk_regopt.settings.terms import METRICS, OF_SERIES, is_relative, terms_of
 from itk_regopt.settings.views import Views
 
 _ADDED = {"Compose": False, "Add": True}
@@ -99,7 +101,8 @@ class Translation:
         if self.transform == "bspline":
             schedules = replace(self.views, axes=self.dim) if self.stacked else self.views
             found["grid_factor"] = schedules.at(level, "GridSpacingSchedule")
-            found["contrast"] = contrast_of(s, level)
+            seen = any(term.weight for term in found["similarities"]) or self.series
+            found["contrast"] = contrast_of(s, level) if seen else None
             found["shifts"] = s.integer("NumberOfTrialShifts", level)
             found["propagation"] = s.integer("NumberOfPropagationRounds", level)
         return found if dense else found | {"sampling": sampling}
@@ -115,6 +118,15 @@ class Translation:
             "padding": s.flag("DetectPadding"),
             "seed": s.integer("RandomSeed"),
         }
+        if is_relative(s):
+            first = METRICS[s.word("Metric")].kind
+            usable = issubclass(first, SimilarityTerm) and s.peek().flag("Metric0Use")
+            if self.series or s.channels > 1 or not (usable and method_of(s).stochastic):
+                raise Unsupported(
+                    "The engine has UseRelativeWeights only for one pair, a stochastic "
+                    "optimizer, and a similarity as the first Metric."
+                )
+            found["relative"] = True
         if "OutsideValue" in s and not self.series:
             found["outside"] = s.number("OutsideValue")
         return found
@@ -147,9 +159,19 @@ class Translation:
             return "centers"
         return start
 
+    def _center(self) -> tuple[float, ...] | None:
+        """As in elastix, surplus values are dropped, and too few give no centre."""
+        if self.transform == "translation" or "CenterOfRotationPoint" not in self.s:
+            return None
+        values = self.s.numbers("CenterOfRotationPoint")
+        if len(values) >= self.dim:
+            return values[: self.dim]
+        self.s.doubts.add(f"CenterOfRotationPoint needs {self.dim} values, and is not used.")
+        return None
+
     def _linear(self) -> LinearStage:
         s, kind = self.s, self.transform
-        turns, centered = kind != "translation", "CenterOfRotationPoint" in s
+        turns = kind != "translation"
         return LinearStage(
             **self._of_stage(tuple(LinearLevel(**self._of_level(n)) for n in self.numbers)),
             kind=kind,
@@ -158,7 +180,7 @@ class Translation:
             rotation_range=s.number("RotationSearchRange") if turns else 0.0,
             confirmed=confirms_levels(s),
             tentative=s.flag("RequireClearGain"),
-            center=s.numbers("CenterOfRotationPoint", self.dim) if turns and centered else None,
+            center=self._center(),
             zyx=kind == "rigid" and self.dim == 3 and s.flag("ComputeZYX"),
             scaling=scaling_of(s, kind, self.dim),
         )
@@ -185,9 +207,10 @@ class Translation:
             *(
                 n
                 for n, kind in kinds.items()
-                if kind is PointsTerm or not getattr(kind, "symmetric", 1)
+                if kind in (PointsTerm, MagnitudeTerm) or not getattr(kind, "symmetric", 1)
             ),
             *(["OutsideValue"] if "OutsideValue" in look else []),
+            *(["UseRelativeWeights"] if is_relative(look) else []),
             *(["a pyramid of its own"] if "IsotropicPyramidSchedule" not in look else []),
         ]
         if obstacles:
@@ -266,22 +289,17 @@ class Translation:
                 f'The engine has no (Transform "{s.word("Transform")}") for a series, but '
                 f"{', '.join(components.SERIES_TRANSFORMS)}."
             )
-        turns, centered = kind != "translation", "CenterOfRotationPoint" in s
+        turns = kind != "translation"
         by_hand = "Scales" in s and not s.flag("AutomaticScalesEstimation")
         if turns and (by_hand or fixes_gain(s, 0)):
             raise Unsupported(
                 "The engine finds the scales and the gain of a stack transform itself."
             )
         levels = tuple(LinearSeriesLevel(**self._of_level(number)) for number in self.numbers)
-        center = (
-            s.numbers("CenterOfRotationPoint", self.dim, self.dim + 1)
-            if turns and centered
-            else None
-        )
         return LinearSeriesStage(
             **self._of_series(levels),
             kind=kind,
-            center=center and center[: self.dim],
+            center=self._center(),
             zyx=kind == "rigid" and self.dim == 3 and s.flag("ComputeZYX"),
             preconditioned=is_preconditioned(s) if "Preconditioner" in s or not turns else True,
         )

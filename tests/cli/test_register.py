@@ -84,7 +84,8 @@ def test_an_initial_transform_is_kept_and_never_overwritten(out, capsys):
         (["-p", "p.txt", "--set", "ResultImageFormat=png"], "cannot hold a 2D float32"),
         (["-p", "ascg-4d"], "2D+t or 3D+t"),
         (["-t0", "gone.txt"], "gone.txt"),
-        (["-f1", "fixed.mha"], "-f1 is not taken"),
+        (["-fmeshA0", "fixed.vtk"], "-fmeshA0 is not taken"),
+        (["-f2", "fixed.mha"], "-f1 is missing"),
     ],
 )
 def test_mistakes_are_found_before_the_work(words, message, capsys, monkeypatch):
