@@ -19,8 +19,9 @@ MODULES = ["itk_regopt", "itk_regopt.optimizers", "itk_regopt.report", "itk_rego
 def _arguments(name, function):
     """Each argument with its default, and with its place if it can be given by position."""
     for place, one in enumerate(inspect.signature(function).parameters.values()):
-        at = f" at {place}" if one.kind is one.POSITIONAL_OR_KEYWORD else ""
-        yield f"{name}: {one.name}{at}"
+        yield f"{name}: {one.name}"
+        if one.kind is one.POSITIONAL_OR_KEYWORD:
+            yield f"{name}: {one.name} at {place}"
         if one.default is not one.empty:
             yield f"{name}: {one.name} = {one.default!r}"
         elif one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL):

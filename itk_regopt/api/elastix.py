@@ -31,8 +31,8 @@ from itk_regopt.run.folder_run import Run
 from itk_regopt.run.names import LOG_LEVELS
 from itk_regopt.settings import presets
 from itk_regopt.settings.parameter_file import ParameterMap
-from itk_regopt.transforms.fields import BSpline
-from itk_regopt.transforms.linear import Linear
+from itk_regopt.transforms.base import Parametric
+from itk_regopt.transforms.fields import in_itk
 
 
 def parameter_map(name: FilePath) -> dict[str, list[str]]:
@@ -47,7 +47,7 @@ def _initial_maps(run: Run, paths: list[Path]) -> list[ParameterMap]:
         return list(start.maps)
     return [
         itk_keys(link.source)
-        if isinstance(link.source, Linear | BSpline) and not link.added
+        if isinstance(link.source, Parametric) and in_itk(link.source) and not link.added
         else link_map(link, grid, run.outputs[0], path)
         for link, path in zip(start.links, paths, strict=False)
     ]

@@ -10,6 +10,7 @@ from itk_regopt.inputs import ImageSource
 from itk_regopt.io.transforms import to_itk_transform
 from itk_regopt.run.folder_run import Run
 from itk_regopt.transforms.base import Parametric
+from itk_regopt.transforms.fields import BSpline
 
 _INITIALS = [name for name in ARGUMENTS if "initial" in name]
 _SEVERAL = "fixed_image", "moving_image", "fixed_mask", "moving_mask"
@@ -97,7 +98,9 @@ class ElastixRegistrationMethod:
         """One transform of the chain as an ITK transform. As in elastix, 0 is the last stage's."""
         run = self._result()[2]
         source = run.step.links[::-1][number].source
-        if not isinstance(source, Parametric):
+        if not isinstance(source, Parametric) or (
+            isinstance(source, BSpline) and source.degree < 3
+        ):
             raise InputError("ITK has no transform of this kind. Use GetTransformParameterObject.")
         return to_itk_transform(source, run.pair.fixed.grid)
 

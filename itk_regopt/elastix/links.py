@@ -8,11 +8,11 @@ import numpy as np
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.io.transform_files import itk_entry, of_itk_entry
-from itk_regopt.io.transforms import from_itk_order, itk_order
+from itk_regopt.io.transforms import itk_order
 from itk_regopt.settings.components import LINEAR_STACKS, TRANSFORMS
 from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map
 from itk_regopt.transforms.base import Chain, Parametric, Transform
-from itk_regopt.transforms.fields import BSpline, Dense
+from itk_regopt.transforms.fields import SPLINES, BSpline, Dense
 from itk_regopt.transforms.linear import Linear
 from itk_regopt.transforms.linear_stack import LinearStack
 
@@ -47,6 +47,45 @@ def _parameter_keys(name: str, values: np.ndarray) -> dict[str, Any]:
     return {"Transform": name, "NumberOfParameters": len(values), "TransformParameters": values}
 
 
+def _first_node(kind: type[BSpline], dim: int) -> np.ndarray:
+    """Where elastix's first control point lies on our grid."""
+    return np.full(dim, kind.unused[0] + (kind.degree == 2) / 2)
+
+
+def _spline_keys(name: str, spline: BSpline) -> dict[str, Any]:
+    own, used = spline.grid, spline.used
+    origin = own.physical(_first_node(type(spline), own.dim))
+    grid = Grid.of(used.shape[-2:0:-1], own.spacing, origin, own.direction)
+    keys = _parameter_keys(name, np.moveaxis(used, -1, 1).ravel()) | geometry_keys(grid, "Grid")
+    return keys | {"BSplineTransformSplineOrder": spline.degree}
+
+
+def _spline(keys: ParameterMap, frames: int) -> BSpline:
+    """The inverse of `_spline_keys`."""
+    grid, kind = (
+        grid_in(keys, "Grid"),
+        SPLINES[int(word_of(keys, "BSplineTransformSplineOrder", "3"))],
+    )
+    values = _numbers(keys, "TransformParameters", frames * grid.count * grid.dim)
+    origin = grid.physical(-_first_node(kind, grid.dim))
+    own = Grid.of(np.add(grid.size, sum(kind.unused)), grid.spacing, origin, grid.direction)
+    return kind.of_used(own, np.moveaxis(values.reshape(frames, grid.dim, *grid.shape), 1, -1))
+
+
+def frames_of(keys: ParameterMap, dim: int) -> list[Parametric]:
+    """A stack transform's own for each frame, in a space of `dim` axes."""
+    count = int(_numbers(keys, "NumberOfSubTransforms", 1)[0])
+    if (name := word_of(keys, "Transform")) == "BSplineStackTransform":
+        spline = _spline(keys | {"FixedImageDimension": (str(dim),)}, count)
+        return [spline.with_field(field[None]) for field in spline.field]
+    kind: Any = LINEAR_STACKS[name]
+    center = _numbers(keys, "CenterOfRotationPoint", dim, np.zeros(dim))
+    each = len(Linear.start(kind, center).values)
+    values = _numbers(keys, "TransformParameters", count * each).reshape(count, each)
+    stack = LinearStack(kind, values, center, word_of(keys, "ComputeZYX") == "true")
+    return [stack.single(matrix) for matrix in stack.matrices()]
+
+
 def transform_keys(transform: Parametric) -> ParameterMap:
     """The keys of one transform. A dense field also needs its file's name."""
     keys: dict[str, Any]
@@ -57,9 +96,7 @@ def transform_keys(transform: Parametric) -> ParameterMap:
             "DeformationFieldInterpolationOrder": 1,
         }
     elif isinstance(transform, BSpline):
-        keys = _parameter_keys("BSplineTransform", itk_order(transform))
-        keys |= geometry_keys(transform.grid, "Grid")
-        keys |= {"BSplineTransformSplineOrder": 3, "UseCyclicTransform": False}
+        keys = _spline_keys("BSplineTransform", transform) | {"UseCyclicTransform": False}
     else:
         assert isinstance(transform, Linear)
         keys = _parameter_keys(_NAMES[transform.kind], itk_order(transform))
@@ -73,8 +110,7 @@ def transform_keys(transform: Parametric) -> ParameterMap:
 def stack_keys(frames: BSpline | LinearStack, stacked: Grid) -> ParameterMap:
     """A transform for each frame of an image whose last axis is time."""
     if isinstance(frames, BSpline):
-        keys = _parameter_keys("BSplineStackTransform", np.moveaxis(frames.field, -1, 1).ravel())
-        keys |= geometry_keys(frames.grid, "Grid") | {"BSplineTransformSplineOrder": 3}
+        keys = _spline_keys("BSplineStackTransform", frames)
     else:
         if frames.zyx:  # not every transformix reads that order for a stack
             frames = LinearStack.of(frames.kind, frames.matrices(), frames.center)
@@ -99,7 +135,7 @@ def is_native(keys: ParameterMap) -> bool:
     return (
         TRANSFORMS.get(name) in _SINGLE
         and "Stack" not in name
-        and word_of(keys, "BSplineTransformSplineOrder", "3") == "3"
+        and word_of(keys, "BSplineTransformSplineOrder", "3") in ("1", "2", "3")
         and word_of(keys, "UseCyclicTransform") != "true"
         and "ITKTransformParameters" not in keys
     )
@@ -161,8 +197,7 @@ def native_transform(keys: ParameterMap) -> Parametric:
     if dim not in (2, 3):
         raise InputError(f"The transform is {dim}D. Give a 2D or 3D one.")
     if kind == "bspline":
-        grid = grid_in(keys, "Grid")
-        return from_itk_order(grid, _numbers(keys, "TransformParameters", grid.count * dim))
+        return _spline(keys, 1)
     center = np.zeros(dim)
     if kind != "translation":
         center = _numbers(keys, "CenterOfRotationPoint", dim)

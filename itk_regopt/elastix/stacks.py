@@ -1,16 +1,46 @@
 """The motion of a series as elastix's stack transforms, which act on all frames as one image."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from itk_regopt.elastix.links import Link, stack_keys
+from itk_regopt.elastix.links import Link, frames_of, stack_keys, word_of
 from itk_regopt.elastix.transform_maps import numbered, write_chain
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import FilePath
+from itk_regopt.io.text import as_number
 from itk_regopt.motion.maps import MotionMaps
-from itk_regopt.transforms.fields import BSpline
+from itk_regopt.settings.components import LINEAR_STACKS
+from itk_regopt.settings.parameter_file import ParameterMap
+from itk_regopt.transforms.base import Transform, chained
+from itk_regopt.transforms.linear import Linear
 from itk_regopt.transforms.linear_stack import LinearStack
+
+
+def are_stacks(links: Sequence[Link], stacked: Grid) -> bool:
+    """Whether each link of a chain has one transform for each frame of an image."""
+
+    def fits(keys: ParameterMap) -> bool:
+        names = "NumberOfSubTransforms", "StackOrigin", "StackSpacing"
+        told = [as_number(word_of(keys, name)) for name in names]
+        axis = stacked.size[-1], stacked.origin[-1], stacked.spacing[-1]
+        known = word_of(keys, "Transform") in ("BSplineStackTransform", *LINEAR_STACKS)
+        return known and None not in told and np.allclose(np.array(told), axis, 1e-4, 1e-6)
+
+    return bool(links) and all(isinstance(keys, dict) and fits(keys) for keys, _ in links)
+
+
+def frame_chains(links: Sequence[Link], frames: int, grid: Grid) -> list[Transform]:
+    """Each frame's whole transform, for links that `are_stacks`."""
+    chains: list[Any] = [None] * frames
+    for keys, added in links:
+        assert isinstance(keys, dict)
+        chains = [
+            chained(*two, added) for two in zip(chains, frames_of(keys, grid.dim), strict=True)
+        ]
+    return [chain or Linear.start("translation", grid.center) for chain in chains]
 
 
 def stage_link(maps: MotionMaps, before: LinearStack | None, stacked: Grid) -> Link:
@@ -24,7 +54,7 @@ def stage_link(maps: MotionMaps, before: LinearStack | None, stacked: Grid) -> L
     spline = maps.frame_splines()[0]
     if before:  # A (x + u) + t = (A x + t) + A u
         turned = np.einsum("fij,f...j->f...i", before.matrices()[:, :-1, :-1], spline.field)
-        return Link(stack_keys(BSpline.of(spline.grid, turned), stacked), added=True)
+        return Link(stack_keys(spline.of(spline.grid, turned), stacked), added=True)
     if maps.linear:  # the stage's own shifts
         spline = spline.with_field(spline.field + maps.linear.field[:, None, None, None])
     return Link(stack_keys(spline, stacked))

@@ -37,7 +37,7 @@ from itk_regopt.settings.parameter_file import (
     write_parameter_file,
 )
 from itk_regopt.transforms.base import Parametric, Transform, chained
-from itk_regopt.transforms.fields import Dense
+from itk_regopt.transforms.fields import Dense, in_itk
 from itk_regopt.transforms.fitting import of_field
 
 # elastix 5.2 renamed this key. A link gets both names, so that any transformix follows it.
@@ -83,7 +83,7 @@ def link_map(
     source = link.source
     keys = transform_keys(source) if isinstance(source, Parametric) else dict(source)
     keys.pop(_INITIAL[1], None)
-    if itk_file and not isinstance(source, Dense):
+    if itk_file and in_itk(source):
         count = keys["NumberOfParameters"]
         keys = {"Transform": ("File",), "NumberOfParameters": count}
         keys["TransformFileName"] = (os.path.abspath(itk_file),)

@@ -19,7 +19,7 @@ from itk_regopt.io.files import atomic_path
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.plan.progress import Progress
 from itk_regopt.plan.quality import Quality
-from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.fields import SPLINES, BSpline
 from itk_regopt.transforms.linear import Linear
 from itk_regopt.transforms.linear_stack import LinearStack
 from itk_regopt.transforms.spacetime import TimeAxis
@@ -71,9 +71,11 @@ def write_model(model: StoredModel, path: FilePath) -> None:
             "zyx": linear.zyx,
         }
         arrays["linear"] = linear.field
-    version = 2 if linear or maps.time.by_frame else 1
+    degree = maps.splines[0].degree if maps.splines else 3
+    version = 2 if linear or maps.time.by_frame or degree < 3 else 1
     if version == 2:
         header |= {"knots_by_frame": maps.time.by_frame, "earlier_parameter_maps": earlier}
+        header["degree"] = degree
     with atomic_path(path) as temporary, open(temporary, "wb") as file:
         np.savez(
             file,
@@ -84,13 +86,13 @@ def write_model(model: StoredModel, path: FilePath) -> None:
         )
 
 
-def _splines(archive: Any, grid: Grid, cyclic: bool) -> tuple[BSpline, BSpline]:
+def _splines(archive: Any, grid: Grid, cyclic: bool, degree: int) -> tuple[BSpline, BSpline]:
     forward, inverse = archive["forward"], archive["inverse"]
     fits = forward.shape == inverse.shape == (len(forward), *grid.shape, grid.dim)
     enough = min(grid.size) >= 4 and len(forward) >= (1 if cyclic else 4)
     if not (fits and enough and np.isfinite(forward).all() and np.isfinite(inverse).all()):
         raise ValueError("its coefficients do not fit its grid")
-    return BSpline.of(grid, forward), BSpline.of(grid, inverse)
+    return SPLINES[degree].of(grid, forward), SPLINES[degree].of(grid, inverse)
 
 
 def _linear(values: np.ndarray, keys: dict[str, Any], frames: int, dim: int) -> LinearStack:
@@ -110,7 +112,9 @@ def _parsed(archive: Any) -> StoredModel:
     if "linear" in header:
         linear = _linear(archive["linear"], header["linear"], len(stamps), grid.dim)
     if "control_grid" in header or not linear:
-        splines = _splines(archive, Grid.of(**header["control_grid"]), period is not None)
+        splines = _splines(
+            archive, Grid.of(**header["control_grid"]), period is not None, header.get("degree", 3)
+        )
     knots = len(splines[0].field) if splines else 0
     time = TimeAxis(stamps, period, knots, bool(header.get("knots_by_frame")))
     columns = [header["history"][name] for name in Progress._fields]

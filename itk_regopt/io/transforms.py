@@ -10,7 +10,7 @@ from itk_regopt.images.resampling import displacement_field
 from itk_regopt.io.images import grid_of, to_itk
 from itk_regopt.io.loading import import_itk, using_itk
 from itk_regopt.transforms.base import Chain, Parametric, Transform
-from itk_regopt.transforms.fields import BSpline, Dense
+from itk_regopt.transforms.fields import BSpline, Dense, in_itk
 from itk_regopt.transforms.linear import Kind, Linear
 
 _KINDS: dict[str, Kind] = {
@@ -78,7 +78,13 @@ def _single(transform: Parametric) -> Any:
 
 
 def singles_of(transform: Transform, grid: Grid) -> list[Parametric]:
-    """Single transforms that give this one when applied in turn."""
+    """Single transforms that give this one when applied in turn.
+
+    A chain that ends in what ITK lacks becomes one field on `grid`.
+    """
+    last = transform.current if isinstance(transform, Chain) else transform
+    if isinstance(last, BSpline) and not in_itk(last):
+        return [Dense.of(grid, displacement_field(transform.move, grid).array)]
     if not isinstance(transform, Chain):
         assert isinstance(transform, Parametric)
         return [transform]

@@ -1,4 +1,4 @@
-"""Cubic B-spline displacement fields at scattered points.
+"""B-spline displacement fields of degree 1 to 3, at scattered points.
 
 A field is (frames, z, y, x, dim) coefficients, with one z in 2D: four neighbours along x are a load
 of 8 lanes in 2D, and 12 in 3D. Points are (frames or 1, n, 4). `to_knots` takes a point to
@@ -111,10 +111,10 @@ def _collapse(
 
 
 @inline
-def _prepare(table: np.ndarray, field: np.ndarray, knots: Four) -> None:
+def _prepare(table: np.ndarray, field: np.ndarray, knots: Four, degree: int) -> None:
     locate(table, knots, _box(field), field.shape[2])
     for axis in range(3):
-        tabulate(table, WX + (WY - WX) * axis, polynomial(3), axis)
+        tabulate(table, WX + (WY - WX) * axis, polynomial(degree), axis)
 
 
 @threaded
@@ -124,6 +124,7 @@ def displace(
     field: np.ndarray,
     points: np.ndarray,
     to_knots: np.ndarray,
+    degree: int,
     to_frame: np.ndarray,
     keep: float,
     outside: float,
@@ -139,7 +140,7 @@ def displace(
         for first in range(start, stop, BLOCK):
             count = min(BLOCK, stop - first)
             fetch(table, points, frame % len(points) * total + first, count)
-            _prepare(table, field, knots)
+            _prepare(table, field, knots, degree)
             _collapse(table, field, frame, count, WY, WZ, SPARE)
             for i in range(count):
                 u = turn(back, mix(rows4(table, SPARE + i * 12, dim), four(table, WX + i)))
@@ -161,20 +162,21 @@ def pull_back(
     field: np.ndarray,
     points: np.ndarray,
     to_knots: np.ndarray,
+    degree: int,
     from_slopes: np.ndarray,
     forces: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """out = (I + ∂u/∂x)ᵀ force: a force on the moved point as a force on the point itself."""
     table = stack_array(TABLE)
-    knots, back, slopes = columns(to_knots), columns(from_slopes), derivative(polynomial(3))
+    knots, back, slopes = columns(to_knots), columns(from_slopes), derivative(polynomial(degree))
     total, dim = points.shape[1], field.shape[4]
     for frame in range(len(out)):
         start, stop = share_of_frame(part, parts, frame, len(out), total)
         for first in range(start, stop, BLOCK):
             count = min(BLOCK, stop - first)
             fetch(table, points, frame % len(points) * total + first, count)
-            _prepare(table, field, knots)
+            _prepare(table, field, knots, degree)
             tabulate(table, SY, slopes, 1)
             tabulate(table, SZ, slopes, 2)
             for axis in range(3):
@@ -214,6 +216,7 @@ def scatter(
     parts: int,
     points: np.ndarray,
     to_knots: np.ndarray,
+    degree: int,
     vectors: np.ndarray,
     scales: np.ndarray,
     out: np.ndarray,
@@ -225,7 +228,7 @@ def scatter(
     Samplers order points by row, which lets the cuts follow equal shares of the points.
     """
     table = stack_array(TABLE)
-    knots, cubic, box = columns(to_knots), polynomial(3), _box(out)
+    knots, basis, box = columns(to_knots), polynomial(degree), _box(out)
     frames, nz, ny, nx, dim = out.shape
     total, dy, rows = points.shape[1], nx * dim, nz * ny
     reach = 3 * ny + 3 if dim == 3 else 3
@@ -246,8 +249,8 @@ def scatter(
             locate(table, knots, box, ny)
             if not _any_between(table, ROW, low - reach, high - 1):
                 continue
-            tabulate(table, WY, cubic, 1)
-            tabulate(table, WZ, cubic, 2)
+            tabulate(table, WY, basis, 1)
+            tabulate(table, WZ, basis, 2)
             for i in range(count):
                 row = np.int64(item(table, ROW + i))
                 if row >= high or row + reach < low:
@@ -256,7 +259,7 @@ def scatter(
                 scale = item(scales, n) * item(table, INSIDE + i)
                 if scale == 0:
                     continue
-                f, wx = load4(vectors, n * 4) * scale, weights(cubic, item(table, T + i))
+                f, wx = load4(vectors, n * 4) * scale, weights(basis, item(table, T + i))
                 at = (frame * rows + row) * dy + np.int64(item(table, COLUMN + i)) * dim
                 if dim == 2:
                     for j in range(max(0, low - row), min(4, high - row)):

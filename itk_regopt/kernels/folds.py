@@ -1,4 +1,4 @@
-"""The least Jacobian determinant of a cubic B-spline around each control point.
+"""The least Jacobian determinant of a B-spline around each control point.
 
 It is taken at the point, and a third of a cell to either side, along every axis. Whole rows of
 coefficients are filtered along z, y and x in turn, with their components interleaved.

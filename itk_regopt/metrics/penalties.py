@@ -49,11 +49,13 @@ class Bending(Penalty):
 
     quadratic = True
 
-    def __init__(self, grid: Grid, weight: float, time_grams: np.ndarray | None = None) -> None:
+    def __init__(
+        self, grid: Grid, weight: float, time_grams: np.ndarray | None = None, degree: int = 3
+    ) -> None:
         # In units of the mean spacing, so that single precision holds for any physical unit.
         unit, orders = grid.mean_spacing, 2 * np.arange(3)[:, None, None]
         axes = [
-            knots.grams(n) / (h / unit) ** orders
+            knots.grams(n, degree=degree) / (h / unit) ** orders
             for n, h in zip(grid.size, grid.spacing, strict=True)
         ]
         x, y, z = [*axes, np.array([1.0, 0, 0]).reshape(3, 1, 1)][:3]

@@ -125,7 +125,7 @@ def by_contrast(
 ) -> Preconditioner:
     """Jacobi scaling: a control point over weak image gradients takes longer steps."""
     floor, blur = contrast
-    energy = BSpline.of(spline.grid)
+    energy = spline.of(spline.grid)
     slopes = image.gradients * np.float32(unit)
     squares = (np.square(slopes, out=slopes) @ np.ones(4, np.float32)).mean(axis=0, keepdims=True)
     masses = squares * image.weights.min(axis=0)

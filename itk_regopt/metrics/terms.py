@@ -147,13 +147,17 @@ class LatticeTerm(Term, ABC):
     """A penalty on a field."""
 
     @abstractmethod
-    def build(self, grid: Grid, unit: float, time: np.ndarray | None) -> penalties.Penalty:
+    def build(
+        self, grid: Grid, unit: float, time: np.ndarray | None, degree: int = 3
+    ) -> penalties.Penalty:
         """The penalty, with lengths counted in `unit`. `time` holds a series' Gram matrices."""
 
 
 class BendingTerm(LatticeTerm):
-    def build(self, grid: Grid, unit: float, time: np.ndarray | None) -> penalties.Penalty:
-        return penalties.Bending(grid, self.weight * unit**2, time)
+    def build(
+        self, grid: Grid, unit: float, time: np.ndarray | None, degree: int = 3
+    ) -> penalties.Penalty:
+        return penalties.Bending(grid, self.weight * unit**2, time, degree)
 
 
 @dataclass(frozen=True)
@@ -161,7 +165,9 @@ class ElasticTerm(LatticeTerm):
     mu: float = 1.0
     lam: float = 0.0
 
-    def build(self, grid: Grid, unit: float, time: np.ndarray | None) -> penalties.Penalty:
+    def build(
+        self, grid: Grid, unit: float, time: np.ndarray | None, degree: int = 3
+    ) -> penalties.Penalty:
         return penalties.Elastic(grid, self.weight, self.mu, self.lam)
 
 
@@ -169,7 +175,9 @@ class ElasticTerm(LatticeTerm):
 class VariationTerm(LatticeTerm):
     epsilon: float = 0.02
 
-    def build(self, grid: Grid, unit: float, time: np.ndarray | None) -> penalties.Penalty:
+    def build(
+        self, grid: Grid, unit: float, time: np.ndarray | None, degree: int = 3
+    ) -> penalties.Penalty:
         return penalties.TotalVariation(grid, self.weight, self.epsilon)
 
 
@@ -177,5 +185,7 @@ class VariationTerm(LatticeTerm):
 class FoldingTerm(LatticeTerm):
     floor: float = 0.3
 
-    def build(self, grid: Grid, unit: float, time: np.ndarray | None) -> penalties.Penalty:
+    def build(
+        self, grid: Grid, unit: float, time: np.ndarray | None, degree: int = 3
+    ) -> penalties.Penalty:
         return penalties.Folding(grid, self.weight, self.floor)

@@ -17,6 +17,7 @@ import numpy as np
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.filters import AxisFilter
+from itk_regopt.images.geometry import apply_affine
 from itk_regopt.kernels.arithmetic import clear, combine
 from itk_regopt.kernels.series import frame_mean, pull
 from itk_regopt.metrics.long_vectors import THREADED
@@ -263,3 +264,19 @@ class SymmetricEnergy(Objective):
         shares = np.full(count, 1 / count) if basis is None else basis.mean(axis=0)
         mean = mixed(forward, AxisFilter.of(shares[None]))
         return forward.with_field(forward.field - mean.field)
+
+
+class InversionEnergy(SymmetricEnergy):
+    """The mean of ‖T(F(x, t), t) − x‖² for given transforms F, plus the penalties."""
+
+    def use(self, cloud: Cloud) -> None:
+        assert self.terms.undone is not None
+        self._weight, given = self.terms.undone
+        places = np.array([one.move(cloud).physical()[0] for one in given])
+        self._points, self._moved = cloud, Cloud(np.repeat(cloud.array, len(given), 0), cloud.frame)
+        self._moved.array[..., : cloud.dim] = apply_affine(cloud.to_frame, places)
+
+    def _in_common(self, forward: _Map, moved: Cloud) -> float:
+        value, errors, scales = _pull(forward.move(self._moved), self._points.array, self._weight)
+        forward.push(self._moved, errors, scales)
+        return value

@@ -12,6 +12,7 @@ from itk_regopt.images.samplers import Sampler
 from itk_regopt.metrics.groupwise import GroupSimilarity
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.similarity import Similarity
+from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.linear_stack import LinearStack
 
 
@@ -54,3 +55,5 @@ class Terms:
     zero_mean: bool = True
     least_overlap: float = 0.25
     """Without it, moving all points out of the frames would cost nothing."""
+    undone: tuple[float, Sequence[Transform]] | None = None
+    """For an inversion: its weight, and each frame's transform."""

@@ -1,6 +1,7 @@
 """A series with its settings: the time axis, and the energy of each level."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.metrics.groupwise import GroupSimilarity
 from itk_regopt.metrics.penalties import Penalty
-from itk_regopt.metrics.terms import ConsistencyTerm, PointsTerm
+from itk_regopt.metrics.terms import ConsistencyTerm, MagnitudeTerm, PointsTerm
 from itk_regopt.motion.domain import core, reached, sampler_over
 from itk_regopt.motion.family import Family
 from itk_regopt.motion.level import Followed, Terms
@@ -27,7 +28,7 @@ from itk_regopt.plan.memory import require_memory
 from itk_regopt.plan.preparing import fine_enough, level_mask, typical_values
 from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage, SplineSeriesStage
 from itk_regopt.transforms import knots
-from itk_regopt.transforms.base import AnyStack, Stack
+from itk_regopt.transforms.base import AnyStack, Stack, Transform
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.inversion import extended, inverted
 from itk_regopt.transforms.linear_stack import LinearStack
@@ -91,6 +92,8 @@ class SeriesProblem:
     period: float | None = None
     start: LinearStack | None = None
     """Linear transforms start from it. B-splines see the frames through it."""
+    undone: Sequence[Transform] = ()
+    """For a stage that inverts, each frame's transform."""
 
     def __post_init__(self) -> None:
         self.stage = _within_memory(self.stage, len(self.series))
@@ -213,6 +216,7 @@ class SeriesProblem:
             level.weight_of(PointsTerm) / unit**2,
             self.stage.zero_mean,
             level.least_overlap / growth,
+            (level.weight_of(MagnitudeTerm), self.undone) if self.undone else None,
         )
 
     def at_frames(self, spline: AnyStack) -> AnyStack:

@@ -6,12 +6,13 @@ from itk_regopt.images.geometry import Grid
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.preconditioning import Preconditioner, by_contrast
 from itk_regopt.metrics.terms import LatticeTerm
+from itk_regopt.motion.energy import InversionEnergy, SymmetricEnergy
 from itk_regopt.motion.family import Family
 from itk_regopt.motion.level import Terms
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.plan.stages import SplineSeriesStage
 from itk_regopt.transforms import knots
-from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.fields import SPLINES, BSpline
 
 _MARGIN = 0.5  # grid cells around the image while solving
 
@@ -22,7 +23,7 @@ class Splines(Family[BSpline]):
         self._grids = knots.control_grids(grid, stage.spacings(grid), _MARGIN)
 
     def identity(self, number: int, count: int) -> BSpline:
-        return BSpline.of(self._grids[number], frames=count)
+        return SPLINES[self.stage.degree].of(self._grids[number], frames=count)
 
     def preconditioner(self, number: int, terms: Terms, knots: BSpline) -> Preconditioner | None:
         if (contrast := self.stage.levels[number].contrast) is None:
@@ -30,6 +31,9 @@ class Splines(Family[BSpline]):
         cloud = terms.sampler.draw(2 * TYPICAL_SAMPLES)
         image = terms.frames.sample(cloud, gradients=True)
         return by_contrast(knots, cloud, image, terms.frames.grid.mean_spacing, contrast)
+
+    def energy(self, terms: Terms, knots: BSpline) -> SymmetricEnergy:
+        return (SymmetricEnergy if terms.undone is None else InversionEnergy)(terms, knots)
 
     def on_level(self, number: int, knots: BSpline) -> BSpline:
         return knots.on(self._grids[number])
@@ -39,7 +43,7 @@ class Splines(Family[BSpline]):
         stiffness = (stage.time_stiffness / cell**2) ** np.arange(3)[:, None, None]
         grams = None if time_grams is None else time_grams * stiffness
         return [
-            term.build(self._grids[number], stage.unit(self.grid), grams)
+            term.build(self._grids[number], stage.unit(self.grid), grams, stage.degree)
             for term in stage.levels[number].penalties
             if isinstance(term, LatticeTerm)
         ]

@@ -47,7 +47,7 @@ def _recentered(frames: BSpline) -> BSpline:
     parts = np.moveaxis(frames.vectors, -1, 1).reshape(-1, *grid.shape)
     moved = np.array([ndimage.map_coordinates(p, index, order=1, mode="nearest") for p in parts])
     vectors = np.moveaxis(moved.reshape(-1, grid.dim, *grid.shape), 1, -1)
-    return BSpline.of(grid, vectors - vectors.mean(axis=0))
+    return frames.of(grid, vectors - vectors.mean(axis=0))
 
 
 def after_trials(terms: Terms, frames: BSpline, shifts: int, rounds: int) -> BSpline:

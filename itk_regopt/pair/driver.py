@@ -23,7 +23,7 @@ from itk_regopt.plan.preparing import fine_enough
 from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.stages import DenseStage, LinearStage, PairStage, SplineStage
 from itk_regopt.transforms.base import Parametric, Transform, chained
-from itk_regopt.transforms.fields import BSpline, Dense, Lattice
+from itk_regopt.transforms.fields import SPLINES, BSpline, Dense, Lattice
 from itk_regopt.transforms.knots import control_grids
 from itk_regopt.transforms.linear import Linear
 from itk_regopt.transforms.unfolding import unfolded
@@ -99,11 +99,9 @@ def run_stage(
         if stage.confirmed and len(stage.levels) > 1:
             finest = level_cost(pair, stage, stage.levels[-1], transform, initial, rng)
     else:
-        dense, grids = isinstance(stage, DenseStage), _lattices(pair.fixed, stage, initial)
-        name, transform = (
-            "dense" if dense else "bspline",
-            (Dense if dense else BSpline).of(grids[0]),
-        )
+        grids = _lattices(pair.fixed, stage, initial)
+        kind = SPLINES[stage.degree] if isinstance(stage, SplineStage) else Dense
+        name, transform = "dense" if kind is Dense else "bspline", kind.of(grids[0])
 
     evidence = cache(lambda: Evidence(pair, initial))
 

@@ -24,7 +24,7 @@ from itk_regopt.plan.levels import PairLevel, View
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES, level_mask, typical_values
 from itk_regopt.plan.stages import PairStage
 from itk_regopt.transforms.base import Parametric, Transform, chained
-from itk_regopt.transforms.fields import Lattice
+from itk_regopt.transforms.fields import BSpline, Lattice
 from itk_regopt.transforms.fitting import nearest_matrix
 from itk_regopt.transforms.linear import Linear
 
@@ -152,6 +152,7 @@ def _penalties(
 ) -> list[Penalty]:
     grid, unit = pair.fixed.grid, stage.unit(pair.fixed.grid)
     penalties: list[Penalty] = []
+    degree = transform.degree if isinstance(transform, BSpline) else 1
     for term in level.penalties:
         if isinstance(term, PointsTerm):
             assert pair.points is not None
@@ -162,5 +163,5 @@ def _penalties(
             penalties.append(DisplacementMagnitude(term.weight))
         else:
             assert isinstance(term, LatticeTerm) and isinstance(transform, Lattice)
-            penalties.append(term.build(transform.grid, unit, None))
+            penalties.append(term.build(transform.grid, unit, None, degree))
     return penalties

@@ -178,4 +178,4 @@ class LinearSeriesLevel(SeriesLevel):
 
 @dataclass(frozen=True, kw_only=True)
 class SplineSeriesLevel(SeriesLevel, OnControlGrid):
-    _penalty_kinds: ClassVar = LatticeTerm, PointsTerm, ConsistencyTerm
+    _penalty_kinds: ClassVar = LatticeTerm, PointsTerm, ConsistencyTerm, MagnitudeTerm

@@ -6,6 +6,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from itk_regopt.images.geometry import Grid
+from itk_regopt.metrics.terms import MagnitudeTerm
 from itk_regopt.optimizers import METHODS
 from itk_regopt.plan.levels import (
     DenseLevel,
@@ -112,6 +113,7 @@ class DenseStage(PairStage):
 class _OnControlGrids(Stage):
     levels: tuple[OnControlGrid, ...]
     grid_spacing: GridSpacing = field(default_factory=GridSpacing)
+    degree: int = 3
     unfold: bool = False
 
     def spacings(self, grid: Grid) -> list[np.ndarray]:
@@ -134,6 +136,7 @@ class SymmetricStage(SplineStage):
 
     levels: tuple[SymmetricLevel, ...]
     outside: None = field(default=None, init=False)
+    degree: int = field(default=3, init=False)
     refinements: int = 0
     """The most further steps on a finer grid, each composed with the maps before it."""
     _level_kind: ClassVar = SymmetricLevel
@@ -176,3 +179,8 @@ class SplineSeriesStage(SeriesStage, _OnControlGrids):
     alternations: int = 1
     alternation_iterations: int = 50
     _level_kind: ClassVar = SplineSeriesLevel
+
+    @property
+    def inverts(self) -> bool:
+        """Whether it undoes the initial transform, and looks at no intensities."""
+        return bool(self.levels[0].weight_of(MagnitudeTerm))

@@ -51,7 +51,7 @@ def _fittest(
 
     def misfits(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         terms[..., 0], weights = judge.squares(spline.with_parameters(vectors), together)
-        sums = BSpline.of(grid, frames=frames)
+        sums = spline.of(grid, frames=frames)
         sums.scatter(cloud, terms, weights, sums.parameters)
         total, mass = np.moveaxis(apply_filters(sums.vectors, window), -1, 0)[:2]
         return total / np.maximum(mass, 1e-9), mass
@@ -64,7 +64,7 @@ def _fittest(
         better = (misfit < least) & (seen > np.maximum(mass / 2, 1))
         np.copyto(chosen, trial, where=better[..., None])
         np.copyto(least, misfit, where=better)
-    return BSpline.of(grid, chosen)
+    return spline.of(grid, chosen)
 
 
 def _shifts(grid: Grid, count: int) -> np.ndarray:

@@ -19,7 +19,7 @@ from itk_regopt.elastix.links import (
     native_transform,
     word_of,
 )
-from itk_regopt.elastix.stacks import stage_link
+from itk_regopt.elastix.stacks import frame_chains, stage_link
 from itk_regopt.elastix.transform_maps import Start, numbered, write_chain
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Image
@@ -33,7 +33,7 @@ from itk_regopt.pair.inputs import Pair, checked_pair
 from itk_regopt.pair.symmetric import run_symmetric
 from itk_regopt.plan.progress import Monitor, Progress
 from itk_regopt.plan.quality import Quality
-from itk_regopt.plan.stages import PairStage, SeriesStage, SymmetricStage
+from itk_regopt.plan.stages import PairStage, SeriesStage, SplineSeriesStage, SymmetricStage
 from itk_regopt.run.checks import pair_quality, series_quality
 from itk_regopt.settings.reader import Settings
 from itk_regopt.settings.routing import Route
@@ -54,20 +54,21 @@ class Step(NamedTuple):
     """The way to the inverse of the chain, if the stage has found that too."""
     quality: Quality | None = None
     """Of the motion."""
+    frames: Sequence[Transform] = ()
+    """For a series on the engine, the whole chain of each frame."""
 
     def image(self, pair: Pair, degree: int, fill: float) -> Image:
         """The moving image on the fixed grid."""
         if self.from_stock is not None and self.from_stock.image is not None:
             return self.from_stock.image
-        if self.motion is None:
-            assert self.transform is not None
+        if self.transform is not None:
             values = pair.moving.array if degree or fill == 0 else pair.moving.array.astype(float)
             moving = Image(values, pair.moving.grid)
             return resample(moving, pair.fixed.grid, self.transform.move, degree, fill)
-        grid, to_time = self.motion.grid, self.motion.to_time
+        grid = as_series(pair.moving).grid
         frames = [
-            resample(Image(frame.astype("f4"), grid), grid, to_time(t).move, degree, fill).array
-            for t, frame in enumerate(pair.moving.array)
+            resample(Image(frame.astype("f4"), grid), grid, whole.move, degree, fill).array
+            for frame, whole in zip(pair.moving.array, self.frames, strict=True)
         ]
         return Image(np.stack(frames), pair.fixed.grid)
 
@@ -119,10 +120,21 @@ def _on_series(pair: Pair, stage: SeriesStage, before: Step, monitor: Monitor) -
         _warn("The moving mask is not used: a series has one mask, the fixed one.")
     if mask is not None and mask.grid.dim > series.grid.dim:
         mask = Image((mask.array != 0).max(axis=0), as_series(mask).grid)
+    if isinstance(stage, SplineSeriesStage) and stage.inverts:
+        undone = frame_chains(before.links, len(series), series.grid)
+        maps = solve_series(SeriesProblem(series, stage, mask, undone=undone), monitor)
+        links = [*before.links, stage_link(maps, None, pair.fixed.grid)]
+        return Step(None, links, frames=frame_chains(links, len(series), series.grid))
     start = before.motion.linear if before.motion else None
     maps = solve_series(problem := SeriesProblem(series, stage, mask, start=start), monitor)
     links = [*before.links, stage_link(maps, start, pair.fixed.grid)]
-    return Step(None, links, maps, quality=series_quality(problem, maps, monitor))
+    return Step(
+        None,
+        links,
+        maps,
+        quality=series_quality(problem, maps, monitor),
+        frames=[maps.to_time(t) for t in range(len(series))],
+    )
 
 
 def _record(tables: list[str], name: str, monitor: Monitor) -> None:

@@ -29,6 +29,7 @@ from itk_regopt.run.names import LOG_LEVELS, UNFINISHED
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import write_parameter_file
 from itk_regopt.transforms.base import Parametric
+from itk_regopt.transforms.fields import BSpline
 
 
 class Log:
@@ -115,7 +116,9 @@ class Folder:
             path.unlink(missing_ok=True)  # it would describe an earlier result
         if not paths:
             return None
-        if not isinstance(source, Parametric):
+        if not isinstance(source, Parametric) or (
+            isinstance(source, BSpline) and source.degree < 3
+        ):
             message = f"ITK has no transform of this kind, so '{paths[0]}' is not written."
             warnings.warn(message, RegistrationWarning, stacklevel=2)
             return None

@@ -7,6 +7,7 @@ from time import perf_counter
 from typing import Any
 
 from itk_regopt import __version__
+from itk_regopt.elastix.stacks import are_stacks
 from itk_regopt.elastix.transform_maps import Start
 from itk_regopt.errors import InputError, RegistrationError
 from itk_regopt.images.geometry import Image
@@ -47,6 +48,7 @@ class Run:
             True,
             float(grid.spacing[-1]),
             bool(start.links),
+            stacked=are_stacks(start.links, grid),
             channels=len(pair.channels) or 1,
         )
         self.pair, self.start = pair, start

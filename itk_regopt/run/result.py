@@ -35,7 +35,7 @@ from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import ParameterMap
 from itk_regopt.settings.reader import Settings
 from itk_regopt.transforms.base import Transform
-from itk_regopt.transforms.fields import Dense
+from itk_regopt.transforms.fields import in_itk
 from itk_regopt.transforms.fitting import Residual, inverse_of
 
 
@@ -177,7 +177,7 @@ class RegistrationResult:
 
 def save_in(folder: Path, result: RegistrationResult) -> str:
     """Write a result under its usual name, and return that. A dense field is too large for text."""
-    dense = any(isinstance(link.source, Dense) for link in links_of(result._map))
+    dense = not all(in_itk(link.source) for link in links_of(result._map))
     name, stale = (names.H5, names.TFM) if dense else (names.TFM, names.H5)
     if result.finished or not dense:
         result.save(folder / name)

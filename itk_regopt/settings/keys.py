@@ -118,6 +118,7 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
         "ComputeZYX": _stock("false", "The order of a 3D rigid transform's Euler angles."),
         "UseSymmetricModel": _new("false", "For a pair's B-spline: both images move to a common domain, so that swapping them gives the inverse. It needs `IsotropicPyramidSchedule`, and runs neither mutual information, `CustomMetric`, points nor `OutsideValue`. The keys of the moving image serve both."),
         "MaximumNumberOfRefinements": _new("0", "In the symmetric model, the most further steps on a finer grid. They run only while the images differ and a fresh sample confirms a gain.", 0, 100),
+        "BSplineTransformSplineOrder": _stock("3", "The B-spline's degree in space, 1 to 3. ITK's files hold only 3: there, a lower one becomes a dense field.", 1, 3),
         "FinalGridSpacingInVoxels": _stock(None, "The finest control grid's spacing, one value or one for each axis.", TINY),
         "FinalGridSpacingInPhysicalUnits": _stock("8", "The same in physical units. Give one of these keys.", TINY),
         "FinalGridSpacingInMeanVoxels": _new(None, "The same in edges of a cube with a voxel's volume: cubic cells on any image.", TINY),

@@ -79,7 +79,11 @@ def routes(
         *earlier, last = presets.with_initial_stages(presets.overridden(presets.load(one), changes))
         for parameters in (*earlier, last):
             after = found[-1].stage if found else None
-            here = setup._replace(chained=setup.chained or bool(found), after=after)
+            here = setup._replace(
+                chained=setup.chained or bool(found),
+                after=after,
+                stacked=setup.stacked and not found,
+            )
             if parameters is not last:
                 here = here._replace(pyramid=None)
             if setup.function is not None:

@@ -14,7 +14,7 @@ from itk_regopt.settings.keys import KEYS
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import ParameterMap
 from itk_regopt.settings.reader import Settings, Unsupported, key_of, table_name
-from itk_regopt.settings.terms import has_metric_for_each
+from itk_regopt.settings.terms import has_metric_for_each, only_inverts
 from itk_regopt.settings.translate import Translation, is_for_series
 
 _ONE_FOR_ALL = (
@@ -40,6 +40,8 @@ class Setup(NamedTuple):
     """A user's filter. Its schedule must be among the overrides."""
     function: MetricFunction | None = None
     """A user's similarity."""
+    stacked: bool = False
+    """Whether the initial transform is one for each frame of a series."""
     channels: int = 1
     """The number of images for each side."""
     after: Stage | None = None
@@ -116,7 +118,8 @@ def _is_neutral(word: str, neutral: str | None) -> bool:
 
 
 def _stage(parameters: ParameterMap, settings: Settings, output: Output, setup: Setup) -> Stage:
-    series = is_for_series(settings)
+    inverts = only_inverts(settings)
+    series = is_for_series(settings) or (inverts and setup.dim == 4)
     dim = setup.dim - (series and setup.with_time)
     for name, ours in components.OURS.items():
         for word in parameters.get(name, ()):
@@ -124,7 +127,8 @@ def _stage(parameters: ParameterMap, settings: Settings, output: Output, setup: 
                 raise Unsupported(f'The engine has no ({name} "{word}").')
     for name, words in parameters.items():
         if name in stock_keys.NEUTRAL:
-            counted = words[:dim] if name == "MovingImageDerivativeScales" else words
+            of_slopes = name == "MovingImageDerivativeScales"
+            counted = words[: 0 if inverts else dim] if of_slopes else words
             lacking = not all(_is_neutral(word, stock_keys.NEUTRAL[name]) for word in counted)
         else:
             lacking = _is_for_one_component(name) or (name in _ONE_FOR_ALL and len(set(words)) > 1)
@@ -134,7 +138,13 @@ def _stage(parameters: ParameterMap, settings: Settings, output: Output, setup: 
         raise Unsupported('The engine has no (UseCyclicTransform "true") for two images.')
     if output.image and output.degree > 3:
         raise Unsupported(f"The engine has no (FinalBSplineInterpolationOrder {output.degree}).")
-    if series and setup.chained and not isinstance(setup.after, LinearSeriesStage):
+    if series and inverts:
+        known = setup.stacked or isinstance(setup.after, SeriesStage) or not setup.chained
+        if not (known and setup.with_time and settings.word("HowToCombineTransforms") == "Compose"):
+            raise Unsupported(
+                "Of a series, the engine inverts only stack transforms, by composing."
+            )
+    elif series and setup.chained and not isinstance(setup.after, LinearSeriesStage):
         raise Unsupported(
             "On the engine, a series can only start from a translation, a rigid or an affine "
             "transform for each frame, found in the same run."
@@ -145,7 +155,7 @@ def _stage(parameters: ParameterMap, settings: Settings, output: Output, setup: 
         raise InputError("This map is for a series. Give a 2D+t or 3D+t image.")
     if dim > 3:
         raise Unsupported("The engine registers no pairs of 4D images.")
-    stage = Translation(settings, dim, setup.chained, setup.pyramid).stage(setup.frame_time)
+    stage = Translation(settings, dim, setup.chained, setup.pyramid, series).stage(setup.frame_time)
     if isinstance(stage, LinearSeriesStage) and isinstance(setup.after, LinearSeriesStage):
         kinds = [*components.LINEAR_STACKS.values()]
         if kinds.index(stage.kind) < kinds.index(setup.after.kind):

@@ -72,7 +72,6 @@ OF_STOCK_COMPONENTS = """
 """They belong to components that only stock elastix has, and count only where one is chosen."""
 
 NEUTRAL: Mapping[str, str | None] = {
-    "BSplineTransformSplineOrder": "3",
     "PassiveEdgeWidth": "0",
     "MovingImageDerivativeScales": "1",
     "UseConstantStep": "false",
@@ -114,8 +113,9 @@ COMPONENTS: Mapping[str, list[str]] = {
 """The values that only stock elastix has."""
 
 NOT_BUILT = """
-    BSplineTransformWithDiffusion KNNGraphAlphaMutualInformation Impact PreconditionedGradientDescent
-    AdaGrad AdaptiveStochasticLBFGS AdaptiveStochasticVarianceReducedGradient
+    BSplineTransformWithDiffusion KNNGraphAlphaMutualInformation Impact
+    PreconditionedGradientDescent AdaGrad AdaptiveStochasticLBFGS
+    AdaptiveStochasticVarianceReducedGradient
     OpenCLFixedGenericImagePyramid OpenCLMovingGenericImagePyramid
 """.split()
 """Those of them that the wheels of itk-elastix lack, up to version 0.25."""

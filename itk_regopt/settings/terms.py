@@ -75,7 +75,7 @@ METRICS = {
     CUSTOM: Metric(terms.CustomTerm, _custom, series=False),
     "TransformBendingEnergyPenalty": Metric(terms.BendingTerm),
     "CorrespondingPointsEuclideanDistanceMetric": Metric(terms.PointsTerm, series=False),
-    "DisplacementMagnitudePenalty": Metric(terms.MagnitudeTerm, series=False),
+    "DisplacementMagnitudePenalty": Metric(terms.MagnitudeTerm),
     "ElasticPenalty": Metric(
         terms.ElasticTerm,
         lambda s, level: {"mu": s.number("ElasticMu"), "lam": s.number("ElasticLambda")},
@@ -104,6 +104,12 @@ def has_metric_for_each(s: Settings) -> bool:
     return s.channels > 1 and (as_in_elastix or sum(n not in PENALTIES for n in names) > 1)
 
 
+def only_inverts(s: Settings) -> bool:
+    """Whether a map undoes its initial transform, without a look at the images."""
+    names = s.peek().words("Metric")
+    return "DisplacementMagnitudePenalty" in names and PENALTIES.issuperset(names)
+
+
 def is_relative(s: Settings) -> bool:
     """Whether each term's weight follows the size of its gradient."""
     several = len(s.words("Metric")) > 1
@@ -125,6 +131,8 @@ def terms_of(s: Settings, level: int, series: bool, linear: bool) -> dict[str, t
         if not (metric.series if series else metric.pairs):
             what = "a series" if series else "two images"
             raise Unsupported(f'The engine has no (Metric "{name}") for {what}.')
+        if series and metric.kind is terms.MagnitudeTerm and (linear or not only_inverts(s)):
+            raise Unsupported(f"For a series, the engine has {name} only alone, on a B-spline.")
         on_field = issubclass(metric.kind, terms.LatticeTerm)
         if linear and metric.kind is terms.ConsistencyTerm:
             continue  # its inverse is exact

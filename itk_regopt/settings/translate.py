@@ -45,7 +45,7 @@ from itk_regopt.settings.optimizer_settings import (
 from itk_regopt.settings.reader import Settings, Unsupported
 from itk_regopt.settings.sampling import sampling_of
 from itk_regopt.settings.steps import contrast_of, first_step, is_preconditioned, scaling_of
-from itk_regopt.settings.terms import METRICS, OF_SERIES, is_relative, terms_of
+from itk_regopt.settings.terms import METRICS, OF_SERIES, is_relative, only_inverts, terms_of
 from itk_regopt.settings.views import Views
 
 _ADDED = {"Compose": False, "Add": True}
@@ -72,10 +72,12 @@ class Translation:
     `chained` says whether the stage starts from an initial transform.
     """
 
-    def __init__(self, s: Settings, dim: int, chained: bool, pyramid: Pyramid | None) -> None:
+    def __init__(
+        self, s: Settings, dim: int, chained: bool, pyramid: Pyramid | None, series: bool
+    ) -> None:
         self.s, self.dim, self.chained = s, dim, chained
         self.transform = s.choice("Transform", components.TRANSFORMS)
-        self.numbers, self.series = range(s.integer("NumberOfResolutions")), is_for_series(s)
+        self.numbers, self.series = range(s.integer("NumberOfResolutions")), series
         self.stock_series = self.series and s.word("Transform") != "SymmetricBSplineTransform"
         self.stacked = s.word("Transform") == "BSplineStackTransform"
         self.views = Views(s, dim, dim + (self.stock_series and not pyramid), pyramid)
@@ -101,8 +103,7 @@ class Translation:
         if self.transform == "bspline":
             schedules = replace(self.views, axes=self.dim) if self.stacked else self.views
             found["grid_factor"] = schedules.at(level, "GridSpacingSchedule")
-            seen = any(term.weight for term in found["similarities"]) or self.series
-            found["contrast"] = contrast_of(s, level) if seen else None
+            found["contrast"] = None if only_inverts(s) else contrast_of(s, level)
             found["shifts"] = s.integer("NumberOfTrialShifts", level)
             found["propagation"] = s.integer("NumberOfPropagationRounds", level)
         return found if dense else found | {"sampling": sampling}
@@ -211,6 +212,7 @@ class Translation:
             ),
             *(["OutsideValue"] if "OutsideValue" in look else []),
             *(["UseRelativeWeights"] if is_relative(look) else []),
+            *(["a lower degree"] if look.integer("BSplineTransformSplineOrder") < 3 else []),
             *(["a pyramid of its own"] if "IsotropicPyramidSchedule" not in look else []),
         ]
         if obstacles:
@@ -228,6 +230,9 @@ class Translation:
             **found, global_share=mixed and s.number("GlobalIntensityShare", number)
         )
 
+    def _degree(self) -> dict[str, Any]:
+        return {"degree": self.s.integer("BSplineTransformSplineOrder")}
+
     def _spline(self) -> SplineStage:
         s, symmetric = self.s, self._is_symmetric()
         levels = tuple(self._spline_level(number, symmetric) for number in self.numbers)
@@ -239,7 +244,11 @@ class Translation:
                 "The trials of other motions compare squared differences, and not this Metric. For "
                 "two contrasts, set NumberOfTrialShifts and NumberOfPropagationRounds to 0."
             )
-        more: Any = {"refinements": s.integer("MaximumNumberOfRefinements")} if symmetric else {}
+        more: Any = (
+            {"refinements": s.integer("MaximumNumberOfRefinements")}
+            if symmetric
+            else self._degree()
+        )
         return (SymmetricStage if symmetric else SplineStage)(
             **self._of_stage(levels),
             **more,
@@ -276,7 +285,7 @@ class Translation:
             constraint = "SubtractMean"  # its old name
         return self._of_stage(levels) | {
             "cyclic": s.flag("UseCyclicTransform"),
-            "zero_mean": not self.stock_series or s.flag(constraint),
+            "zero_mean": not only_inverts(s) and (not self.stock_series or s.flag(constraint)),
             "search_shifts": not self.chained and s.flag("SearchShifts"),
             "find_features": s.flag("FindFeatures"),
             "most_samples": s.number("MaximumNumberOfSeriesSamples"),
@@ -313,6 +322,7 @@ class Translation:
             grid_spacing=self._spacing(),
             unfold=self.s.flag("PreventFolding"),
             **self._of_time(levels, frame_time),
+            **self._degree(),
         )
 
     def stage(self, frame_time: float) -> Stage:

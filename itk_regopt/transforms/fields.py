@@ -1,4 +1,4 @@
-"""Displacements stored on a lattice: cubic B-splines and dense fields."""
+"""Displacements stored on a lattice: B-splines and dense fields."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import itertools
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -70,9 +70,10 @@ class Lattice(Parametric):
         """For each node, about the least Jacobian determinant of the map around it."""
 
 
-_THIRDS = np.stack([knots.basis(1 + np.arange(4) / 3, 4, order) for order in (0, 1)], 1).astype(
-    "f4"
-)
+@cache
+def _thirds(degree: int) -> np.ndarray:
+    places = 1 + np.arange(4) / 3
+    return np.stack([knots.basis(places, 4, n, degree=degree) for n in (0, 1)], 1).astype("f4")
 
 
 @cache
@@ -86,15 +87,31 @@ def _knot_shift(dim: int) -> np.ndarray:
 class BSpline(Lattice, Stack):
     """x + u(x), with u a cubic B-spline; u is zero where its support leaves the grid, as in ITK."""
 
+    degree: ClassVar[int] = 3
+    unused: ClassVar[tuple[int, int]] = (0, 0)
+    """The nodes at the start and the end of each axis that a lower degree does not reach."""
+
     def __post_init__(self) -> None:
         if min(self.grid.size) < 4:  # the kernels would read beyond the field
             raise InputError(
-                f"A cubic B-spline needs 4 control points on each axis, and has {self.grid.size}. "
+                f"A B-spline needs 4 control points on each axis, and has {self.grid.size}. "
                 "Check the transform's grid size."
             )
 
-    def with_field(self, field: np.ndarray) -> BSpline:
-        return BSpline(self.grid, field)
+    def with_field(self, field: np.ndarray) -> Self:
+        return type(self)(self.grid, field)
+
+    @property
+    def used(self) -> np.ndarray:
+        """The vectors of the nodes that have an effect."""
+        first, last = self.unused
+        return self.vectors[:, *(slice(first, n - last) for n in self.grid.shape)]
+
+    @classmethod
+    def of_used(cls, grid: Grid, used: np.ndarray, border: int = 0) -> Self:
+        """The inverse of `used`. It goes on as at its edge, over a `border` of further nodes."""
+        widths = [(0, 0), *[(cls.unused[0] + border, cls.unused[1] + border)] * grid.dim, (0, 0)]
+        return cls.of(grid.padded(border) if border else grid, np.pad(used, widths, "edge"))
 
     def _to_knots(self, cloud: Cloud) -> np.ndarray:
         return cloud.to_index_of(self.grid) - _knot_shift(self.grid.dim)
@@ -103,7 +120,7 @@ class BSpline(Lattice, Stack):
         self, cloud: Cloud, to_frame: np.ndarray, keep: float, outside: float
     ) -> np.ndarray:
         out = np.empty((len(self.field), cloud.count, 4), np.float32)
-        how = self._to_knots(cloud), to_frame, keep, outside
+        how = self._to_knots(cloud), self.degree, to_frame, keep, outside
         bspline.displace(self.field, cloud.array, *how, out, pieces=pieces_for(out.size // 4))
         return out
 
@@ -118,7 +135,9 @@ class BSpline(Lattice, Stack):
         array, dim = self.vectors[0], self.dim
         for axis in (dim - 1, *range(dim - 1)):  # a slab is thin, and the filter along x is slow
             positions = first[axis] + steps[axis] * np.arange(cloud.lattice[axis])
-            array = knots.at(positions, self.grid.size[axis]).apply(array, dim - 1 - axis)
+            array = knots.at(positions, self.grid.size[axis], self.degree).apply(
+                array, dim - 1 - axis
+            )
         return array.reshape(-1, dim)
 
     def move(self, cloud: Cloud, drop_outside: bool = False) -> Cloud:
@@ -139,33 +158,57 @@ class BSpline(Lattice, Stack):
     ) -> None:
         field = out.reshape(self.field.shape)
         bspline.scatter(
-            cloud.array, self._to_knots(cloud), vectors, scales, field, pieces=len(field)
+            cloud.array,
+            self._to_knots(cloud),
+            self.degree,
+            vectors,
+            scales,
+            field,
+            pieces=len(field),
         )
 
     def pull_back(self, cloud: Cloud, forces: np.ndarray) -> np.ndarray:
         out, from_slopes = np.empty_like(forces), np.ascontiguousarray(self.grid.to_index.T)
-        how = self._to_knots(cloud), from_slopes, forces
+        how = self._to_knots(cloud), self.degree, from_slopes, forces
         bspline.pull_back(self.field, cloud.array, *how, out, pieces=pieces_for(out.size // 4))
         return out
 
-    def on(self, grid: Grid) -> BSpline:
+    def on(self, grid: Grid) -> Self:
         filters, first = [], self.grid.index(grid.origin)
         for axis in reversed(range(grid.dim)):
             new, old = grid.size[axis], self.grid.size[axis]
             positions = knots.spread(new, 4)
             there = first[axis] + positions * grid.spacing[axis] / self.grid.spacing[axis]
-            values = knots.basis(np.clip(there, 1, old - 2), old)
-            fit = np.linalg.lstsq(knots.basis(positions, new), values, rcond=None)[0]
+            values = knots.basis(np.clip(there, 1, old - 2), old, degree=self.degree)
+            own = knots.basis(positions, new, degree=self.degree)
+            fit = np.linalg.lstsq(own, values, rcond=None)[0]
             filters.append(AxisFilter.of(fit))
-        return BSpline.of(grid, apply_filters(self.vectors, [None, *filters]))
+        return self.of_used(grid, self.of(grid, apply_filters(self.vectors, [None, *filters])).used)
 
     def least_determinants(self, frame: int) -> np.ndarray:
         shape, to_index = self.field.shape[1:-1], self.grid.to_index[:-1, :-1].T.astype("f4")
         vectors = self.field[frame].reshape(-1, self.dim) @ to_index
         work = np.zeros((thread_count(), folds.ROWS, shape[-1] * self.dim + folds.MARGIN), "f4")
         field, out = np.pad(vectors.ravel(), (0, folds.MARGIN)), np.empty(shape, "f4")
-        folds.least_determinants(field, _THIRDS, self.dim, work, out)
+        folds.least_determinants(field, _thirds(self.degree), self.dim, work, out)
         return out.reshape(self.grid.shape)
+
+
+class _Quadratic(BSpline):
+    degree, unused = 2, (0, 1)
+
+
+class _Multilinear(BSpline):
+    degree, unused = 1, (1, 1)
+
+
+SPLINES: dict[int, type[BSpline]] = {1: _Multilinear, 2: _Quadratic, 3: BSpline}
+"""By their degree."""
+
+
+def in_itk(transform: object) -> bool:
+    """Whether a single transform is small, and ITK's Python has its kind."""
+    return not isinstance(transform, Lattice) or type(transform) is BSpline
 
 
 def _determinants(steps: list[np.ndarray], grid: Grid) -> np.ndarray:

@@ -46,8 +46,7 @@ def invert_points(
 
 def extended(spline: BSpline, cells: int) -> BSpline:
     """The same spline on a grid that is wider on each side, where its edge's vectors go on."""
-    widths = [(0, 0), *[(cells, cells)] * spline.grid.dim, (0, 0)]
-    return BSpline.of(spline.grid.padded(cells), np.pad(spline.vectors, widths, "edge"))
+    return spline.of_used(spline.grid, spline.used, cells)
 
 
 def inverted(spline: BSpline) -> BSpline:
@@ -58,16 +57,17 @@ def inverted(spline: BSpline) -> BSpline:
     steps = [axis[1] - axis[0] for axis in positions]
     probe = Grid.of(counts, grid.spacing * steps, grid.physical([1] * grid.dim), grid.direction)
     fits = [
-        AxisFilter.of(np.linalg.pinv(knots.basis(p, n)))
+        AxisFilter.of(np.linalg.pinv(knots.basis(p, n, degree=spline.degree)))
         for p, n in zip(positions, grid.size, strict=True)
     ]
     goal, wide = Cloud.of_grid(probe), extended(spline, 4)
 
     def of_frame(field: np.ndarray) -> np.ndarray:
-        frame = BSpline(wide.grid, field[None])
+        frame = wide.with_field(field[None])
         back = -frame.displacements(goal)
         for _ in range(7):  # damped, so that it also converges where the map stretches strongly
             back -= 0.7 * (back + frame.displacements(goal.shifted(back)))
         return apply_filters(back[:, : grid.dim].reshape(*probe.shape, -1), fits[::-1])
 
-    return BSpline.of(grid, np.array(list(side_by_side(of_frame, list(wide.field)))))
+    found = spline.of(grid, np.array(list(side_by_side(of_frame, list(wide.field)))))
+    return spline.of_used(grid, found.used)

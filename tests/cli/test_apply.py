@@ -69,16 +69,20 @@ def in_stock(path, image, folder, points=None):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("order", ["3", "2"])
-def test_the_images_are_those_of_transformix(dim, order, tmp_path, capsys):
+@pytest.mark.parametrize("first", ["EulerTransform", "AffineLogTransform"])
+def test_the_images_are_those_of_transformix(dim, first, tmp_path, capsys):
     grid = oblique_grid(dim)
-    first, spline = links_of(chain_on(grid))
-    keys = transform_keys(spline.source) | {"BSplineTransformSplineOrder": (order,)}
-    path, out = saved(tmp_path, grid, [first, Link(keys)]), tmp_path / "ours"
+    links, foreign = links_of(chain_on(grid)), first != "EulerTransform"
+    if foreign:
+        keys = transform_keys(random_stack("affine", grid, 1).single(np.eye(dim + 1)))
+        links[0] = Link(
+            keys | {"Transform": (first,), "TransformParameters": ("0.01",) * (dim**2 + dim)}
+        )
+    path, out = saved(tmp_path, grid, links), tmp_path / "ours"
     result = in_stock(path, texture(grid), tmp_path / "stock")
     flags = "-def", "all", "-jac", "all", "-jacmat", "all", "-in", tmp_path / "moving.mha"
     assert command("apply", "-tp", path, "-out", out, *flags) == 0
-    assert ("stock transformix" in capsys.readouterr().out) == (order == "2")
+    assert ("stock transformix" in capsys.readouterr().out) == foreign
     assert sorted(os.listdir(out)) == sorted([*(f"{n}.mha" for n in NAMES), "transformix.log"])
     for name in NAMES:
         ours = read(out / f"{name}.mha")

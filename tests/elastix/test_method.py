@@ -257,7 +257,7 @@ def test_a_preset_goes_through_a_parameter_object(images):
 
 
 def test_register_routes_too_and_stock_faults_are_named(images):
-    result = itk_regopt.register(*images, stage("BSplineTransform", BSplineTransformSplineOrder=2))
+    result = itk_regopt.register(*images, stage("BSplineTransform", PassiveEdgeWidth=1))
     assert error(result.map_points(POINTS)) < 0.4
     assert len(result.history) == 240
     assert "Maximum number of iterations" in result.stop_reason

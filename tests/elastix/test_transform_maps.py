@@ -19,7 +19,11 @@ from itk_regopt.elastix.transform_maps import (
 )
 from itk_regopt.errors import InputError
 from itk_regopt.io.transform_files import read_tfm, write_itk_transform
-from itk_regopt.settings.parameter_file import read_parameter_file, write_parameter_file
+from itk_regopt.settings.parameter_file import (
+    as_parameter_map,
+    read_parameter_file,
+    write_parameter_file,
+)
 from itk_regopt.transforms.base import Chain
 from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.linear import Linear
@@ -124,8 +128,17 @@ def test_kinds_that_we_lack_come_through_transformix(tmp_path):
         "Transform": ("AffineLogTransform",),
         "TransformParameters": ("0.1", "0.05", "-0.02", "0", "1", "2"),
     }
-    quadratic = transform_keys(random_spline(grid)) | {"BSplineTransformSplineOrder": ("2",)}
-    for keys, kind in ((logarithm, Linear), (quadratic, Dense)):
+    places = points_in(grid, 5)
+    thin_plate = as_parameter_map(
+        {
+            "Transform": "SplineKernelTransform",
+            "SplineKernelType": "ThinPlateSpline",
+            "NumberOfParameters": 10,
+            "FixedImageLandmarks": places,
+            "TransformParameters": places + np.eye(5, 2),
+        }
+    )
+    for keys, kind in ((logarithm, Linear), (thin_plate, Dense)):
         paths = numbered(tmp_path, "T", 2)
         write_chain([Link(keys), Link(linear("rigid", grid))], grid, paths)
         found = read_transform(paths[1])

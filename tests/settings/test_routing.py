@@ -24,13 +24,11 @@ NEED_STOCK = [
     {"Metric": ["AdvancedMeanSquares", "TransformRigidityPenalty"]},
     {"Transform": "AffineDTITransform"},
     {"Interpolator": "NearestNeighborInterpolator"},
-    {"BSplineTransformSplineOrder": 2},
     {"BSplineInterpolationOrder": [1, 1, 5]},
     {"FinalBSplineInterpolationOrder": 5},
     {"MovingImageDerivativeScales": [1, 1, 0]},
     {"PassiveEdgeWidth": [0, 1]},
     {"UseCyclicTransform": True},
-    {"UseRelativeWeights": True},
     {"Metric0NumberOfHistogramBins": 16},
     {"ImageSampler": ["Random", "Grid"]},
 ]
