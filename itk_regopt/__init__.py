@@ -12,10 +12,13 @@ if TYPE_CHECKING:
     from itk_regopt.api.elastix import elastix_registration_method, parameter_map
     from itk_regopt.api.elastix_method import ElastixRegistrationMethod
     from itk_regopt.api.model import MotionModel
+    from itk_regopt.api.reading import read_image, read_labels, read_series
     from itk_regopt.api.registration import register
     from itk_regopt.api.sequence import register_sequence
     from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
+    from itk_regopt.io.labels import Labels
     from itk_regopt.io.points import read_points, write_points
+    from itk_regopt.io.series import ImageSeries
     from itk_regopt.motion.parameters import MotionParameters
     from itk_regopt.optimizers import check_derivatives, classify_stationary_point, minimize
     from itk_regopt.phantoms.scenes import breathing_phantom
@@ -26,7 +29,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ElastixRegistrationMethod",
+    "ImageSeries",
     "InputError",
+    "Labels",
     "MotionModel",
     "MotionParameters",
     "Progress",
@@ -41,7 +46,10 @@ __all__ = [
     "minimize",
     "parameter_map",
     "preset_names",
+    "read_image",
+    "read_labels",
     "read_points",
+    "read_series",
     "register",
     "register_sequence",
     "write_points",
@@ -52,6 +60,9 @@ _HOMES = {
     "api.elastix": ["elastix_registration_method", "parameter_map"],
     "api.elastix_method": ["ElastixRegistrationMethod"],
     "api.model": ["MotionModel"],
+    "api.reading": ["read_image", "read_labels", "read_series"],
+    "io.labels": ["Labels"],
+    "io.series": ["ImageSeries"],
     "api.registration": ["register"],
     "run.result": ["RegistrationResult"],
     "api.sequence": ["register_sequence"],

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 __all__ = [
     "FilePath",
     "ImageSource",
+    "LabelsSource",
     "MapSource",
     "MetricFunction",
     "Overrides",
@@ -53,6 +54,9 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 ImageSource: TypeAlias = FilePath | np.ndarray | _ItkImage | _OnGrid
 """A file, a DICOM folder, a [z, y, x] array, an ITK or SimpleITK image, or a phantom's frame."""
+
+LabelsSource: TypeAlias = ImageSource | Mapping[str, Any]
+"""A label image, a .seg.nrrd file, an RTSTRUCT, a DICOM SEG, or the `Labels` of `read_labels`."""
 
 SeriesSource: TypeAlias = ImageSource | Sequence[ImageSource]
 """The frames in the order of time, one image with a time axis, or a folder."""

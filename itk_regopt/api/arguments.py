@@ -1,9 +1,9 @@
 """From the forms in which users give images, points and settings to those of the engine."""
 
-import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,16 @@ from itk_regopt.inputs import (
     ImageSource,
     Overrides,
 )
-from itk_regopt.io.images import (
-    as_image,
-    grey_image,
-    grey_values,
-    load_voxels,
-    placed,
-    with_channels,
-)
-from itk_regopt.io.points import as_points, checked_points
+from itk_regopt.io.channels import channels_of, grey_values
+from itk_regopt.io.image_files import Voxels
+from itk_regopt.io.images import as_image, load_voxels
+from itk_regopt.io.labels import as_mask, has_names
+from itk_regopt.io.picked import Picked
+from itk_regopt.io.points import checked_points, matched_points
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.pair.inputs import Pair
+
+_NAMES = "fixed image", "moving image"
 
 
 def _pyramid_keys(pyramid: Pyramid) -> dict[str, Any]:
@@ -49,6 +48,16 @@ def all_overrides(
     return {**(overrides or {}), **implied}
 
 
+def _warn_of_bare_array(given: Sequence[Any], images: Sequence[Image]) -> None:
+    for name, source, other in zip(_NAMES, given, images[::-1], strict=True):
+        if isinstance(source, np.ndarray) and not other.grid.bare:
+            message = (
+                f"The {name} is an array, so it has a spacing of 1 and its origin at 0, unlike "
+                f"the other ({other.grid}). Give both as ITK images or files."
+            )
+            warnings.warn(message, RegistrationWarning, stacklevel=5)
+
+
 def load_pair(
     fixed: ImageSource,
     moving: ImageSource,
@@ -56,23 +65,19 @@ def load_pair(
     points: tuple[Any, Any] = (None, None),
 ) -> Pair:
     """Images, masks and points from whatever form users give them in."""
-    images = as_image(fixed, "fixed image"), as_image(moving, "moving image")
+    images = as_image(fixed, _NAMES[0]), as_image(moving, _NAMES[1])
+    _warn_of_bare_array((fixed, moving), images)
     fixed_mask, moving_mask = (
-        None if mask is None else placed(mask, image.grid, f"{name} mask")
+        None if mask is None else as_mask(mask, image.grid, f"{name} mask")
         for mask, image, name in zip(masks, images, ("fixed", "moving"), strict=True)
     )
     if (points[0] is None) != (points[1] is None):
         raise InputError("Points are given for one image only. Give them for both, matched by row.")
     if points[0] is None:
         return Pair(*images, fixed_mask, moving_mask)
-    a, b = (
-        checked_points(as_points(p, image), image.grid.dim)
-        for p, image in zip(points, images, strict=True)
-    )
-    if not len(a) == len(b) > 0:
-        raise InputError(
-            f"The point sets hold {len(a)} and {len(b)} points. Give them matched by row."
-        )
+    a, b = (checked_points(one, images[0].grid.dim) for one in matched_points(points, images))
+    if not len(a):
+        raise InputError("The point sets hold no pair of points. Give them matched by row.")
     return Pair(*images, fixed_mask, moving_mask, (a, b))
 
 
@@ -98,15 +103,15 @@ def _of_lists(load: Callable[..., Pair], given: Sequence[Any], points: tuple[Any
     return replace(pairs[0], channels=tuple(pairs)) if pairs[1:] else pairs[0]
 
 
-def _channels(image: Image) -> list[Image]:
-    """An image's channels without any opacity. Equal ones are grey, and count once."""
-    if image.array.ndim == image.grid.dim:
-        return [image]
-    arrays = list(np.moveaxis(image.array, -1, 0))
-    if image.array.dtype == np.uint8 and len(arrays) in (2, 4):
-        arrays.pop()
-    same = all(np.array_equal(one, arrays[0]) for one in arrays[1:])
-    return [Image(np.ascontiguousarray(one), image.grid) for one in arrays[: 1 if same else None]]
+def _channels(voxels: Voxels, name: str) -> list[Image]:
+    return [as_image(replace(voxels, array=one), name) for one in channels_of(voxels, name)]
+
+
+def _shows_something(image: Image) -> bool:
+    """Whether neighbours are alike. Noise alone would only pull towards half-voxel shifts."""
+    values = image.array.astype(np.float32)
+    steps = (np.nanvar(np.diff(values, axis=k)) for k, n in enumerate(values.shape) if n > 1)
+    return bool(min(steps, default=0) < 1.8 * np.nanvar(values))
 
 
 def _blend(channels: Sequence[Image]) -> Image:
@@ -121,17 +126,20 @@ def _blend(channels: Sequence[Image]) -> Image:
 
 def _of_vectors(fixed: Any, moving: Any, masks: tuple[Any, Any], points: tuple[Any, Any]) -> Pair:
     """As `load_pair`, but images with equally many channels are compared channel by channel."""
-    images = with_channels(fixed, "fixed image"), with_channels(moving, "moving image")
-    sides = [_channels(image) for image in images]
+    images = list(map(load_voxels, (fixed, moving), _NAMES))
+    sides = list(map(_channels, images, _NAMES))
+    _warn_of_bare_array((fixed, moving), (sides[0][0], sides[1][0]))
     if len(sides[0]) != len(sides[1]) or len(sides[0]) == 1:
-        names = "fixed image", "moving image"
-        a, b = (grey_image(load_voxels(i, n), n) for i, n in zip(images, names, strict=True))
-        return load_pair(a, b, masks, points)
-    kept = [two for two in zip(*sides, strict=True) if all(np.ptp(one.array) != 0 for one in two)]
+        return load_pair(
+            as_image(images[0], _NAMES[0]), as_image(images[1], _NAMES[1]), masks, points
+        )
+    kept = [two for two in zip(*sides, strict=True) if all(map(_shows_something, two))]
     if 0 < len(kept) < len(sides[0]):
-        message = f"{len(sides[0]) - len(kept)} of the channels are constant, and are left out."
+        message = (
+            f"{len(sides[0]) - len(kept)} of the channels are constant or noise, and are left out."
+        )
         warnings.warn(message, RegistrationWarning, stacklevel=5)
-    kept = kept or [(sides[0][0], sides[1][0])]
+    kept = kept or list(zip(*sides, strict=True))
     a, b = (_blend(side) for side in zip(*kept, strict=True))
     pair = load_pair(a, b, masks, points)
     return replace(pair, channels=tuple(replace(pair, fixed=f, moving=m) for f, m in kept))
@@ -145,19 +153,20 @@ def load_channels(images: Sequence[Any], masks: Sequence[Any], points: tuple[Any
 
 def _whole(source: Any, name: str) -> Any:
     """A 3D+t image as one image of four axes, as elastix takes it; any other as it is."""
-    if source is None or (isinstance(source, str | os.PathLike) and os.path.isdir(source)):
+    if source is None or has_names(source) or isinstance(source, Picked):
+        return source
+    if isinstance(source, np.ndarray) and source.ndim < 4:
         return source
     voxels = load_voxels(source, name)
     if voxels.dim < 4 or len(voxels.array) == 1:
-        in_file = isinstance(source, str | os.PathLike) and voxels.dim < 4
-        return Image(grey_values(voxels, name), voxels.grid(voxels.dim)) if in_file else source
+        return source if isinstance(source, np.ndarray) else as_image(voxels, name)
     return Image(grey_values(voxels, name), voxels.grid(4))
 
 
 def _of_wholes(fixed: Any, moving: Any, masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
-    names = "fixed image", "moving image", "fixed mask", "moving mask"
+    names = *_NAMES, "fixed mask", "moving mask"
     fixed, moving, *regions = map(_whole, (fixed, moving, *masks), names)
-    return load_pair(as_image(fixed, names[0]), moving, (regions[0], regions[1]), points)
+    return load_pair(fixed, moving, (regions[0], regions[1]), points)
 
 
 def load_inputs(images: Sequence[Any], masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
@@ -167,9 +176,11 @@ def load_inputs(images: Sequence[Any], masks: Sequence[Any], points: tuple[Any, 
 
 def frame_points(sources: Any, series: Series) -> np.ndarray:
     """(frames, N, dim) points from one array or file for each frame."""
-    sets = [checked_points(as_points(one, series.grid), series.grid.dim) for one in sources]
+    sets = [
+        checked_points(one, series.grid.dim) for one in matched_points(sources, repeat(series.grid))
+    ]
     counts = [len(points) for points in sets]
-    if len(sets) != len(series) or len(set(counts)) != 1 or not counts[0]:
+    if len(sets) != len(series) or not counts[0]:
         raise InputError(
             f"The {len(series)} frames have point sets of the sizes {counts}. Give one set for "
             "each frame, matched by row."

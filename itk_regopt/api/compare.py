@@ -23,7 +23,7 @@ from itk_regopt.inputs import (
     Overrides,
     SeriesSource,
 )
-from itk_regopt.io.images import placed
+from itk_regopt.io.labels import as_mask
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.maps import MotionMaps
@@ -262,7 +262,7 @@ def compare_on_series(
     The start, and the knots that the data need, are found once for all.
     """
     series = as_series(frames)
-    region = None if mask is None else placed(mask, series.grid, "mask")
+    region = None if mask is None else as_mask(mask, series.grid, "mask")
     points = None if landmarks is None else frame_points(landmarks, series)
 
     def stages_of(optimizer: str | None) -> list[SeriesStage]:

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from itertools import repeat
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
@@ -9,18 +11,22 @@ from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images import resampling
-from itk_regopt.images.geometry import Image, Series
+from itk_regopt.images.geometry import Grid, Image, Series
+from itk_regopt.images.segmentation import Segmentation
 from itk_regopt.inputs import (
     FilePath,
     ImageSource,
+    LabelsSource,
     PointsSource,
     SeriesSource,
 )
 from itk_regopt.io.files import protect_inputs
-from itk_regopt.io.images import placed, to_itk
+from itk_regopt.io.images import to_itk, with_channels
+from itk_regopt.io.labels import Labels, as_labels
 from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
 from itk_regopt.io.motion_file import StoredModel, read_model, write_model
-from itk_regopt.io.points import as_points, checked_points
+from itk_regopt.io.picked import words_of
+from itk_regopt.io.points import as_points, checked_points, matched_points
 from itk_regopt.io.series import as_series, write_transform_sequence
 from itk_regopt.io.text import write_csv
 from itk_regopt.io.transform_files import write_itk_transform
@@ -36,6 +42,10 @@ from itk_regopt.settings.parameter_file import ParameterMap
 from itk_regopt.transforms.base import Transform
 
 Times = Iterable[Time] | None
+
+
+def _as_one_image(source: Any, labels: Segmentation) -> bool:
+    return labels.plain and not isinstance(source, Labels)
 
 
 class MotionModel:
@@ -69,6 +79,7 @@ class MotionModel:
             self.parameter_maps,
             self.quality,
             self.notes,
+            self._marks,
         ) = stored
         self.parameter_map = self.parameter_maps[-1]
 
@@ -106,9 +117,12 @@ class MotionModel:
 
         `landmarks` holds an array or a file for each time, matched by row.
         """
-        sets, when = [self._points(one) for one in landmarks], self._times(times)
+        sets, when = (
+            [self._points(one) for one in matched_points(landmarks, repeat(self._maps.grid))],
+            self._times(times),
+        )
         counts = [len(points) for points in sets]
-        if len(sets) != len(when) or len(set(counts)) != 1:
+        if len(sets) != len(when):
             raise InputError(
                 f"The {len(when)} frames have landmark sets of the sizes {counts}. Give one set "
                 "for each frame, matched by row, or name the frames that have one."
@@ -119,22 +133,36 @@ class MotionModel:
 
     # Structures
 
-    def warp_labels(self, labels: ImageSource, source: Time, target: Time) -> Any:
-        """A label image of time `source` at time `target`, each label interpolated on its own."""
-        given = self._image(labels, "label image")
-        with threads_of():
-            return to_itk(tracking.carried_labels(self._maps, given, source, target, given.grid))
+    def warp_labels(self, labels: LabelsSource, source: Time, target: Time) -> Any:
+        """Structures of time `source` at time `target`, each interpolated on its own.
+
+        A label image gives an `itk.Image` on its grid. `Labels`, an RTSTRUCT, a DICOM SEG or a
+        segmentation of several layers give `Labels`.
+        """
+        given = self._labels(labels, source)
+        moved = self._carried(given, source, target)
+        return to_itk(moved.flattened()[0]) if _as_one_image(labels, given) else Labels(moved)
 
     def track_labels(
-        self, labels: ImageSource, source: Time, times: Times = None
-    ) -> dict[int, Track]:
-        """Each non-zero label's `volumes` and `centres` over time. Neither jumps by voxels."""
-        parts = tracking.structures(self._image(labels, "label image"))
+        self, labels: LabelsSource, source: Time, times: Times = None
+    ) -> dict[Any, Track]:
+        """Each structure's `volumes` and `centres` over time. Neither jumps by voxels.
+
+        The keys are a label image's values, or else the structures' names.
+        """
+        given = self._labels(labels)
+        parts = {
+            part.label: part.inside for one in given.images() for part in tracking.structures(one)
+        }
+        key = attrgetter("number" if _as_one_image(labels, given) else "name")
         with threads_of():
             moves = [self._between(source, time) for time in self._times(times)]
             return {
-                label: Track.of(tracking.volume_and_centre(move, inside) for move in moves)
-                for label, inside in parts
+                key(one): Track.of(
+                    tracking.volume_and_centre(move, parts[one.number]) for move in moves
+                )
+                for one in given.segments
+                if one.number in parts
             }
 
     def track_mesh(self, mesh: FilePath, source: Time, times: Times = None) -> Track:
@@ -148,42 +176,45 @@ class MotionModel:
         return Track(np.full(len(paths), np.nan), paths.mean(axis=1))
 
     def union(
-        self, labels: ImageSource, source: Time, times: Times = None, *, label: int | None = None
+        self,
+        labels: LabelsSource,
+        source: Time,
+        times: Times = None,
+        *,
+        label: int | str | None = None,
     ) -> Any:
-        """A 0/1 image of all that a structure covers: one `label`, or all non-zero voxels.
+        """A 0/1 image of all that a structure covers: one `label`, by number or name, or all.
 
         By default it takes four steps from each frame to the next.
         """
-        given = self._image(labels, "label image")
-        present = [part.label for part in tracking.structures(given)]
-        if label is not None and label not in present:
-            raise InputError(f"The image has no label {label}. Choose one of {present}.")
-        mask = Image(given.array != 0 if label is None else given.array == label, given.grid)
-        with threads_of():
-            return to_itk(tracking.union(self._maps, mask, source, self._times(times, steps=4)))
+        given = self._labels(labels, source).only(words_of(label))
+        return to_itk(self._union(given.union(), source, times))
 
     def overlap(
-        self, labels: ImageSource, source: Time, reference: ImageSource, target: Time
-    ) -> dict[int, Overlap]:
+        self, labels: LabelsSource, source: Time, reference: LabelsSource, target: Time
+    ) -> dict[Any, Overlap]:
         """Dice and Hausdorff distances of carried labels with reference contours at `target`.
 
-        They are measured on the reference's grid, for each label that both images have.
+        They are measured on the reference's grid, for each structure that both have: by its
+        number if both are label images or one has no names, and else by its name.
         """
-        given, truth = self._image(labels, "label image"), self._image(reference, "reference")
-        ours, theirs = ({part.label for part in tracking.structures(one)} for one in (given, truth))
-        if not ours & theirs:
+        given, truth = self._labels(labels), self._labels(reference, target, "reference")
+        numbered = _as_one_image(labels, given) and _as_one_image(reference, truth)
+        key = attrgetter("name" if given.named and truth.named and not numbered else "number")
+        ours, theirs = ({key(one): one for one in side.segments} for side in (given, truth))
+        if not ours.keys() & theirs.keys():
             raise InputError(
                 f"The labels are {sorted(ours)}, and the reference's are {sorted(theirs)}. "
-                "Give each structure the same number in both."
+                "Give each structure the same number or name in both."
             )
-        if ours != theirs:
-            message = f"The labels {sorted(ours ^ theirs)} are in one image only, and not compared."
+        if lone := sorted(ours.keys() ^ theirs.keys()):
+            message = f"The labels {lone} are in one image only, and not compared."
             warnings.warn(message, RegistrationWarning, stacklevel=2)
-        with threads_of():
-            moved = tracking.carried_labels(self._maps, given, source, target, truth.grid)
+        moved = self._carried(given, source, target, truth.grid)
         return {
-            label: measures.overlap(moved.array == label, truth.array == label, truth.grid)
-            for label in sorted(ours & theirs)
+            one: measures.overlap(moved.mask(ours[one]), truth.mask(theirs[one]), truth.grid)
+            for one in ours
+            if one in theirs
         }
 
     # Images
@@ -202,7 +233,8 @@ class MotionModel:
         `interpolation` is "nearest", "linear", "quadratic" or "cubic"; `fill` is the value outside
         the image. For labels, there is `warp_labels`.
         """
-        given = self._image(image, "image")
+        given = with_channels(image, "image", self._maps.grid)
+        self._check_place(given.grid, "image")
         return warped(given, given.grid, self._between(target, source).move, interpolation, fill)
 
     def image_at(self, frames: SeriesSource, time: Time, *, interpolation: str = "linear") -> Any:
@@ -289,7 +321,7 @@ class MotionModel:
     def save(self, path: FilePath) -> None:
         """Write the model as a versioned .npz file."""
         stored = self._maps, self.history, self.stop_reason, self.finished, self.parameter_maps
-        write_model(StoredModel(*stored, self.quality, self.notes), path)
+        write_model(StoredModel(*stored, self.quality, self.notes, self._marks), path)
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
@@ -331,15 +363,33 @@ class MotionModel:
             warnings.warn(message, RegistrationWarning, stacklevel=3)
         return points
 
-    def _image(self, source: Any, name: str) -> Image:
-        grid = self._maps.grid
-        given = placed(source, grid, name)
-        if given.grid.dim != grid.dim or not given.grid.meets(grid):
+    def _check_place(self, place: Grid, name: str) -> None:
+        if place.dim != (grid := self._maps.grid).dim or not place.meets(grid):
             raise InputError(
-                f"The {name} ({given.grid}) lies outside the model's frames ({grid}). "
+                f"The {name} ({place}) lies outside the model's frames ({grid}). "
                 "Give one frame of the same patient space."
             )
-        return given
+
+    def _labels(
+        self, source: Any, time: Time | None = None, name: str = "label image"
+    ) -> Segmentation:
+        """With the `time` that they were drawn at, named structures get room to move."""
+        found = as_labels(source, self._maps.grid, name)
+        self._check_place(found.grid, name)
+        if time is None or not found.named:
+            return found
+        with threads_of():
+            return tracking.with_room(self._maps, found, time)
+
+    def _carried(
+        self, labels: Segmentation, source: Time, target: Time, grid: Grid | None = None
+    ) -> Segmentation:
+        with threads_of():
+            return tracking.carried_layers(self._maps, labels, source, target, grid or labels.grid)
+
+    def _union(self, mask: Image, source: Time, times: Times) -> Image:
+        with threads_of():
+            return tracking.union(self._maps, mask, source, self._times(times, steps=4))
 
     def _mesh(self, path: FilePath) -> Mesh:
         if self._maps.grid.dim != 3:
@@ -352,5 +402,12 @@ class MotionModel:
             raise InputError(
                 f"The model has {self.frame_count} frames ({grid}), and the series has "
                 f"{len(series)} ({series.grid}). Give the frames that the model was made of."
+            )
+        marks = series.marks()
+        if sorted(marks) == sorted(self._marks) and marks != list(self._marks):
+            order = " ".join(str(marks.index(mark)) for mark in self._marks)
+            raise InputError(
+                "These are the model's frames in another order. Give them as the model had them: "
+                f"--order {order}."
             )
         return series

@@ -10,6 +10,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import (
     ImageSource,
+    LabelsSource,
     MapSource,
     MetricFunction,
     Overrides,
@@ -57,8 +58,8 @@ def register(
     moving: ImageSource | Sequence[ImageSource],
     preset: MapSource = FOR_PAIRS,
     *,
-    fixed_mask: ImageSource | Sequence[ImageSource] | None = None,
-    moving_mask: ImageSource | Sequence[ImageSource] | None = None,
+    fixed_mask: LabelsSource | Sequence[LabelsSource] | None = None,
+    moving_mask: LabelsSource | Sequence[LabelsSource] | None = None,
     optimizer: str | None = None,
     metric: MetricFunction | None = None,
     overrides: Overrides | None = None,

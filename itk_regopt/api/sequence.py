@@ -13,14 +13,14 @@ from itk_regopt.api.model import MotionModel
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Series
 from itk_regopt.inputs import (
-    ImageSource,
+    LabelsSource,
     MapSource,
     Overrides,
     PointsSource,
     PyramidFilter,
     SeriesSource,
 )
-from itk_regopt.io.images import placed
+from itk_regopt.io.labels import as_mask
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.problem import SeriesProblem, takes_features
@@ -76,7 +76,7 @@ def series_problems(
     overrides: Overrides,
     *,
     cyclic: bool,
-    mask: ImageSource | None,
+    mask: LabelsSource | None,
     times: ArrayLike | None,
     period: float | None,
     features: Literal["sift"] | Iterable[PointsSource] | None,
@@ -93,7 +93,7 @@ def series_problems(
     known = None if features is None else frame_points(features, series)
     parameters, stages = plan_series(preset, overrides, series.grid.dim, cyclic, seed, pyramid)
     _warn_of_kept_knots(stages[-1], overrides, len(series))
-    region, problems = None if mask is None else placed(mask, series.grid, "mask"), []
+    region, problems = None if mask is None else as_mask(mask, series.grid, "mask"), []
     for stage in stages:
         if stage is stages[-1] or takes_features(stage):
             problems.append(SeriesProblem(series, stage, region, known, period))
@@ -110,7 +110,7 @@ def register_sequence(
     preset: MapSource = FOR_SERIES,
     *,
     cyclic: bool = False,
-    mask: ImageSource | None = None,
+    mask: LabelsSource | None = None,
     times: ArrayLike | None = None,
     period: float | None = None,
     features: Literal["sift"] | Iterable[PointsSource] | None = None,
@@ -155,4 +155,6 @@ def register_sequence(
         maps = solve_stages(problems, monitor)
         quality = series_quality(problems[-1], maps, monitor)
     warn_of_doubts(quality)
-    return MotionModel(series_result(maps, monitor, parameters, quality))
+    return MotionModel(
+        series_result(maps, monitor, parameters, quality)._replace(marks=series.marks())
+    )

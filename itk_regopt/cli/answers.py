@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,15 @@ import numpy as np
 
 from itk_regopt.api.model import MotionModel
 from itk_regopt.errors import InputError
-from itk_regopt.io.points import as_points
-from itk_regopt.io.series import natural_order
+from itk_regopt.images.geometry import Series
+from itk_regopt.io.dicom.folders import Scan
+from itk_regopt.io.picked import picked
+from itk_regopt.io.points import matched_points
+from itk_regopt.io.series import as_frames, natural_order, series_source
 from itk_regopt.motion.tracking import Time, check_time, subdivided
 from itk_regopt.run.names import MODEL
+
+IMAGE_FORMAT = "nrrd"
 
 
 def time(word: str) -> Time:
@@ -68,6 +74,66 @@ def in_order(paths: list[str], arguments: argparse.Namespace) -> list[str]:
     return ordered
 
 
+def add_series_options(parser: argparse.ArgumentParser, sorts: bool = True) -> None:
+    """Add the options that `frames_of` reads. Unless it `sorts`, files stay as they are typed."""
+    if sorts:
+        add_order_option(parser)
+    else:
+        parser.set_defaults(keep_order=True)
+    parser.add_argument(
+        "--series",
+        nargs="+",
+        default=[],
+        metavar="S",
+        help="the series to take from a DICOM folder: numbers, UIDs or parts of descriptions",
+    )
+    parser.add_argument(
+        "--order",
+        nargs="+",
+        default=[],
+        metavar="N",
+        help="another order: frame numbers, a DICOM attribute to sort by, or 'series' as typed",
+    )
+
+
+def refuse_series_options(arguments: argparse.Namespace) -> None:
+    """For a call without frames."""
+    if arguments.series or arguments.order:
+        raise InputError("--series and --order choose among frames. Leave them out.")
+
+
+def order_lines(scan: Scan) -> list[str]:
+    lines = [f"{len(scan)} frames, ordered by {scan.ordered_by}:"]
+    for frame, name in enumerate(scan.names):
+        time = "" if scan.times is None else f"at {scan.times[frame]:g}"
+        lines += [f"  {frame:3}  {', '.join(filter(None, (name, time)))}"] * bool(name or time)
+    return lines if len(lines) < 40 else [*lines[:20], "    …", *lines[-5:]]
+
+
+def frames_of(paths: list[str], arguments: argparse.Namespace, quiet: bool = False) -> Series:
+    """The frames that the options choose. An order that nobody typed is printed."""
+    source = picked(series_source(in_order(paths, arguments)), series=arguments.series)
+    scan = as_frames(source, arguments.order)
+    found = isinstance(scan, Scan) and (scan.slices or Path(paths[0]).is_dir() or arguments.order)
+    if found and isinstance(scan, Scan) and len(scan) > 1 and not quiet:
+        print(*order_lines(scan), sep="\n", flush=True)
+    return scan
+
+
+def add_structure_option(parser: argparse.ArgumentParser, which: str) -> None:
+    parser.add_argument(
+        "--structure", action="extend", nargs="+", metavar="NAME", help=f"names or numbers, {which}"
+    )
+
+
+def masks_of(paths: Iterable[str | None], arguments: argparse.Namespace) -> list[Any]:
+    """The masks, each with the structures that `--structure` chooses."""
+    masks = [picked(path, structures=arguments.structure) for path in paths]
+    if arguments.structure and not any(masks):
+        raise InputError("--structure chooses in a mask. Give that too.")
+    return masks
+
+
 def add_point_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that `points_of` reads."""
     parser.add_argument(
@@ -82,9 +148,15 @@ def refuse_point_options(arguments: argparse.Namespace) -> None:
         raise InputError("--coordinates and --one-based describe point files. Leave them out.")
 
 
-def points_of(path: str, image: Any, arguments: argparse.Namespace) -> np.ndarray:
-    return as_points(path, image, one_based=arguments.one_based, coordinates=arguments.coordinates)
+def points_of(
+    paths: Iterable[str], images: Iterable[Any], arguments: argparse.Namespace
+) -> list[np.ndarray]:
+    """The points of files that are matched by row."""
+    a = arguments
+    return matched_points(paths, images, one_based=a.one_based, coordinates=a.coordinates)
 
 
 def add_image_format(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--image-format", default="nrrd", choices=["nrrd", "mha", "nii", "nii.gz"])
+    parser.add_argument(
+        "--image-format", choices=["nrrd", "mha", "nii", "nii.gz"], help=f"default: {IMAGE_FORMAT}"
+    )

@@ -1,6 +1,7 @@
 """Measure the landmark error before and after registration, for a pair's result or a model."""
 
 import argparse
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,8 @@ from itk_regopt.elastix.transform_maps import read_transform
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.points import checked_points
-from itk_regopt.io.series import natural_order
 from itk_regopt.io.text import write_csv
-from itk_regopt.run.names import H5, MODEL, TFM
+from itk_regopt.run.saved import result_file
 
 # The columns of the CSV file, and its rows.
 _Table = tuple[list[str], list[list[object]]]
@@ -36,17 +36,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     answers.add_point_options(parser)
 
 
-def _result_file(path: Path) -> Path:
-    if not path.is_dir():
-        return path
-    found = [path / name for name in (MODEL, H5, TFM) if (path / name).exists()]
-    if not found:
-        found = natural_order(path.glob("TransformParameters.[0-9].txt"))[-1:]
-    if len(found) != 1:
-        raise InputError(f"'{path}' holds {len(found)} results. Name the file of one.")
-    return found[0]
-
-
 def _spread(errors: np.ndarray) -> str:
     return f"{errors.mean():.2f} ± {errors.std():.2f}"
 
@@ -61,8 +50,7 @@ def _of_pair(path: Path, arguments: argparse.Namespace) -> _Table:
     if len(arguments.landmarks) != 2 or arguments.at:
         raise InputError("A pair takes two point files, the fixed one first, and no --at.")
     transform, files = read_transform(path), arguments.landmarks
-    fixed = answers.points_of(files[0], arguments.f, arguments)
-    moving = answers.points_of(files[1], arguments.m, arguments)
+    fixed, moving = answers.points_of(files, (arguments.f, arguments.m), arguments)
     if fixed.shape != moving.shape:
         raise InputError(
             f"The landmarks have the shapes {fixed.shape} and {moving.shape}. Match them by row."
@@ -84,7 +72,7 @@ def _of_model(path: Path, arguments: argparse.Namespace) -> _Table:
     files = (
         arguments.landmarks if arguments.at else answers.in_order(arguments.landmarks, arguments)
     )
-    sets = [answers.points_of(file, model._maps.grid, arguments) for file in files]
+    sets = answers.points_of(files, repeat(model._maps.grid), arguments)
     after = model.landmark_errors(sets, times)
     before = np.linalg.norm(np.array(sets)[:, None] - sets, axis=-1)
     others = ~np.eye(len(sets), dtype=bool)
@@ -107,7 +95,7 @@ def _of_model(path: Path, arguments: argparse.Namespace) -> _Table:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    path = _result_file(Path(arguments.result))
+    path = result_file(Path(arguments.result))
     protect_inputs([path, arguments.f, arguments.m, *arguments.landmarks], [arguments.csv])
     columns, rows = (_of_model if path.suffix == ".npz" else _of_pair)(path, arguments)
     if arguments.csv:

@@ -7,20 +7,26 @@ from pathlib import Path
 from typing import Any
 
 from itk_regopt.api.model import MotionModel
-from itk_regopt.cli import answers
+from itk_regopt.cli import answers, structures
 from itk_regopt.elastix.stacks import write_motion_maps
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
+from itk_regopt.images.segmentation import Segment, Segmentation
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
+from itk_regopt.io.image_files import check_holds
 from itk_regopt.io.images import as_image, write_image
-from itk_regopt.io.series import series_source, write_series
+from itk_regopt.io.picked import words_of
+from itk_regopt.io.series import write_series
 from itk_regopt.motion.maps import Time
 from itk_regopt.run.names import PARAMETERS
 
 _TIMES, _MAPS = ("at", "steps"), ("at", "steps", "source", "backward")
 # What each product is, and the options that it reads.
 _PRODUCTS = {
-    "union": ("all that a structure covers", (*_TIMES, "source", "labels", "label")),
+    "union": (
+        "all that a structure covers",
+        (*_TIMES, "source", "labels", "label", "structure", "dicom"),
+    ),
     "mean": ("the mean-position image", ("frames",)),
     "images": ("the image at each time", (*_TIMES, "frames")),
     "corrected": ("all frames moved to the source, as .seq.nrrd", ("source", "frames")),
@@ -44,12 +50,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("what", nargs="+", choices=_PRODUCTS, metavar="WHAT", help="any of the products below")
     add("--backward", action="store_true", default=None, help="maps from each time to the source")
     add("--frames", nargs="+", metavar="FRAME", help="the series that the model was made of")
-    add("--labels", metavar="IMAGE", help="the structure for the union, drawn on the source")
+    structures.add_options(parser, "for the union, drawn on the source")
     add("--label", type=int, metavar="N", help="its label; default: all non-zero voxels")
     add("--radius", type=float, metavar="MM", help="of the framewise displacement; default: 50")
     add("--transform-format", default="h5", choices=["h5", "tfm"])
     answers.add_image_format(parser)
-    answers.add_order_option(parser)
+    answers.add_series_options(parser)
 
 
 def _check_options(arguments: argparse.Namespace) -> None:
@@ -61,6 +67,8 @@ def _check_options(arguments: argparse.Namespace) -> None:
             raise InputError(f"--{option} serves {', '.join(users)} only. Leave it out.")
         if not given and option in read and option in ("frames", "labels"):
             raise InputError(f"Give --{option}: {' and '.join(users)} need that.")
+    if not (arguments.frames or arguments.dicom):
+        answers.refuse_series_options(arguments)
     if "union" in arguments.what and arguments.source is None:
         raise InputError("Give --source: the frame that the structure was drawn on.")
 
@@ -69,17 +77,33 @@ def _image_writer(make: Callable[..., Any], *given: Any) -> _Writer:
     return lambda path: write_image(as_image(make(*given)), path)
 
 
+def _unions(
+    model: MotionModel, arguments: argparse.Namespace, times: list[Time] | None
+) -> Iterator[tuple[str, _Writer]]:
+    outputs = structures.Outputs(model, arguments, union=True)
+    given = outputs.labels.only(words_of(arguments.label))
+    first, *others = given.segments
+    name = f"{first.name}_union" if given.named and not others else "union"
+    mask = model._union(given.union(), arguments.source, times)
+    union = Segmentation(mask.grid, [mask.array], [Segment(1, name, first.color)])
+    for path, write in outputs.writers(Path("union"), arguments.source).items():
+        yield path.name, partial(write, union)
+
+
 def _outputs(model: MotionModel, arguments: argparse.Namespace) -> Iterator[tuple[str, _Writer]]:
     """Each file's name, and what writes it."""
-    what, source, suffix = set(arguments.what), arguments.source, arguments.image_format
+    what, source, suffix = (
+        set(arguments.what),
+        arguments.source,
+        arguments.image_format or answers.IMAGE_FORMAT,
+    )
     times, stamps = answers.chosen_times(arguments, model), model._maps.time.stamps
     name = answers.time_name
     if "union" in what:
         chosen = None if arguments.at is None and arguments.steps is None else times
-        union = model.union(arguments.labels, source, chosen, label=arguments.label)
-        yield f"union.{suffix}", partial(write_image, as_image(union), compress=True)
+        yield from _unions(model, arguments, chosen)
     if arguments.frames:
-        series = model._series(series_source(answers.in_order(arguments.frames, arguments)))
+        series = model._series(answers.frames_of(arguments.frames, arguments))
     if "mean" in what:
         yield f"image_mean.{suffix}", _image_writer(model.image_at, series, "mean")
     for time in times if "images" in what else ():
@@ -123,7 +147,10 @@ def run(arguments: argparse.Namespace) -> int:
     arguments.source = arguments.source or 0.0
     folder, model = prepare_output_folder(arguments.out), MotionModel.load(arguments.model)
     writers = {folder / name: writer for name, writer in _outputs(model, arguments)}
-    protect_inputs([arguments.model, arguments.labels, *(arguments.frames or ())], writers)
+    protect_inputs([arguments.model, arguments.labels, arguments.frames, arguments.dicom], writers)
+    for path in writers:
+        if path.name.endswith((".nii", ".nii.gz")) and not path.name.startswith("union"):
+            check_holds(path, model._maps.grid)
     for path, write in writers.items():
         write(path)
         print(f"Wrote {path}")

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from itertools import repeat
 from typing import Any
 
 from itk_regopt.api.arguments import frame_points
@@ -10,7 +11,7 @@ from itk_regopt.cli import INTERRUPTED, answers
 from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
-from itk_regopt.io.series import as_series, series_source
+from itk_regopt.io.series import as_series
 from itk_regopt.plan.quality import further
 from itk_regopt.run.names import MODEL, PARAMETERS, REPORT
 from itk_regopt.settings.presets import FOR_SERIES
@@ -33,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--optimizer", metavar="NAME", help="replaces the preset's Optimizer")
     add("--report", action="store_true", help="also write DIR/report.html")
     add("--landmarks", nargs="+", metavar="FILE", help="for the report only: one for each frame")
-    answers.add_order_option(parser)
+    answers.add_structure_option(parser, "of the mask")
+    answers.add_series_options(parser)
     answers.add_point_options(parser)
     add_run_options(parser)
 
@@ -52,26 +54,24 @@ def run(arguments: argparse.Namespace) -> int:
     protect_inputs(
         [*arguments.frames, arguments.mask, *presets, *point_files], [path, report, table]
     )
-    frames = series_source(answers.in_order(arguments.frames, arguments))
-    series = as_series(frames)
+    (mask,), frames = answers.masks_of([arguments.mask], arguments), arguments.frames
+    series = as_series(answers.frames_of(frames, arguments))
     if len(arguments.frames) == 1 and series.grid.dim == 2:
-        note = (
-            f"'{frames}' is taken as {len(series)} 2D frames. If it is one volume, give them all."
-        )
+        note = f"'{frames[0]}' is taken as {len(series)} 2D frames. If it is a volume, give all."
         print(f"itk-regopt: {note}", file=sys.stderr)
 
     def point_sets(files: list[str] | None) -> Any:
         if files is None:
             return None
         files = answers.in_order(files, arguments)
-        return frame_points([answers.points_of(f, series.grid, arguments) for f in files], series)
+        return frame_points(answers.points_of(files, repeat(series.grid), arguments), series)
 
     landmarks = point_sets(arguments.landmarks)
     model = register_sequence(
         series,
         presets,
         cyclic=arguments.cyclic,
-        mask=arguments.mask,
+        mask=mask,
         times=arguments.times,
         period=arguments.period,
         features="sift" if arguments.features == ["sift"] else point_sets(arguments.features),
@@ -94,7 +94,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.report:
         from itk_regopt.report import write_motion_report
 
-        doubts = write_motion_report(report, model, frames, points=landmarks, mask=arguments.mask)
+        doubts = write_motion_report(report, model, series, points=landmarks, mask=mask)
         for doubt in further(doubts, model.quality):
             print(f"itk-regopt: warning: {doubt}", file=sys.stderr)
         print(f"Wrote {report}.")

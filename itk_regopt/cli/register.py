@@ -9,11 +9,12 @@ from typing import Any
 
 from itk_regopt.api.arguments import all_overrides, load_inputs
 from itk_regopt.api.registration import start_from
-from itk_regopt.cli import INTERRUPTED
+from itk_regopt.cli import INTERRUPTED, answers
 from itk_regopt.cli.options import add_run_options, add_stock_options, run_options
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.io.motion_file import write_model
+from itk_regopt.io.picked import picked
 from itk_regopt.plan.quality import further, warn_of_doubts
 from itk_regopt.plan.stages import SeriesStage
 from itk_regopt.run.chain import uses_points
@@ -64,7 +65,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("-fMask", "-fMask0", "--fixed-mask", metavar="IMAGE", help="only its non-zero voxels count")
     add("-mMask", "-mMask0", "--moving-mask", metavar="IMAGE")
-    add("-t0", "--initial", metavar="FILE", help="a TransformParameters, .tfm or .h5 file")
+    answers.add_structure_option(parser, "of the masks")
+    for side in ("fixed", "moving"):
+        add(
+            f"--{side}-series",
+            metavar="S",
+            help="in a DICOM folder: its number, UID or description",
+        )
+    add(
+        "-t0",
+        "--initial",
+        metavar="FILE",
+        help="a TransformParameters, .tfm or .h5 file, or a field",
+    )
     add(
         "-fp",
         "--fixed-points",
@@ -112,7 +125,12 @@ def run(arguments: argparse.Namespace) -> int:
     out, maps = prepare_output_folder(a.out), a.preset or [FOR_PAIRS]
     firsts = a.fixed, a.moving, a.fixed_mask, a.moving_mask
     files = [_numbered(a, flag, first) for flag, first in zip(_SEVERAL, firsts, strict=True)]
-    images, pair = firsts[:2], load_inputs(files[:2], files[2:], (a.fixed_points, a.moving_points))
+    for own, series in zip(files, (a.fixed_series, a.moving_series), strict=False):
+        own[0] = picked(own[0], series=series)
+    masks = answers.masks_of(files[2] + files[3], a)
+    files[2:] = masks[: len(files[2])], masks[len(files[2]) :]
+    images, points = (files[0][0], files[1][0]), (a.fixed_points, a.moving_points)
+    pair = load_inputs(files[:2], files[2:], points)
     overrides = all_overrides(options["overrides"], a.optimizer)
     job = Run(pair, maps, start_from(a.initial, pair.fixed.grid), overrides, a.seed)
     if a.report and (

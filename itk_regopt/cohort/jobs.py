@@ -12,14 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itk_regopt.api.arguments import frame_points, load_pair
+from itk_regopt.api.arguments import frame_points, load_channels
 from itk_regopt.api.registration import register
 from itk_regopt.api.sequence import register_sequence
 from itk_regopt.cohort.manifest import Case
 from itk_regopt.cohort.records import RECORD, Record, write_record
 from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
 from itk_regopt.io.files import files_of, prepare_output_folder
-from itk_regopt.io.images import as_image, write_image
+from itk_regopt.io.image_files import holds
+from itk_regopt.io.images import load_voxels, with_channels, write_image
+from itk_regopt.io.picked import picked
 from itk_regopt.io.series import as_series, series_source
 from itk_regopt.plan.quality import Quality, further, verdict
 from itk_regopt.report import write_motion_report, write_pair_report
@@ -28,8 +30,8 @@ from itk_regopt.run.result import save_in
 from itk_regopt.run.running import threads_of
 from itk_regopt.settings import presets
 
-_IMAGE = "result.nii.gz"
-OUTPUTS = TFM, H5, _IMAGE, MODEL, PARAMETERS, REPORT
+_IMAGE, _SHEARED = "result.nii.gz", "result.nrrd"
+OUTPUTS = TFM, H5, _IMAGE, _SHEARED, MODEL, PARAMETERS, REPORT
 
 
 def _stamps(path: Path) -> list[tuple[str, int, int]]:
@@ -73,20 +75,25 @@ def _require_finished(result: Any) -> None:
 
 
 def _run_pair(job: Job, options: dict[str, Any]) -> _Found:
-    file = job.case.file
-    images: tuple[Any, Any] = file("fixed"), file("moving")
-    masks = file("fixed_mask"), file("moving_mask")
-    landmarks = file("fixed_landmarks"), file("moving_landmarks")
-    pair = load_pair(*images, masks, landmarks)
+    case, sides = job.case, ("fixed", "moving")
+    images = [picked(case.file(side), series=case.items(f"{side}_series")) for side in sides]
+    masks = case.mask("fixed_mask"), case.mask("moving_mask")
+    landmarks = case.file("fixed_landmarks"), case.file("moving_landmarks")
+    fixed, moving = (
+        load_voxels(one, f"{side} image") for one, side in zip(images, sides, strict=True)
+    )
+    pair = load_channels((fixed, moving), masks, landmarks)
     options |= {"fixed_mask": pair.fixed_mask, "moving_mask": pair.moving_mask}
-    result = register(pair.fixed, pair.moving, job.presets, **options)
+    result = register(fixed, moving, job.presets, **options)
     _require_finished(result)
-    outputs, doubts, errors = [save_in(job.folder, result), _IMAGE], [], []
-    write_image(as_image(result.resample(pair.moving)), job.folder / _IMAGE, compress=True)
+    name = _IMAGE if holds(_IMAGE, pair.fixed.grid) else _SHEARED
+    outputs, doubts, errors = [save_in(job.folder, result), name], [], []
+    source = moving if pair.channels else pair.moving
+    write_image(with_channels(result.resample(source), "result"), job.folder / name, compress=True)
     if job.report:
         judged: dict[str, Any] = {"fixed_points": landmarks[0], "moving_points": landmarks[1]}
         doubts = write_pair_report(
-            job.folder / REPORT, result, *images, fixed_mask=masks[0], **judged
+            job.folder / REPORT, result, images[0], images[1], fixed_mask=masks[0], **judged
         )
     if pair.points:
         errors = _errors(pair.points[0], result.map_points(pair.points[0]), pair.points[1])
@@ -96,11 +103,11 @@ def _run_pair(job: Job, options: dict[str, Any]) -> _Found:
 def _run_series(job: Job, options: dict[str, Any]) -> _Found:
     case, outputs = job.case, [MODEL]
     frames, mask, files = (
-        series_source(case.files("frames")),
-        case.file("mask"),
+        picked(series_source(case.files("frames")), series=case.items("dicom_series")),
+        case.mask("mask"),
         case.files("landmarks"),
     )
-    series, doubts, errors = as_series(frames), [], []
+    series, doubts, errors = as_series(frames, " ".join(case.items("frame_order")).split()), [], []
     points = frame_points(files, series) if files else None
     model = register_sequence(series, job.presets, cyclic=case.cyclic, mask=mask, **options)
     _require_finished(model)
@@ -110,7 +117,7 @@ def _run_series(job: Job, options: dict[str, Any]) -> _Found:
         outputs.append(PARAMETERS)
     if job.report:
         doubts = write_motion_report(
-            job.folder / REPORT, model, frames, points=files or None, mask=mask
+            job.folder / REPORT, model, series, points=files or None, mask=mask
         )
     if points is not None:
         carried = [model.map_points(points[0], 0, frame) for frame in range(1, len(series))]

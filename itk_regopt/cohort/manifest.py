@@ -8,18 +8,21 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import dropwhile
 from pathlib import Path
+from typing import Any
 
 from itk_regopt.errors import InputError, RegistrationWarning, suggestion
 from itk_regopt.inputs import (
     FilePath,
 )
+from itk_regopt.io.picked import picked
 from itk_regopt.io.series import natural_order
 from itk_regopt.io.text import Row, readings, split_rows, warn_of_code_page
 from itk_regopt.settings.presets import preset_names
 
 PAIR_FILES = ("fixed", "moving", "fixed_mask", "moving_mask", "fixed_landmarks", "moving_landmarks")
 SERIES_FILES = ("frames", "mask", "landmarks")
-_COLUMNS = ("case", *PAIR_FILES, *SERIES_FILES, "cyclic", "preset", "set")
+_CHOICES = ("dicom_series", "frame_order", "fixed_series", "moving_series", "mask_structure")
+_COLUMNS = ("case", *PAIR_FILES, *SERIES_FILES, *_CHOICES, "cyclic", "preset", "set")
 _ALIASES = {"id": "case", "name": "case"}
 _FLAGS = dict.fromkeys(["yes", "true", "y", "1"], True) | dict.fromkeys(
     ["no", "false", "n", "0", ""], False
@@ -96,6 +99,9 @@ class Case:
             raise InputError(f"{column} names {len(paths)} files. Give one.")
         return paths[0] if paths else None
 
+    def mask(self, column: str) -> Any:
+        return picked(self.file(column), structures=self.items("mask_structure"))
+
     def check(self) -> None:
         """Refuse a row that is neither a pair nor a series."""
         if "" in self.cells:
@@ -105,7 +111,10 @@ class Case:
             )
         if not self.is_series and not {"fixed", "moving"} <= self.cells.keys():
             raise InputError("The row lacks images. Give fixed and moving, or frames.")
-        foreign = PAIR_FILES if self.is_series else [*SERIES_FILES, *["cyclic"] * self.cyclic]
+        of_series = [*SERIES_FILES, *_CHOICES[:2], *["cyclic"] * self.cyclic]
+        foreign = [*PAIR_FILES, *_CHOICES[2:4]] if self.is_series else of_series
+        if "mask_structure" in self.cells and not any(n.endswith("mask") for n in self.cells):
+            raise InputError("mask_structure chooses in a mask. Give that too.")
         if stray := [column for column in foreign if column in self.cells]:
             kind = "series" if self.is_series else "pair"
             raise InputError(f"A {kind} has no use for {', '.join(stray)}. Leave that empty.")

@@ -22,13 +22,14 @@ from itk_regopt.elastix.links import (
 )
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.resampling import displacement_field
 from itk_regopt.inputs import (
     FilePath,
 )
 from itk_regopt.io.files import read_bytes
 from itk_regopt.io.images import load_voxels, write_image
 from itk_regopt.io.text import readings
-from itk_regopt.io.transform_files import read_itk_transform
+from itk_regopt.io.transform_files import is_field, read_itk_transform
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import (
     ParameterMap,
@@ -39,6 +40,7 @@ from itk_regopt.settings.parameter_file import (
 from itk_regopt.transforms.base import Parametric, Transform, chained
 from itk_regopt.transforms.fields import Dense, in_itk
 from itk_regopt.transforms.fitting import of_field
+from itk_regopt.transforms.formulas import Formula
 
 # elastix 5.2 renamed this key. A link gets both names, so that any transformix follows it.
 _INITIAL = ("InitialTransformParameterFileName", "InitialTransformParametersFileName")
@@ -168,6 +170,19 @@ def _chain_of_files(path: Path) -> dict[Path, ParameterMap]:
         path = _located(name, path)
 
 
+def _itk_start(path: Path, grid: Grid | None, linked: bool = False) -> Start:
+    """A thin-plate or inverted transform can be a link only as its field on the fixed grid."""
+    transform = read_itk_transform(path)
+    if isinstance(transform, Formula):
+        if grid and grid.dim == transform.dim:
+            transform = of_field(displacement_field(transform.move, grid))
+        elif linked:
+            raise InputError(f"'{path}' is thin-plate or inverted. Give it as -t0 itself.")
+        else:
+            return Start(transform, (), [path])
+    return Start.of(transform, [path])
+
+
 def _links_in(keys: ParameterMap) -> list[Link]:
     name, added = word_of(keys, "Transform"), word_of(keys, "HowToCombineTransforms") == "Add"
     if not keys.keys() & {
@@ -193,7 +208,11 @@ def _links_in(keys: ParameterMap) -> list[Link]:
     if single := of_itk_keys(keys):
         return [Link(single, added)]
     if name == "File":
-        first, *others = links_of(read_itk_transform(word_of(keys, "TransformFileName")))
+        first, *others = _itk_start(
+            Path(word_of(keys, "TransformFileName")),
+            grid_in(keys) if "Size" in keys else None,
+            True,
+        ).links
         if not (added and others):
             return [first._replace(added=added), *others]
     if word_of(keys, "DeformationFieldInterpolationOrder") == "1":
@@ -266,13 +285,13 @@ def start_of(maps: Sequence[ParameterMap], grid: Grid | None = None) -> Start:
 
 def is_itk_file(path: Path) -> bool:
     text = read_bytes(path, 8) == b"#Insight"
-    return text or path.suffix.lower() in (".tfm", ".h5", ".hdf5", ".mat")
+    return text or is_field(path) or path.suffix.lower() in (".tfm", ".h5", ".hdf5", ".mat")
 
 
 def read_start(path: FilePath, grid: Grid | None = None) -> Start:
     """The chain of a TransformParameters file, or of an ITK transform file."""
     if is_itk_file(path := Path(path)):
-        return Start.of(read_itk_transform(path), [path])
+        return _itk_start(path, grid)
     maps, files = read_chain(path)
     try:
         return _start_of(maps, grid)._replace(files=files, last_file=path)

@@ -6,6 +6,7 @@ Vectors and sizes are ordered x, y, z as in ITK; arrays are indexed [z, y, x].
 from __future__ import annotations
 
 import itertools
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -79,6 +80,16 @@ class Grid:
         """The length of each axis, from voxel edge to voxel edge."""
         return self.spacing * self.size
 
+    @property
+    def bare(self) -> bool:
+        """Whether its points are its indices, as those of an array are."""
+        return np.array_equal(self.to_physical, np.eye(self.dim + 1))
+
+    @property
+    def sheared(self) -> bool:
+        """Whether its axes are not at right angles."""
+        return bool(np.abs(np.triu(self.direction.T @ self.direction, 1)).max() > 1e-4)
+
     @cached_property
     def mean_spacing(self) -> float:
         """The edge of a cube with the volume of one voxel."""
@@ -134,10 +145,13 @@ class Grid:
         center = self.physical((low + high) / 2)
         return Grid.of([1] * self.dim, (high - low) * self.spacing, center, self.direction)
 
+    def window(self, low: ArrayLike, high: ArrayLike) -> Grid:
+        """The voxels from one index up to another, which may lie beyond this grid."""
+        return Grid.of(np.subtract(high, low), self.spacing, self.physical(low), self.direction)
+
     def padded(self, border: int) -> Grid:
         """The grid with this many more voxels on each side."""
-        size, origin = np.add(self.size, 2 * border), self.physical([-border] * self.dim)
-        return Grid.of(size, self.spacing, origin, self.direction)
+        return self.window([-border] * self.dim, np.add(self.size, border))
 
     def stacked(self, count: int, first: float, step: float) -> Grid:
         """The grid with one more, last axis, for time."""
@@ -183,3 +197,8 @@ class Series:
 
     def __getitem__(self, frame: int) -> Image:
         return Image(self.frames[frame], self.grid)
+
+    def marks(self) -> list[int]:
+        """A checksum of some voxels of each frame, which tells the frames apart."""
+        picks = np.linspace(0, self.grid.count - 1, 4001).astype(int)
+        return [zlib.crc32(frame.flat[picks].astype("<f4").tobytes()) for frame in self.frames]

@@ -114,6 +114,15 @@ def prepare_output_folder(path: FilePath) -> Path:
     return folder
 
 
+def visible_files(folder: Path, pattern: str = "**/*") -> list[Path]:
+    """The files in a folder that are neither hidden nor in a hidden folder."""
+    return sorted(
+        path
+        for path in folder.glob(pattern)
+        if path.is_file() and not any(p.startswith(".") for p in path.relative_to(folder).parts)
+    )
+
+
 def files_of(path: FilePath) -> list[Path]:
     """The files that a name stands for: all in a folder, or a file and the data that it heads."""
     path = Path(path)

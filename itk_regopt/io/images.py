@@ -4,141 +4,106 @@ from __future__ import annotations
 
 import os
 import warnings
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.inputs import (
-    FilePath,
-)
-from itk_regopt.io.dicom import read_dicom
-from itk_regopt.io.files import atomic_path, read_bytes
-from itk_regopt.io.integrity import check_size, is_whole
-from itk_regopt.io.loading import import_itk, using_itk
+from itk_regopt.images.segmentation import Segmentation
+from itk_regopt.inputs import FilePath
+from itk_regopt.io.channels import grey_values, of_array, real_values
+from itk_regopt.io.dicom.folders import Scan, read_dicom
+from itk_regopt.io.dicom.seg import read_seg
+from itk_regopt.io.dicom.slices import File, is_dicom
+from itk_regopt.io.image_files import Voxels, read_file, write_file
+from itk_regopt.io.loading import using_itk
+from itk_regopt.io.nrrd import header_of, is_sequence
+from itk_regopt.io.picked import Picked
+from itk_regopt.io.seg_nrrd import is_segmentation, read_seg_nrrd
 
 _PIXEL_TYPES = {"u1": "UC", "i2": "SS", "u2": "US", "i4": "SI", "u4": "UI", "f4": "F", "f8": "D"}
-_COMPONENTS = {
-    "unsigned_char": "u1",
-    "char": "i2",
-    "short": "i2",
-    "unsigned_short": "u2",
-    "int": "i4",
-    "unsigned_int": "u4",
-    "float": "f4",
-}
 
 
-@dataclass(frozen=True, eq=False)
-class Voxels:
-    """An array of 2 to 4 axes, and maybe channels, with its geometry not yet checked."""
-
-    array: np.ndarray
-    spacing: np.ndarray
-    origin: np.ndarray
-    direction: np.ndarray
-
-    @property
-    def dim(self) -> int:
-        return len(self.spacing)
-
-    def grid(self, dim: int) -> Grid:
-        """The grid of the first `dim` axes."""
-        size = self.array.shape[: self.dim][::-1][:dim]
-        return Grid.of(size, self.spacing[:dim], self.origin[:dim], self.direction[:dim, :dim])
+def label_image(labels: Segmentation) -> Image:
+    image, cut = labels.flattened()
+    if cut:
+        message = (
+            f"One label image cannot hold overlaps, so {cut} lose voxels to smaller structures. "
+            "read_labels and .seg.nrrd files keep them."
+        )
+        warnings.warn(message, RegistrationWarning, stacklevel=2)
+    return image
 
 
-def _with_geometry(array: np.ndarray, image: Any) -> Voxels:
-    spacing, origin = np.array(tuple(image.GetSpacing())), np.array(tuple(image.GetOrigin()))
-    axes = image.GetDirection()
-    if not isinstance(axes, tuple):
-        matrix, span = axes.GetVnlMatrix(), range(len(spacing))
-        axes = [matrix.get(i, j) for i in span for j in span]
-    return Voxels(array, spacing, origin, np.reshape(axes, (len(spacing), -1)))
+def is_scan(source: Any) -> bool:
+    """Whether it is DICOM that ITK would misread: a folder, a dose or an enhanced file."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    if os.path.isdir(source):
+        return True
+    file = File.at(source) if is_dicom(source) else None
+    if file and file.kind != "SEG" and (file.kind == "RTDOSE" or (file.enhanced and file.slices())):
+        return True
+    if isinstance(source, Picked) and source.series:
+        raise InputError(f"'{source}' is no DICOM folder, and has no series to choose among.")
+    return False
 
 
-def _from_itk(image: Any) -> Voxels:
-    with using_itk() as itk:
-        view = itk.array_view_from_image(image)
-    return _with_geometry(np.asarray(_Owner(view, image)), image)
-
-
-class _Owner:
-    """Lends NumPy the voxels of an ITK image, which then lives as long as the array."""
-
-    def __init__(self, view: np.ndarray, image: Any) -> None:
-        self.__array_interface__ = view.__array_interface__
-        self.kept = view, image
-
-
-def _cause(error: Exception) -> str:
-    return str(error).strip().splitlines()[-1].rpartition("): ")[2].rstrip(".")
-
-
-def _read_header(path: Path) -> Any:
-    """The ImageIO of a file that is whole and of a sane size."""
-    itk = import_itk()
-    read_bytes(path, 1)
-    itk.ImageFileReader  # noqa: B018 (loading it registers the formats)
-    header = itk.ImageIOFactory.CreateImageIO(str(path), itk.CommonEnums.IOFileMode_ReadMode)
-    if header is None:
-        raise RuntimeError("it is damaged, or in no format that ITK knows")
-    header.SetFileName(str(path))
-    header.ReadImageInformation()
-    count = header.GetComponentSize() * header.GetNumberOfComponents()
-    for axis in range(header.GetNumberOfDimensions()):
-        count *= header.GetDimensions(axis)
-    check_size(count, path)
-    if not is_whole(path, header.GetNameOfClass(), count):
-        raise RuntimeError("it is truncated, or its data file is missing")
-    return header
-
-
-def _read_file(path: Path) -> Voxels:
-    try:
-        with using_itk() as itk:
-            header = _read_header(path)
-            dim = header.GetNumberOfDimensions()
-            if not 2 <= dim <= 4:
-                raise RuntimeError(f"it has {dim} axes, and 2 to 4 are supported")
-            code = _COMPONENTS.get(header.GetComponentTypeAsString(header.GetComponentType()), "f8")
-            if header.GetNumberOfComponents() == 1:
-                kind = itk.Image[getattr(itk, _PIXEL_TYPES[code]), dim]
-            else:
-                code = "f8" if code in ("i4", "u4") else code
-                kind = itk.VectorImage[getattr(itk, _PIXEL_TYPES[code]), dim]
-            reader = itk.ImageFileReader[kind].New(FileName=str(path), ImageIO=header)
-            reader.Update()
-            image = reader.GetOutput()
-            image.DisconnectPipeline()
-    except RuntimeError as error:
+def one_volume(source: Any, name: str) -> Scan:
+    scan = read_dicom(source)
+    if len(scan) > 1:
         raise InputError(
-            f"Cannot read the image '{path}': {_cause(error)}. Copy or export it again."
-        ) from error
-    return _from_itk(image)
+            f"The {name} '{source}' holds {len(scan)} DICOM volumes. Choose one with --series (in "
+            "Python, take it from read_series), or register them as a series."
+        )
+    return scan
+
+
+def _of_path(source: Any, name: str) -> Voxels:
+    if is_scan(source):
+        return Voxels.of(one_volume(source, name)[0])
+    if is_dicom(source):
+        file = File.at(source)
+        if file.kind == "SEG":
+            return Voxels.of(label_image(read_seg(file, ())))
+        if file.kind == "RTSTRUCT":
+            raise InputError(
+                f"The {name} '{source}' is an RTSTRUCT, which holds contours and no voxels. Give "
+                "it as labels or as a mask, or read it with read_labels."
+            )
+        if file.kind and "Rows" not in file.header:
+            raise InputError(
+                f"The {name} '{source}' is a DICOM file of the kind {file.kind}, without pixels. "
+                "Give the scan's folder."
+            )
+    header = header_of(source)
+    if is_segmentation(header) and header.get("dimension") == "4":
+        return Voxels.of(label_image(read_seg_nrrd(source)))
+    if is_sequence(header):
+        raise InputError(f"The {name} '{source}' is a sequence. Take one frame, as by read_series.")
+    return read_file(source)
 
 
 def load_voxels(source: Any, name: str) -> Voxels:
-    """The voxels of an image file, an ITK or SimpleITK image, or an array."""
+    """The voxels of a file, a DICOM folder, an ITK or SimpleITK image, or an array."""
+    if isinstance(source, Voxels):
+        return source
     if isinstance(source, str | os.PathLike):
-        return _read_file(Path(source))
+        return _of_path(source, name)
     if isinstance(source, Image):
-        return Voxels(source.array, source.grid.spacing, source.grid.origin, source.grid.direction)
+        return Voxels.of(source)
     if isinstance(source, np.ndarray):
-        dim = source.ndim
-        return Voxels(np.asarray(source), np.ones(dim), np.zeros(dim), np.eye(dim))
+        return of_array(source, name)
     if hasattr(source, "GetPixelIDValue"):
-        import SimpleITK  # present, as the caller holds one of its images
+        import SimpleITK
 
-        return _with_geometry(SimpleITK.GetArrayFromImage(source), source)
+        return Voxels.like(source, SimpleITK.GetArrayFromImage(source))
     if hasattr(source, "GetBufferedRegion"):
         source.Update()
         if not source.GetBufferedRegion().GetNumberOfPixels():
             raise InputError(f"The {name} has no voxels. Allocate it, or update its filter.")
-        voxels = _from_itk(source)
+        voxels = Voxels.of_itk(source)
         voxels.origin[:] = grid_of(source).origin
         return voxels
     raise InputError(
@@ -147,47 +112,11 @@ def load_voxels(source: Any, name: str) -> Voxels:
     )
 
 
-def grey_values(voxels: Voxels, name: str) -> np.ndarray:
-    """One real value for each voxel, in native byte order."""
-    array = voxels.array
-    if array.dtype.kind not in "buif" or not array.size:
-        raise InputError(
-            f"The {name} has shape {array.shape} and type {array.dtype}. Give real voxel values."
-        )
-    array = array.astype(array.dtype.newbyteorder("="), copy=False)
-    if array.ndim == voxels.dim:
-        return array
-    channels = array.shape[-1]
-    grey_alpha = channels == 2 and array.dtype.kind == "u"
-    if channels > 4 or (channels == 2 and not grey_alpha):
-        raise InputError(
-            f"The {name} has {channels} values in each voxel. Give one channel or one frame."
-        )
-    if grey_alpha or (array[..., :3] == array[..., :1]).all():
-        return np.ascontiguousarray(array[..., 0])
-    warnings.warn(f"The {name} is in colour: its luminance is used.", RegistrationWarning, 3)
-    return (array[..., :3] @ np.array([0.2125, 0.7154, 0.0721], np.float32)).astype(np.float32)
-
-
 def as_image(source: Any, name: str = "image") -> Image:
-    """A 2D or 3D grey image from a file, a DICOM folder, an ITK or SimpleITK image or an array.
-
-    The result may share its voxels with the source.
-    """
+    """A 2D or 3D grey image from any source of `load_voxels`, whose voxels it may share."""
     if isinstance(source, Image):
         return source
-    if isinstance(source, str | os.PathLike) and os.path.isdir(source):
-        series = read_dicom(Path(source))
-        if len(series) > 1:
-            raise InputError(
-                f"The {name} '{source}' holds {len(series)} DICOM volumes. "
-                "Give a folder with one, or register them as a series."
-            )
-        return series[0]
-    return grey_image(load_voxels(source, name), name)
-
-
-def grey_image(voxels: Voxels, name: str) -> Image:
+    voxels = load_voxels(source, name)
     array = grey_values(voxels, name)
     if array.ndim == 4 and len(array) == 1:
         array = array[0]
@@ -198,26 +127,34 @@ def grey_image(voxels: Voxels, name: str) -> Image:
     return Image(array, voxels.grid(array.ndim))
 
 
-def with_channels(source: Any, name: str, grid: Grid | None = None) -> Image:
-    """An image of any number of axes, with its channels as one more, last axis if it has several.
+def _laid_on(source: Any, grid: Grid | None, name: str) -> Any:
+    """A bare array has no geometry, so it gets the grid of the image that it stands for."""
+    if grid is None or not isinstance(source, np.ndarray):
+        return source
+    if source.shape[: grid.dim] == grid.shape and source.ndim <= grid.dim + 1:
+        return Voxels(np.asarray(source), grid.spacing, grid.origin, grid.direction)
+    problem = f"The {name} is an array of shape {source.shape}, for an image of shape {grid.shape}"
+    if source.shape == grid.size:
+        raise InputError(f"{problem}. Transpose it: arrays are indexed [z, y, x].")
+    if not grid.bare:
+        raise InputError(f"{problem}, so its place is unknown. Give an ITK image or a file.")
+    message = f"{problem}. Their first voxels and their spacings are taken to be the same."
+    warnings.warn(message, RegistrationWarning, stacklevel=4)
+    return source
 
-    A bare array is taken to lie on `grid` if it has that shape, before any channels.
-    """
-    if isinstance(source, str | os.PathLike) and os.path.isdir(source):
-        return as_image(source, name)
-    if isinstance(source, np.ndarray) and grid is not None:
-        if source.shape[:-1] != grid.shape or source.ndim != grid.dim + 1:
-            return placed(source, grid, name)
-        source = Image(source, grid)
-    voxels = load_voxels(source, name)
-    if voxels.array.ndim == voxels.dim:
-        if voxels.dim == 4 and len(voxels.array) == 1:
-            return Image(grey_values(voxels, name)[0], voxels.grid(3))
-        return Image(grey_values(voxels, name), voxels.grid(voxels.dim))
-    return Image(
-        voxels.array.astype(voxels.array.dtype.newbyteorder("="), copy=False),
-        voxels.grid(voxels.dim),
-    )
+
+def placed(source: Any, grid: Grid, name: str) -> Image:
+    """`as_image`, for one that belongs to an image on `grid`."""
+    return as_image(_laid_on(source, grid, name), name)
+
+
+def with_channels(source: Any, name: str, grid: Grid | None = None) -> Image:
+    """An image of any number of axes, with any channels as one more, last axis."""
+    voxels = load_voxels(_laid_on(source, grid, name), name)
+    array = real_values(voxels, name)
+    if voxels.dim == 4 and len(array) == 1:
+        return Image(array[0], voxels.grid(3))
+    return Image(array, voxels.grid(voxels.dim))
 
 
 def grid_of(image: Any) -> Grid:
@@ -225,7 +162,7 @@ def grid_of(image: Any) -> Grid:
     region = image.GetBufferedRegion()
     if not region.GetNumberOfPixels():
         region = image.GetLargestPossibleRegion()
-    place = _with_geometry(np.empty(0), image)
+    place = Voxels.like(image, np.empty(0))
     origin = place.origin + place.direction @ (place.spacing * tuple(region.GetIndex()))
     return Grid.of(tuple(region.GetSize()), place.spacing, origin, place.direction)
 
@@ -269,38 +206,8 @@ def to_itk(image: Image) -> Any:
 
 def write_image(image: Image, path: FilePath, compress: bool = False) -> None:
     """Write an image in the format that its suffix names, and check that it is whole."""
-    made = to_itk(image)
-    with using_itk() as itk, atomic_path(path) as temporary:
-        try:
-            if type(made) not in [key[0] for key in itk.ImageFileWriter.keys()]:  # noqa: SIM118
-                made = _as_vector_image(made)
-            writer = itk.ImageFileWriter[type(made)].New(FileName=str(temporary))
-            writer.SetInput(made)
-            writer.SetUseCompression(compress)
-            writer.Update()
-            _read_file(temporary)  # ITK's writers may not report a full disk.
-        except (RuntimeError, InputError) as error:
-            raise InputError(
-                f"Cannot write '{path}'. Check the free space, and that the suffix names a format "
-                f"for {image.grid.dim}D {image.array.dtype} images, such as .mha, .nrrd or .nii.gz."
-            ) from error
-
-
-def _as_vector_image(image: Any) -> Any:
-    """ITK's Python writes double vectors only from an `itk.VectorImage`."""
-    itk = import_itk()
-    array = itk.array_view_from_image(image)
-    made = itk.VectorImage[itk.D, image.GetImageDimension()].New()
-    made.CopyInformation(image)
-    made.SetRegions(image.GetBufferedRegion())
-    made.SetNumberOfComponentsPerPixel(array.shape[-1])
-    made.Allocate()
-    itk.array_view_from_image(made)[...] = array
-    return made
-
-
-def placed(source: Any, grid: Grid, name: str) -> Image:
-    """An image. A bare array has no geometry, so one of the grid's shape is taken to lie on it."""
-    image = as_image(source, name)
-    on_grid = isinstance(source, np.ndarray) and source.shape == grid.shape
-    return Image(image.array, grid) if on_grid else image
+    write_file(
+        Image(image.array.astype(_wrapped_type(image.array), copy=False), image.grid),
+        path,
+        compress,
+    )

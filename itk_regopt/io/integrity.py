@@ -24,6 +24,13 @@ def check_size(count: int, path: Path) -> None:
         )
 
 
+def has_sound_lines(path: Path) -> bool:
+    """Whether a NRRD header holds only fields, pairs and comments. ITK crashes on other lines."""
+    head = re.split(rb"\r?\n\r?\n|\ndata ?file: LIST", read_bytes(path, 2**22), maxsplit=1)[0]
+    sound = re.compile(rb"#|[A-Za-z ]{1,24}: |(?:(?!: ).)*:=")
+    return all(len(line) < 200 or sound.match(line) for line in head.splitlines())
+
+
 def is_whole(path: Path, reader: str, count: int) -> bool:
     """Whether the file holds its `count` bytes of voxels. `reader` names its ImageIO class."""
     try:

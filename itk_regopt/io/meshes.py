@@ -1,4 +1,4 @@
-"""Triangle surfaces in VTK, STL, OBJ, PLY and OFF files. In memory, points are LPS.
+"""Triangle surfaces in VTK, VTP, STL, OBJ, PLY and OFF files. In memory, points are LPS.
 
 The readers are our own, as the libraries misread valid files. ITK 5.4 has no STL or PLY, loses
 VTK's triangle strips, and finds nothing in some OFF files. trimesh 5.2 has no VTK, mistakes OBJ's
@@ -22,6 +22,7 @@ from itk_regopt.io.files import read_bytes, write_bytes, write_text
 from itk_regopt.io.points import as_points
 from itk_regopt.io.text import format_rows, read_text
 from itk_regopt.io.vtk import vtk_cells, vtk_points, vtk_text
+from itk_regopt.io.vtp import read_vtp, vtp_text
 
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("flags", "<u2")])
 _PLY_TYPES = {"char": "i1", "uchar": "u1", "int": "i4", "uint": "u4", "float": "f4"}
@@ -36,12 +37,18 @@ class Mesh:
     triangles: np.ndarray
 
 
+def _of_strips(strips: Iterable[list[int]]) -> list[list[int]]:
+    return [s[i : i + 3][:: -1 if i % 2 else 1] for s in strips for i in range(len(s) - 2)]
+
+
 def _read_vtk(path: FilePath) -> _Surface:
     points, data = vtk_points(path)
-    faces = list(vtk_cells(data, b"POLYGONS"))
-    for strip in vtk_cells(data, b"TRIANGLE_STRIPS"):
-        faces += [strip[i : i + 3][:: -1 if i % 2 else 1] for i in range(len(strip) - 2)]
-    return points, faces
+    return points, [*vtk_cells(data, b"POLYGONS"), *_of_strips(vtk_cells(data, b"TRIANGLE_STRIPS"))]
+
+
+def _read_vtp(path: FilePath) -> _Surface:
+    points, polygons, strips = read_vtp(read_bytes(path))
+    return points, [*polygons, *_of_strips(strips)]
 
 
 def _read_stl(path: FilePath) -> _Surface:
@@ -112,6 +119,7 @@ def _read_ply(path: FilePath) -> _Surface:
 
 _READERS = {
     ".vtk": _read_vtk,
+    ".vtp": _read_vtp,
     ".stl": _read_stl,
     ".obj": _read_obj,
     ".ply": _read_ply,
@@ -158,6 +166,8 @@ def write_mesh(mesh: Mesh, path: FilePath) -> None:
     count, cells, faces = len(points), len(triangles), format_rows(triangles, "3 ")
     if suffix == ".vtk":
         text = f"{vtk_text(points)}POLYGONS {cells} {4 * cells}\n{faces}"
+    elif suffix == ".vtp":
+        text = vtp_text(points, triangles)
     elif suffix == ".obj":
         text = f"# SPACE=LPS\n{format_rows(points, 'v ')}{format_rows(triangles + 1, 'f ')}"
     elif suffix == ".off":

@@ -36,6 +36,8 @@ class StoredModel(NamedTuple):
     parameter_maps: list[dict[str, tuple[str, ...]]]
     quality: Quality | None = None
     notes: Sequence[str] = ()
+    marks: Sequence[int] = ()
+    """Those of its frames."""
 
 
 def _described(grid: Grid) -> dict[str, Any]:
@@ -56,6 +58,7 @@ def write_model(model: StoredModel, path: FilePath) -> None:
         "finished": model.finished,
         "parameter_map": last,
         "notes": list(model.notes),
+        "frame_marks": list(model.marks),
         "quality": model.quality and asdict(model.quality),
         "history": {
             name: [getattr(step, name) for step in model.history] for name in Progress._fields
@@ -130,6 +133,7 @@ def _parsed(archive: Any) -> StoredModel:
         ],
         quality and Quality(**{**quality, "doubts": tuple(quality["doubts"])}),
         header.get("notes", []),
+        list(map(int, header.get("frame_marks", []))),
     )
 
 

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import csv
-import io
-import json
 import os
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.errors import InputError
+from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import (
     FilePath,
     ImageSource,
 )
+from itk_regopt.io import markups
 from itk_regopt.io.files import write_text
 from itk_regopt.io.images import as_image
+from itk_regopt.io.markups import Listed
 from itk_regopt.io.text import (
     Row,
     as_number,
@@ -36,19 +36,6 @@ from itk_regopt.io.text import (
 from itk_regopt.io.vtk import vtk_points, vtk_text
 
 _AXES = {"xyz": None, "lps": "lps", "ras": "ras", "ijk": "index"}
-_SCHEMA = (
-    "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/"
-    "Resources/Schema/markups-schema-v1.0.3.json#"
-)
-
-
-@dataclass(frozen=True)
-class _Listed:
-    """Coordinates as a file lists them, with their system and labels where it states them."""
-
-    values: ArrayLike
-    system: str | None = None
-    labels: list[str] | None = None
 
 
 def _numbers(cells: Sequence[str], count: int, line: int, path: FilePath) -> list[float]:
@@ -61,16 +48,16 @@ def _numbers(cells: Sequence[str], count: int, line: int, path: FilePath) -> lis
     return values
 
 
-def _read_elastix(rows: list[Row], system: str, path: FilePath) -> _Listed:
+def _read_elastix(rows: list[Row], system: str, path: FilePath) -> Listed:
     if not rows or not rows[0].cells[0].isdecimal() or int(rows[0].cells[0]) != len(rows) - 1:
         raise InputError(
             f"'{path}' lists {max(len(rows) - 1, 0)} points, but the line before them does not "
             "hold that number. Correct the count, or restore the missing points."
         )
-    return _Listed([_numbers(r.cells, len(rows[1].cells), r.line, path) for r in rows[1:]], system)
+    return Listed([_numbers(r.cells, len(rows[1].cells), r.line, path) for r in rows[1:]], system)
 
 
-def _read_table(text: str, path: FilePath) -> _Listed:
+def _read_table(text: str, path: FilePath) -> Listed:
     if word := re.search(r'^[ \t"]*(point|index)[ \t",;]*$', text, re.I | re.M):
         below = "\n" * text.count("\n", 0, word.end()) + text[word.end() :]
         system = "lps" if word[1].lower() == "point" else "index"
@@ -92,91 +79,83 @@ def _read_table(text: str, path: FilePath) -> _Listed:
                 ]
                 named = next((names.index(n) for n in ("label", "name", "id") if n in names), None)
                 labels = None if named is None else [c.get(named, "") for c in cells]
-                return _Listed(values, stated, labels)
+                return Listed(values, stated, labels)
     while rows and all(as_number(cell) is None for cell in rows[0].cells[-2:]):
         rows = rows[1:]
     if not rows:
-        return _Listed([])
+        return Listed([])
     if len(rows[0].cells) == 1:  # elastix takes a count without a keyword to mean indices
         return _read_elastix(rows, "index", path)
     skip = int(all(as_number(row.cells[0]) is None for row in rows))
     width = min(max(len(rows[0].cells) - skip, 2), 3)
     values = [_numbers(row.cells[skip:], width, row.line, path) for row in rows]
-    return _Listed(values, None, [row.cells[0] for row in rows] if skip else None)
+    return Listed(values, None, [row.cells[0] for row in rows] if skip else None)
 
 
-def _read_fcsv(text: str, path: FilePath) -> _Listed:
-    stated = re.search(r"CoordinateSystem\s*=\s*(\w+)", text)
-    systems = {"0": "ras", "RAS": "ras", "1": "lps", "LPS": "lps", "2": "index", "IJK": "index"}
-    rows = split_rows(text, path)
-    values = [_numbers(row.cells[1:4], 3, row.line, path) for row in rows]
-    labels = ["".join(row.cells[11:12]) for row in rows]
-    return _Listed(values, systems[stated[1].upper()] if stated else "ras", labels)
-
-
-def _read_markups(text: str) -> _Listed:
-    values, labels = [], []
-    for markup in json.loads(text)["markups"]:
-        flip = {"LPS": 1, "RAS": -1}[markup.get("coordinateSystem", "LPS")]
-        unit = markup.get("coordinateUnits", "mm")
-        scale = {"mm": 1, "um": 1e-3}[unit if isinstance(unit, str) else unit[0]]
-        for point in markup.get("controlPoints", []):
-            if point.get("positionStatus", "defined") != "defined":
-                raise ValueError(f"the point '{point.get('label')}' has not been placed")
-            values.append(np.array(point["position"], float) * (flip, flip, 1) * scale)
-            labels.append(str(point.get("label", "")))
-    return _Listed(values, "lps", labels)
-
-
-def _read_vtk(path: FilePath) -> _Listed:
+def _read_vtk(path: FilePath) -> Listed:
     points, data = vtk_points(path)
     space = re.search(rb"SPACE=(RAS|LPS)", data[:1024])
-    return _Listed(points, space[1].decode().lower() if space else None)
+    return Listed(points, space[1].decode().lower() if space else None)
 
 
-def _read(path: FilePath) -> _Listed:
+def _read(path: FilePath) -> Listed:
     suffix = Path(path).suffix.lower()
     try:
         if suffix == ".vtk":
             return _read_vtk(path)
-        text = read_text(path)
         if suffix == ".json":
-            return _read_markups(text)
+            return markups.read_markups(read_text(path))
         if suffix == ".fcsv":
-            return _read_fcsv(text, path)
+            return markups.read_fcsv(readings(path, stray_returns=True)[0])
+        if table := markups.read_table(readings(path, stray_returns=True)[0]):
+            return table
+        text = read_text(path)
         if found := re.findall(r"OutputPoint\s*=\s*\[(.*?)\]", text):
             if len(found) != text.count("InputIndex"):
                 raise ValueError("a line has no OutputPoint")
-            return _Listed(np.array([one.split() for one in found], float), "lps")
+            return Listed(np.array([one.split() for one in found], float), "lps")
         return _read_table(text, path)
     except InputError:
         raise
-    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        ArithmeticError,
+        csv.Error,
+    ) as error:
         raise InputError(f"Cannot read points from '{path}' ({error}). Export it again.") from error
 
 
-def _checked(points: ArrayLike, name: str) -> np.ndarray:
+def _checked(points: ArrayLike, name: str, unplaced: Sequence[int] = ()) -> np.ndarray:
     try:
         values = np.array(points, float, ndmin=2)
     except (TypeError, ValueError, OverflowError):
         values = np.empty((0, 0))
-    if values.ndim != 2 or values.shape[1] not in (2, 3) or not np.isfinite(values).all():
+    placed = np.delete(values, list(unplaced), axis=0) if len(values) else values
+    if (
+        values.ndim != 2
+        or values.shape[1] not in (2, 3)
+        or not np.isfinite(placed).all()
+        or (unplaced and not placed.size)
+    ):
         raise InputError(f"{name} must hold rows of 2 or 3 finite coordinates.")
     return values
 
 
-def as_points(
-    source: Any,
-    image: ImageSource | Grid | None = None,
-    *,
-    one_based: bool = False,
-    coordinates: str | None = None,
+def _with_unplaced(
+    source: Any, image: ImageSource | Grid | None, one_based: bool, coordinates: str | None
 ) -> np.ndarray:
-    """(N, dim) LPS points from a file or an array. The options are those of `read_points`."""
+    """A point that has not been placed is a row of NaN."""
     from_file = isinstance(source, str | os.PathLike)
-    listed = _read(source) if from_file else _Listed(source)
+    listed = _read(source) if from_file else Listed(source)
     name = f"'{source}'" if from_file else "The point array"
-    values = _checked(listed.values, name)
+    values = _checked(listed.values, name, listed.unplaced)
+    if listed.unplaced:
+        names = [label for row, label in enumerate(listed.labels or ()) if row in listed.unplaced]
+        message = f"The points {names[:8]} of {name} have not been placed, and are left out."
+        warnings.warn(message, RegistrationWarning, stacklevel=4)
     asked = coordinates.lower() if coordinates else None
     if asked not in (None, "lps", "ras", "index"):
         raise InputError(f"Unknown coordinates '{coordinates}'. Use 'lps', 'ras' or 'index'.")
@@ -188,7 +167,7 @@ def as_points(
     if one_based and system != "index":
         raise InputError(f"{name} holds positions, not indices. Leave out the one-based option.")
     grid = image if image is None or isinstance(image, Grid) else as_image(image).grid
-    if grid is not None and grid.dim == 2 and not values[:, 2:].any():
+    if grid is not None and grid.dim == 2 and not np.nan_to_num(values[:, 2:]).any():
         values = values[:, :2]
     if system == "ras":
         values[:, :2] *= -1
@@ -197,6 +176,34 @@ def as_points(
     if grid is None or grid.dim != values.shape[1]:
         raise InputError(f"{name} holds indices. Give their {values.shape[1]}D image as well.")
     return grid.physical(values - one_based)
+
+
+def matched_points(
+    sources: Iterable[Any],
+    images: Iterable[ImageSource | Grid | None],
+    *,
+    one_based: bool = False,
+    coordinates: str | None = None,
+) -> list[np.ndarray]:
+    """Sets that are matched by row. A point that is unplaced in one is left out of all."""
+    sets = [
+        _with_unplaced(*two, one_based, coordinates) for two in zip(sources, images, strict=False)
+    ]
+    if len(set(counts := [len(points) for points in sets])) > 1:
+        raise InputError(f"The point sets have the sizes {counts}. Give them matched by row.")
+    placed = ~np.any([np.isnan(points[:, 0]) for points in sets], axis=0)
+    return [points[placed] for points in sets]
+
+
+def as_points(
+    source: Any,
+    image: ImageSource | Grid | None = None,
+    *,
+    one_based: bool = False,
+    coordinates: str | None = None,
+) -> np.ndarray:
+    """(N, dim) LPS points from a file or an array. The options are those of `read_points`."""
+    return matched_points([source], [image], one_based=one_based, coordinates=coordinates)[0]
 
 
 def read_points(
@@ -210,6 +217,7 @@ def read_points(
 
     `coordinates` is "lps" (the default), "ras" or "index", for files that do not say. Indices need
     `image`, and count from 1 if `one_based`. With a 2D `image`, a z column of zeros is dropped.
+    Points that have not been placed in Slicer are left out, with a warning.
     """
     return as_points(Path(path), image, one_based=one_based, coordinates=coordinates)
 
@@ -220,7 +228,10 @@ def holds_indices(path: FilePath) -> bool:
 
 def read_point_labels(path: FilePath) -> list[str] | None:
     """The name of each point, or None if the file gives none."""
-    labels = _read(path).labels
+    listed = _read(path)
+    labels = listed.labels and [
+        n for row, n in enumerate(listed.labels) if row not in listed.unplaced
+    ]
     if labels and len(readings(path)) > 1:
         warn_of_code_page(path, labels)
     return labels
@@ -244,16 +255,9 @@ def write_points(points: ArrayLike, path: FilePath, labels: Sequence[str] | None
     elif suffix == ".vtk":
         text = vtk_text(rows)
     elif suffix == ".fcsv":
-        out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows(
-            [i, *row, 0, 0, 0, 1, 1, 1, 0, name, "", ""] for i, (name, row) in enumerate(named, 1)
-        )
-        text = "# Markups fiducial file version = 4.11\n# CoordinateSystem = LPS\n# columns = "
-        text += f"id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID\n{out.getvalue()}"
+        text = markups.fcsv_text(named)
     elif suffix == ".json":
-        controls = [{"label": n, "position": row, "positionStatus": "defined"} for n, row in named]
-        markup = {"type": "Fiducial", "coordinateSystem": "LPS", "controlPoints": controls}
-        text = json.dumps({"@schema": _SCHEMA, "markups": [markup]}, indent=2) + "\n"
+        text = markups.markups_text(named)
     else:
         raise InputError(f"End '{path}' in .txt, .csv, .vtk, .fcsv or .mrk.json.")
     write_text(path, text)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import gzip
 import os
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import unquote
@@ -19,9 +18,16 @@ from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.inputs import (
     FilePath,
 )
-from itk_regopt.io.dicom import is_dicom, read_dicom, visible_files
-from itk_regopt.io.files import atomic_path, read_bytes
-from itk_regopt.io.images import as_image, grey_values, load_voxels, write_image
+from itk_regopt.io.channels import grey_values
+from itk_regopt.io.dicom.folders import Scan, mixed, read_dicom
+from itk_regopt.io.dicom.phases import phases_of
+from itk_regopt.io.dicom.slices import Slice, is_dicom, parsing
+from itk_regopt.io.files import visible_files
+from itk_regopt.io.image_files import read_file
+from itk_regopt.io.images import as_image, is_scan, load_voxels, one_volume, to_itk, write_image
+from itk_regopt.io.nrrd import IDENTITY, header_of, read_fields, write_nrrd
+from itk_regopt.io.picked import Picked
+from itk_regopt.io.seg_nrrd import is_segmentation
 from itk_regopt.io.text import as_number
 
 _Path = TypeVar("_Path", bound=FilePath)
@@ -43,23 +49,80 @@ def series_source(paths: Sequence[_Path]) -> _Path | Sequence[_Path]:
     return paths[0] if len(paths) == 1 else paths
 
 
-def as_series(source: Any) -> Series:
-    """Frames from a list (kept in its order), a folder, or one image whose last axis is time."""
-    if isinstance(source, Series):
-        series = source
-    elif isinstance(source, list | tuple):
+class ImageSeries(Sequence[Any]):
+    """Frames on one grid, each an `itk.Image`. `read_series` makes it; it serves as a series."""
+
+    times: np.ndarray | None
+    """The frames' time stamps, if the files state them, in their unit."""
+    names: Sequence[str]
+    """Where each frame came from: its file, or its DICOM series."""
+    ordered_by: str
+    """What put the frames in this order."""
+
+    def __init__(self, scan: Scan) -> None:
+        self._scan = scan
+        self.times, self.names, self.ordered_by = scan.times, scan.names, scan.ordered_by
+
+    def __repr__(self) -> str:
+        return f"<ImageSeries of {len(self)} frames on {self._scan.grid}>"
+
+    def __len__(self) -> int:
+        return len(self._scan)
+
+    def __getitem__(self, frame: Any) -> Any:
+        if isinstance(frame, slice):
+            return [self[number] for number in range(len(self))[frame]]
+        return to_itk(self._scan[frame])
+
+
+def _reordered(scan: Scan, order: Sequence[str]) -> Scan:
+    numbers = [int(word) if word.isdecimal() else -1 for word in order]
+    if len(set(numbers)) < len(numbers) or not set(numbers) <= set(range(len(scan))):
+        raise InputError(
+            f"The order {' '.join(order)} does not fit. Give numbers from 0 to {len(scan) - 1}, "
+            "each at most once, or for a DICOM folder the name of one attribute."
+        )
+
+    def taken(values: Sequence[Any]) -> tuple[Any, ...]:
+        return tuple(values[number] for number in numbers) if values else ()
+
+    times = None if scan.times is None or numbers != sorted(numbers) else scan.times[numbers]
+    told = "the given order"
+    return Scan(taken(scan.frames), scan.grid, times, taken(scan.names), told, taken(scan.slices))
+
+
+def as_frames(source: Any, order: Sequence[str] = ()) -> Series:
+    """As `as_series`, but one DICOM volume may stand alone."""
+    if isinstance(source, Series | ImageSeries):
+        return source._scan if isinstance(source, ImageSeries) else source
+    if isinstance(source, list | tuple):
         if len(source) == 1:  # one volume must not pass for a series of slices
             raise InputError(
                 "The list holds a single frame. Give at least two, or give an image with a time "
                 "axis by itself, not in a list."
             )
-        series = _from_list(source)
-    elif isinstance(source, str | os.PathLike) and os.path.isdir(source):
-        series = _from_folder(Path(source))
+        scan = _from_list(source, "their place in the list")
+    elif files := _image_files(source):
+        scan = _from_list(files, "their names") if files[1:] else _from_image(files[0])
+    elif is_scan(source):
+        if len(order) == 1 and not order[0].isdecimal():
+            return read_dicom(source, order[0])
+        scan = read_dicom(source)
     else:
-        series = _from_image(source)
+        scan = _from_image(source)
+    return _reordered(scan, order) if order else scan
+
+
+def as_series(source: Any, order: Sequence[str] = ()) -> Series:
+    """Frames from a list (kept in its order), a folder, or one image whose last axis is time.
+
+    `order` holds frame numbers, or the DICOM attribute to sort by.
+    """
+    series = as_frames(source, order)
     if len(series) < 2:
         raise InputError("The series has a single frame. Give at least two.")
+    if series.frames[0].ndim > series.grid.dim:
+        raise InputError("The series holds displacement fields. Give images.")
     return series
 
 
@@ -75,31 +138,62 @@ def _one_grid(images: Sequence[Image]) -> Grid:
     return images[0].grid
 
 
-def _from_list(sources: Sequence[Any]) -> Series:
-    images = [as_image(source, f"frame {number}") for number, source in enumerate(sources)]
-    return Series(tuple(image.array for image in images), _one_grid(images))
+def _check_listed(volumes: Sequence[Sequence[Slice]]) -> None:
+    """Say what the DICOM of listed frames has against their list."""
+    if "patients" in (several := mixed([volume[0] for volume in volumes])):
+        raise InputError(
+            f"The frames are of {several}. Check the list; for an atlas, read each with read_image."
+        )
+    if several:
+        message = f"The listed frames are of {several}. Check that they belong together."
+        return warnings.warn(message, RegistrationWarning, stacklevel=4)
+    if found := phases_of([[volume[0] for volume in volumes]]):
+        order = [[volume[0] for volume in volumes].index(first) for (first,) in found.volumes]
+        if len(set((np.diff(order) % len(order)).tolist()) - {1}) and order != sorted(order):
+            message = (
+                f"The frames are taken as listed, but {found.ordered_by} puts them in the order "
+                f"{order}. For that order, give the folder that holds them all."
+            )
+            warnings.warn(message, RegistrationWarning, stacklevel=4)
 
 
-def _from_folder(folder: Path) -> Series:
-    files = visible_files(folder, "*")
+def _from_list(sources: Sequence[Any], ordered_by: str) -> Scan:
+    images, slices = [], list[Sequence[Slice]]()
+    for number, source in enumerate(sources):
+        scan = one_volume(source, f"frame {number}") if is_scan(source) else None
+        images.append(scan[0] if scan else as_image(source, f"frame {number}"))
+        slices += scan.slices if scan else []
+    grid, slices = _one_grid(images), slices if len(slices) == len(images) else []
+    if slices:
+        with parsing(sources[0]):
+            _check_listed(slices)
+    names = [Path(one).name if isinstance(one, str | os.PathLike) else "" for one in sources]
+    return Scan(tuple(image.array for image in images), grid, None, names, ordered_by, slices)
+
+
+def _image_files(source: Any) -> list[Path]:
+    """Those of a folder without DICOM, in natural order."""
+    if not (isinstance(source, str | os.PathLike) and os.path.isdir(source)):
+        return []
+    files = visible_files(Path(source), "*")
     images = [path for path in files if _IMAGE_NAME.search(path.name)]
-    if not images or any(is_dicom(path) for path in files):
-        return read_dicom(folder)
+    if not images or isinstance(source, Picked) or any(is_dicom(path) for path in files):
+        return []
     if others := [p.name for p in files if p not in images and p.suffix not in (".raw", ".zraw")]:
-        message = f"Left out {len(others)} file(s) of '{folder}' that are no images: {others[:5]}."
+        message = f"Left out {len(others)} file(s) of '{source}' that are no images: {others[:5]}."
         warnings.warn(message, RegistrationWarning, 2)
-    return as_series(series_source(natural_order(images)))
+    return natural_order(images)
 
 
-def _nrrd_header(source: Any) -> str:
-    if isinstance(source, str | os.PathLike) and str(source).lower().endswith((".nrrd", ".nhdr")):
-        return re.split(rb"\r?\n\r?\n", read_bytes(source, 2**20))[0].decode(errors="replace")
-    return ""
-
-
-def _from_image(source: Any) -> Series:
-    voxels, header = load_voxels(source, "series"), _nrrd_header(source)
-    if voxels.array.ndim > voxels.dim and re.search(r"^kinds:.*\blist\b", header, re.M):
+def _from_image(source: Any) -> Scan:
+    header = header_of(source)
+    if is_segmentation(header):
+        raise InputError(f"'{source}' is a segmentation, and no series. Give it as labels.")
+    if header.get("dimension") == "5" and header.get("kinds", "").startswith("vector"):
+        fields, grid = read_fields(source)
+        return _indexed(tuple(fields), grid, header)
+    voxels = read_file(source) if header else load_voxels(source, "series")
+    if voxels.array.ndim > voxels.dim and "list" in header.get("kinds", "").split():
         array, dim = np.moveaxis(voxels.array, -1, 0), voxels.dim
     else:
         array, dim = grey_values(voxels, "series"), voxels.dim - 1
@@ -113,15 +207,18 @@ def _from_image(source: Any) -> Series:
             "oblique volume. Give a list of frames, or an image whose last axis is time."
         )
     frames = tuple(np.ascontiguousarray(frame) for frame in array)
-    return Series(frames, voxels.grid(dim), _index_values(header, len(frames)))
+    return _indexed(frames, voxels.grid(dim), header)
 
 
-def _index_values(header: str, count: int) -> np.ndarray | None:
-    found = re.search(r"^axis \d index values:=(.*)", header, re.M)
-    values = [as_number(unquote(word)) for word in found[1].split()] if found else [None]
-    if None in values or "index type:=text" in header:
-        return None
-    return _checked_times(np.array(values), count)
+def _indexed(frames: tuple[np.ndarray, ...], grid: Grid, header: Mapping[str, str]) -> Scan:
+    """With the index of Slicer's sequence, if there is one, as names and times."""
+    index = {key[7:]: text for key, text in header.items() if re.match(r"axis \d index", key)}
+    names = [unquote(word) for word in index.get("index values", "").split()]
+    values = [as_number(name) for name in names]
+    timed = names and None not in values and index.get("index type") != "text"
+    times = _checked_times(np.array(values), len(frames)) if timed else None
+    names = names if len(names) == len(frames) else [""] * len(frames)
+    return Scan(frames, grid, times, names, "their order in the file")
 
 
 def _checked_times(times: ArrayLike | None, count: int) -> np.ndarray:
@@ -138,33 +235,18 @@ def _write_sequence(
     vector = frames[0].ndim > grid.dim
     kind = np.result_type(np.uint8, *{frame.dtype for frame in frames})
     kind = np.promote_types(kind, np.float32) if kind.kind == "f" else kind
-    axes, origin = np.eye(3), np.zeros(3)
-    axes[: grid.dim, : grid.dim], origin[: grid.dim] = grid.to_physical[:-1, :-1], grid.origin
-    *columns, start = ["(" + ",".join(map(repr, v.tolist())) + ")" for v in (*axes.T, origin)]
-    sizes = [3] * vector + [*grid.size, 1][:3] + [len(frames)]
-    header = [
-        "NRRD0005",
-        f"type: { {'float32': 'float', 'float64': 'double'}.get(kind.name, kind.name) }",
-        f"dimension: {len(sizes)}",
-        "space: left-posterior-superior",
-        f"sizes: {' '.join(map(str, sizes))}",
-        f"space directions: {'none ' * vector}{' '.join(columns)} none",
-        f"kinds: {'vector ' * vector}domain domain domain list",
-        "labels: " + '"" ' * (len(sizes) - 1) + '"time"',
-        "endian: little",
-        "encoding: gzip",
-        f"space origin: {start}",
-        "intent_code:=1006" if vector else "DataNodeClassName:=vtkMRMLScalarVolumeNode",
-        "axis 3 index type:=numeric",  # Slicer does not count the vector axis
-        f"axis 3 index values:={' '.join(map(repr, _checked_times(times, len(frames)).tolist()))}",
-    ]
-    with atomic_path(path) as temporary, open(temporary, "wb") as file:
-        file.write(("\n".join(header) + "\n\n").encode())
-        with gzip.GzipFile("", "wb", 1, file, 0) as packed:
-            for frame in frames:
-                if vector and grid.dim == 2:
-                    frame = np.pad(frame, [(0, 0), (0, 0), (0, 1)])
-                packed.write(frame.astype(kind.newbyteorder("<"), copy=False).tobytes())
+    stamps = " ".join(map(repr, _checked_times(times, len(frames)).tolist()))
+    lines = ["labels: " + '"" ' * (3 + vector) + '"time"']
+    # Slicer's number of the list axis does not count the vector axis.
+    pairs = {"axis 3 index type": "numeric", "axis 3 index values": stamps}
+    if vector:
+        lines.append(f"measurement frame: {IDENTITY}")  # without it, Slicer takes them as RAS
+        pairs |= {"displacement field type": "resampling", "intent_code": "1006"}
+        frames = [np.pad(f, [(0, 0), (0, 0), (0, 1)]) if grid.dim == 2 else f for f in frames]
+    else:
+        pairs["DataNodeClassName"] = "vtkMRMLScalarVolumeNode"
+    axes = [("vector", 3)] * vector, [("list", len(frames))]
+    write_nrrd(path, frames, kind, grid, axes, lines, pairs)
 
 
 def write_series(series: Series, path: FilePath) -> None:

@@ -38,11 +38,12 @@ _MARKS = (
 )
 
 
-def readings(path: FilePath) -> list[str]:
+def readings(path: FilePath, stray_returns: bool = False) -> list[str]:
     """The text of a file, with line feeds as its line endings.
 
     A file that is not Unicode does not say its code page. It then has several readings, of which
-    the likeliest comes first. They agree in numbers, and differ in names.
+    the likeliest comes first. They agree in numbers, and differ in names. With
+    `stray_returns`, a lone carriage return ends no line in a text that has line feeds.
     """
     data = read_bytes(path, MAX_TEXT_BYTES + 1)
     if len(data) > MAX_TEXT_BYTES:
@@ -57,6 +58,8 @@ def readings(path: FilePath) -> list[str]:
     except UnicodeDecodeError:
         pages = sorted(_CODE_PAGES, key=lambda page: page != locale.getencoding())
         texts = [data.decode(page, "replace") for page in pages[: 1 + 2**26 // len(data)]]
+    if stray_returns and "\n" in texts[0].rstrip():
+        texts = [text.replace("\r", "") for text in texts]
     return [
         re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
         for text in dict.fromkeys(texts)

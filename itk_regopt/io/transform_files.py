@@ -1,21 +1,22 @@
-"""ITK's transform files.
-
-The text format is handled here, since ITK's reader and writer take many seconds to load.
-"""
+"""ITK's transform files, and displacement fields as transforms."""
 
 import os
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 
-from itk_regopt.errors import InputError
+from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import (
     FilePath,
 )
-from itk_regopt.io.files import atomic_path, read_bytes, write_text
+from itk_regopt.io.files import atomic_path
+from itk_regopt.io.image_files import read_file
 from itk_regopt.io.loading import using_itk
+from itk_regopt.io.nrrd import IDENTITY, header_of
+from itk_regopt.io.transform_entries import Entry, read_entries, write_as_hdf5, write_as_text
 from itk_regopt.io.transforms import (
     from_itk_order,
     from_itk_transform,
@@ -23,10 +24,19 @@ from itk_regopt.io.transforms import (
     singles_of,
     to_itk_transform,
 )
-from itk_regopt.transforms.base import Parametric, Transform, chained
-from itk_regopt.transforms.fields import BSpline, Lattice
+from itk_regopt.transforms.base import Chain, Parametric, Transform
+from itk_regopt.transforms.fields import BSpline, Dense, Lattice
+from itk_regopt.transforms.formulas import in_turn, thin_plate, undone
 from itk_regopt.transforms.linear import Kind, Linear
 
+_OLD_SPLINE = "BSplineDeformableTransform"
+_FIELDS = ".nrrd", ".nhdr", ".nii", ".nii.gz", ".mha", ".mhd"
+_WRITERS = {
+    ".tfm": write_as_text,
+    ".txt": write_as_text,
+    ".h5": write_as_hdf5,
+    ".hdf5": write_as_hdf5,
+}
 _CLASSES: dict[Kind, str] = {
     "translation": "TranslationTransform",
     "rigid": "Euler{}DTransform",
@@ -35,8 +45,7 @@ _CLASSES: dict[Kind, str] = {
 }
 
 
-def itk_entry(single: Parametric) -> tuple[str, np.ndarray, np.ndarray]:
-    """ITK's name of a transform's type, its parameters and its fixed parameters."""
+def itk_entry(single: Parametric) -> Entry:
     dim = single.dim
     if isinstance(single, Lattice):
         name = "BSplineTransform" if isinstance(single, BSpline) else "DisplacementFieldTransform"
@@ -47,26 +56,22 @@ def itk_entry(single: Parametric) -> tuple[str, np.ndarray, np.ndarray]:
         name = _CLASSES[single.kind].format(dim)
         fixed = np.r_[single.center, [float(single.zyx)] * (name == "Euler3DTransform")]
         fixed = fixed[:0] if single.kind == "translation" else fixed
-    return f"{name}_double_{dim}_{dim}", itk_order(single), fixed
+    return Entry(f"{name}_double_{dim}_{dim}", itk_order(single), fixed)
 
 
-def _write_tfm(transform: Transform, grid: Grid, path: FilePath, composite: bool) -> None:
-    entries = []
-    for name, *lists in map(itk_entry, reversed(singles_of(transform, grid))):
-        values, held = (" ".join(map(repr, one.tolist())) for one in lists)
-        entries.append(f"{name}\nParameters: {values}\nFixedParameters: {held}")
-    if composite or len(entries) > 1:
-        entries.insert(0, f"CompositeTransform_double_{grid.dim}_{grid.dim}")
-    body = "".join(f"#Transform {i}\nTransform: {entry}\n" for i, entry in enumerate(entries))
-    write_text(path, f"#Insight Transform File V1.0\n{body}")
+def _lattice(fixed: np.ndarray, dim: int) -> Grid:
+    size, origin, spacing = fixed[: 3 * dim].reshape(3, dim)
+    return Grid.of(size, spacing, origin, fixed[3 * dim :])
 
 
 def of_itk_entry(name: str, values: np.ndarray, fixed: np.ndarray, dim: int) -> Parametric | None:
     """The transform of an ITK class, if we have its kind. A misfit raises ValueError."""
-    if name == "BSplineTransform":
-        size, origin, spacing = fixed[: 3 * dim].reshape(3, dim)
-        grid = Grid.of(size, spacing, origin, fixed[3 * dim :])
+    if name in ("BSplineTransform", _OLD_SPLINE):
+        grid = _lattice(fixed, dim)
         return from_itk_order(grid, values.reshape(dim, grid.count))
+    if name == "DisplacementFieldTransform":
+        grid = _lattice(fixed, dim)
+        return Dense.of(grid, values.reshape(*grid.shape, dim))
     for kind, pattern in _CLASSES.items():
         if name == pattern.format(dim):
             center = np.zeros(dim) if kind == "translation" else fixed[:dim].reshape(dim)
@@ -75,40 +80,90 @@ def of_itk_entry(name: str, values: np.ndarray, fixed: np.ndarray, dim: int) -> 
     return None
 
 
-def read_tfm(path: FilePath) -> Transform | None:
-    """The map of a file that holds only linear transforms and B-splines; None leaves it to ITK."""
-    text = read_bytes(path).decode(errors="replace")
-    entries = re.findall(
-        r"^Transform: (\w+)_double_([23])_\2\s+Parameters:(.*)\s+FixedParameters:(.*)", text, re.M
-    )
-    composite = "#Transform 0\nTransform: CompositeTransform_" in text
-    if len(entries) != text.count("\nTransform: ") - composite or (entries[1:] and not composite):
+def _of_entry(entry: Entry) -> Transform | None:
+    """None leaves its kind to ITK."""
+    found = re.fullmatch(r"(Inverse)?(\w+)_(?:double|float)_([23])_\3", entry.kind)
+    if not found:
         return None
-    transform = None
-    for name, dim, *lists in reversed(entries):
-        try:
-            values, fixed = (np.array(words.split(), float) for words in lists)
-            single = of_itk_entry(name, values, fixed, int(dim))
-        except ValueError:
-            return None
-        if single is None:
-            return None
-        transform = chained(transform, single)
-    return transform
+    name, dim = found[2], int(found[3])
+    if not (np.isfinite(entry.values).all() and np.isfinite(entry.fixed).all()):
+        raise ValueError("some of its numbers are not finite")
+    single: Transform | None
+    if name == "ThinPlateSplineKernelTransform":
+        sources = entry.values.reshape(-1, dim)
+        single, unit = (
+            thin_plate(sources, entry.fixed.reshape(sources.shape)),
+            np.ptp(sources) / 100,
+        )
+    else:
+        single = of_itk_entry(name, entry.values, entry.fixed, dim)
+        unit = single.grid.mean_spacing if isinstance(single, Lattice) else 1
+    return undone(single, unit) if single and found[1] else single
+
+
+def _of_entries(entries: list[Entry]) -> Transform | None:
+    composite = entries[0].kind.startswith("CompositeTransform")
+    singles = [_of_entry(entry) for entry in entries[composite:]]
+    if not composite and len(singles) == 2 and entries[0].kind.startswith(_OLD_SPLINE):
+        spline, bulk = singles  # ITK 3 and Slicer list a B-spline's bulk transform after it
+        if entries[1].kind.startswith("Identity"):
+            return spline
+        if bulk and isinstance(spline, Parametric):
+            return Chain(bulk, spline, added=True)
+    if not composite and singles[1:]:
+        raise ValueError(f"it lists {[one.kind for one in entries]}, and not how they combine")
+    known = [one for one in singles if one]
+    return in_turn(known[::-1]) if known and len(known) == len(singles) else None
+
+
+def read_field(path: FilePath) -> Transform:
+    """An image of LPS displacements from fixed to moving points, or Slicer's inverse of one."""
+    voxels, header = read_file(path), header_of(path)
+    if voxels.dim > 3 or voxels.array.shape[voxels.dim :] != (voxels.dim,):
+        raise InputError(
+            f"'{path}' is no displacement field of ITK or Slicer, with one vector in each voxel. "
+            "Convert a field of FSL or SPM to ITK's form first."
+        )
+    if "list" in header.get("kinds", "") or not np.isfinite(voxels.array).all():
+        raise InputError(f"'{path}' holds no finite displacement field. Export it again.")
+    if header.get("measurement frame", IDENTITY).replace(" ", "") != IDENTITY.replace(" ", ""):
+        raise InputError(f"The vectors of '{path}' lie in a turned frame. Write them in LPS.")
+    if (space := header.get("space", "LPS")) not in ("LPS", "left-posterior-superior"):
+        message = f"'{path}' lies in {space} space. As in ITK and Slicer, its vectors count as LPS."
+        warnings.warn(message, RegistrationWarning, stacklevel=2)
+    field = Dense.of(voxels.grid(voxels.dim), voxels.array)
+    inverted = header.get("displacement field type") == "modeling"
+    return undone(field, field.grid.mean_spacing) if inverted else field
+
+
+def is_field(path: FilePath) -> bool:
+    return os.fspath(path).lower().endswith(_FIELDS)
 
 
 def read_itk_transform(path: FilePath) -> Transform:
-    """From a .tfm, .h5 or .mat file."""
+    """From a .tfm, .h5 or .mat file, or a displacement field."""
     if not Path(path).is_file():
         raise InputError(f"There is no transform file '{path}'. Check the path.")
-    if read_bytes(path, 8) == b"#Insight" and (transform := read_tfm(path)):
-        return transform
+    if is_field(path):
+        return read_field(path)
     try:
+        if (entries := read_entries(path)) and (transform := _of_entries(entries)):
+            return transform
         with using_itk() as itk:
             transforms = itk.transformread(os.fspath(path))
-    except RuntimeError as error:
-        cause = str(error).strip().splitlines()[-1].strip()
-        raise InputError(f"ITK cannot read '{path}' as a transform: {cause}") from None
+    except (
+        RuntimeError,
+        OSError,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        ArithmeticError,
+    ) as error:
+        cause = (
+            str(error).strip().partition("The usual cause")[0].strip().rpartition("\n")[2].strip()
+        )
+        raise InputError(f"Cannot read '{path}' as a transform: {cause}") from None
     if not transforms:
         raise InputError(f"'{path}' holds no transform. Check the file.")
     return from_itk_transform(transforms[0])
@@ -118,8 +173,10 @@ def write_in_any_format(
     transform: Transform, grid: Grid, path: FilePath, composite: bool = False
 ) -> None:
     """To a file that ITK reads. With `composite`, a single transform is wrapped as one too."""
-    if Path(path).suffix in (".tfm", ".txt"):
-        return _write_tfm(transform, grid, path, composite)
+    if write := _WRITERS.get(Path(path).suffix):
+        entries = [itk_entry(one) for one in reversed(singles_of(transform, grid))]
+        whole = [Entry(f"CompositeTransform_double_{grid.dim}_{grid.dim}")]
+        return write(whole * (composite or len(entries) > 1) + entries, path)
     with atomic_path(path) as temporary, using_itk() as itk:
         itk.transformwrite([to_itk_transform(transform, grid, composite)], os.fspath(temporary))
 

@@ -12,11 +12,10 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.images.resampling import displacement_field, jacobian_determinant, resample
+from itk_regopt.images.segmentation import Segmentation, box_of, label_values
 from itk_regopt.motion.maps import MotionMaps, Time
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.spacetime import TimeAxis
-
-_MOST_LABELS = 512
 
 
 def check_time(axis: TimeAxis, time: Time) -> None:
@@ -83,29 +82,16 @@ class Structure(NamedTuple):
     inside: Image
 
 
-def _window(grid: Grid, low: np.ndarray, high: np.ndarray) -> Grid:
-    return replace(grid, size=tuple(int(n) for n in high - low), origin=grid.physical(low))
-
-
 def structures(labels: Image) -> list[Structure]:
     """The non-zero labels of an image, in rising order."""
-    whole = ndimage.find_objects((labels.array != 0).view(np.uint8))
-    if not whole:
-        raise InputError("The label image is empty. Give one with non-zero voxels.")
-    used, first = labels.array[whole[0]], [side.start for side in whole[0][::-1]]
-    values = np.unique(used)
-    if len(values) > _MOST_LABELS or not (np.isfinite(values) & (values == np.floor(values))).all():
-        raise InputError(
-            f"The image has {len(values)} values from {values[0]:g} to {values[-1]:g}, so it is no "
-            f"label image. Give up to {_MOST_LABELS} whole numbers, with 0 as the background."
-        )
-    found = []
-    boxes = ndimage.find_objects(np.searchsorted(values, used) + 1)
+    whole = box_of(labels.array != 0) or (slice(0, 1),) * labels.grid.dim
+    used, first = labels.array[whole], [side.start for side in whole[::-1]]
+    values, found = label_values(used), []
+    boxes = ndimage.find_objects((np.searchsorted(values, used) + 1) * (used != 0))
     for value, box in zip(values, boxes, strict=True):
-        if value:
-            low, high = np.array([(side.start - 1, side.stop + 1) for side in box[::-1]]).T + first
-            array = np.pad(used[box] == value, 1).astype(np.float32)
-            found.append(Structure(int(value), Image(array, _window(labels.grid, low, high))))
+        low, high = np.array([(side.start - 1, side.stop + 1) for side in box[::-1]]).T + first
+        array = np.pad(used[box] == value, 1).astype(np.float32)
+        found.append(Structure(int(value), Image(array, labels.grid.window(low, high))))
     return found
 
 
@@ -122,7 +108,7 @@ def _shares(
         high = np.minimum(index.max(axis=0) + margin + 1, grid.size).astype(int)
         if (high > low).all():
             box = tuple(map(slice, low[::-1], high[::-1]))
-            yield label, box, resample(inside, _window(grid, low, high), back.move).array
+            yield label, box, resample(inside, grid.window(low, high), back.move).array
 
 
 def carried_labels(
@@ -137,6 +123,33 @@ def carried_labels(
         background[box] -= share
     array[background > best] = 0
     return Image(array, grid)
+
+
+def with_room(maps: MotionMaps, labels: Segmentation, source: Time) -> Segmentation:
+    """The structures on a grid that holds them at all times: a file may be cut to their box."""
+    grid, box = labels.grid, box_of(labels.union().array)
+    if box is None or np.isclose(grid.corners(), maps.grid.corners()).all():
+        return labels
+    around = grid.window(*np.array([(side.start - 2, side.stop + 2) for side in box[::-1]]).T)
+    probes = around.resized([12] * grid.dim).points().reshape(-1, grid.dim)
+    probes, count = np.r_[probes, around.corners()], len(maps.time.stamps)
+    times = np.unique(np.linspace(0, count - 1, min(count, 64)).round())
+    moved = np.concatenate([between(maps, source, time).map_points(probes) for time in times])
+    inside = np.clip(maps.grid.index(moved), 0, np.array(maps.grid.size) - 1)
+    return labels.grown(maps.grid.physical(inside))
+
+
+def carried_layers(
+    maps: MotionMaps, labels: Segmentation, source: Time, target: Time, grid: Grid
+) -> Segmentation:
+    """The structures at `target`. Those of one layer stay apart."""
+    layers = [
+        carried_labels(maps, Image(layer, labels.grid), source, target, grid).array
+        if layer.any()
+        else np.zeros(grid.shape, layer.dtype)
+        for layer in labels.layers
+    ]
+    return replace(labels, grid=grid, layers=layers)
 
 
 def union(maps: MotionMaps, mask: Image, source: Time, times: Iterable[Time]) -> Image:

@@ -11,12 +11,12 @@ from itk_regopt.images.geometry import Series
 from itk_regopt.images.resampling import values_at
 from itk_regopt.inputs import (
     FilePath,
-    ImageSource,
+    LabelsSource,
     PointsSource,
     SeriesSource,
 )
 from itk_regopt.io.files import protect_inputs
-from itk_regopt.io.images import placed
+from itk_regopt.io.labels import as_mask
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.report import charts, figures, page, sections
@@ -34,10 +34,10 @@ def frame_alignments(
     maps: MotionMaps,
     series: Series,
     points: np.ndarray | None = None,
-    mask: ImageSource | None = None,
+    mask: LabelsSource | None = None,
 ) -> list[Alignment]:
     """Frame 0 against each frame, itself included."""
-    region = None if mask is None else placed(mask, series.grid, "mask")
+    region = None if mask is None else as_mask(mask, series.grid, "mask")
     sample = sample_points(series.grid, region, max(_SAMPLES // len(series), 5000))
     window = grey_window(values_at(series[0], sample))
     return [
@@ -65,7 +65,7 @@ def write_motion_report(
     frames: SeriesSource,
     *,
     points: Iterable[PointsSource] | None = None,
-    mask: ImageSource | None = None,
+    mask: LabelsSource | None = None,
 ) -> list[str]:
     """Write one self-contained HTML page about a model, and return the warnings that it shows.
 
@@ -126,7 +126,7 @@ def _series_of(model: MotionModel, frames: SeriesSource) -> Series:
             "Give the report the frames of this model."
         )
     sections.require_grid(series.grid, grid, "series")
-    return series
+    return model._series(series)
 
 
 def _frame_table(alignments: list[Alignment]) -> str:

@@ -6,6 +6,7 @@ from itk_regopt.api.arguments import load_pair
 from itk_regopt.inputs import (
     FilePath,
     ImageSource,
+    LabelsSource,
     PointsSource,
 )
 from itk_regopt.io.files import protect_inputs
@@ -27,7 +28,7 @@ def write_pair_report(
     *,
     fixed_points: PointsSource | None = None,
     moving_points: PointsSource | None = None,
-    fixed_mask: ImageSource | None = None,
+    fixed_mask: LabelsSource | None = None,
 ) -> list[str]:
     """Write one self-contained HTML page about a result, and return the warnings that it shows.
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
+from itk_regopt.io.dicom.folders import Scan
+from itk_regopt.io.series import ImageSeries
 from itk_regopt.plan.progress import Progress
 from itk_regopt.report import charts, figures, page
 from itk_regopt.report.views import View, busiest_point, views
@@ -31,6 +33,8 @@ def require_grid(given: Grid, registered: Grid, name: str) -> None:
 
 def source_name(source: Any) -> str:
     """The names of an input's files, if it has any."""
+    if isinstance(source, Scan | ImageSeries):
+        source = [name for name in source.names if name]
     if isinstance(source, list | tuple):
         names = [name for name in map(source_name, source) if name != "in memory"]
         return ", ".join(names if len(names) < 5 else [*names[:2], "…", names[-1]]) or "in memory"

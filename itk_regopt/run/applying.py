@@ -14,6 +14,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images import resampling
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.files import protect_inputs, write_bytes, write_text
+from itk_regopt.io.image_files import check_holds
 from itk_regopt.io.images import with_channels, write_image
 from itk_regopt.io.point_tables import output_points, write_moved_vtk
 from itk_regopt.io.points import as_points, checked_points, holds_indices
@@ -100,6 +101,8 @@ def _on_engine(
     if grid is None:
         side = "moving" if request.inverse else "fixed"
         raise InputError(f"The output grid is not known. Give the {side} image as --like.")
+
+    check_holds(f"{output.name}.{output.suffix}", grid)
 
     def write(make: Callable[[Grid], Image], path: Path) -> None:
         write_image(make(grid), path, output.compress)

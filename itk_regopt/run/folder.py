@@ -21,6 +21,7 @@ from itk_regopt.inputs import (
     FilePath,
 )
 from itk_regopt.io.files import prepare_output_folder, protect_inputs, write_text
+from itk_regopt.io.image_files import check_holds
 from itk_regopt.io.images import write_image
 from itk_regopt.io.transform_files import write_in_any_format
 from itk_regopt.plan.progress import Progress
@@ -137,6 +138,7 @@ class Folder:
             if output.image:
                 files.append(self._image_path(number))
                 _check_format(output, self._grid.dim)
+                check_holds(self._image_path(number), self._grid)
         protect_inputs([*inputs, *self._start.files], files)
 
     def add_stage(self, number: int, step: Step, tables: Sequence[str]) -> None:

@@ -75,7 +75,8 @@ class RegistrationResult:
     def load(
         cls, path: FilePath, fixed: ImageSource | None = None, moving: ImageSource | None = None
     ) -> Self:
-        """Read a TransformParameters, .tfm or .h5 file, or the output folder of a run.
+        """Read a TransformParameters, .tfm or .h5 file, a displacement field, or the
+        output folder of a run.
 
         The `fixed` image gives the grid of `resample` and the fields. An ITK transform file holds
         none, and needs it. The `moving` image gives that of `inverse`, by default the same one.
@@ -179,10 +180,7 @@ def save_in(folder: Path, result: RegistrationResult) -> str:
     """Write a result under its usual name, and return that. A dense field is too large for text."""
     dense = not all(in_itk(link.source) for link in links_of(result._map))
     name, stale = (names.H5, names.TFM) if dense else (names.TFM, names.H5)
-    if result.finished or not dense:
-        result.save(folder / name)
-    else:  # after Ctrl-C there is no time to load ITK's writer
-        (folder / name).unlink(missing_ok=True)
+    result.save(folder / name)
     (folder / stale).unlink(missing_ok=True)
     return name
 

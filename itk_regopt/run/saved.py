@@ -1,15 +1,18 @@
 """Transforms that an earlier run has saved."""
 
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 from itk_regopt.elastix.links import grid_in
 from itk_regopt.elastix.transform_maps import is_itk_file, read_chain
-from itk_regopt.errors import InputError
+from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import FilePath
 from itk_regopt.run import names
 from itk_regopt.settings.parameter_file import ParameterMap
+
+_UNFINISHED = "The run in '{}' is unfinished, so this is not its final result. Repeat it."
 
 
 class Saved(NamedTuple):
@@ -30,11 +33,33 @@ class Saved(NamedTuple):
         return grid_in(self.maps[-1]) if self.maps and "Size" in self.maps[-1] else None
 
 
+def holds_a_run(path: Path) -> bool:
+    ours = names.MODEL, names.TFM, names.H5, names.UNFINISHED, "TransformParameters.*"
+    return path.is_dir() and any(any(path.glob(name)) for name in ours)
+
+
+def result_file(path: Path) -> Path:
+    """A file itself, or the model or last transform in a run's folder. It may be unfinished."""
+    if not path.is_dir():
+        if (path.parent / names.UNFINISHED).exists():
+            warnings.warn(_UNFINISHED.format(path.parent), RegistrationWarning, stacklevel=2)
+        return path
+    found = [path / name for name in (names.MODEL, names.H5, names.TFM) if (path / name).exists()]
+    if found[1:]:
+        raise InputError(f"'{path}' holds {len(found)} results. Name the file of one.")
+    stale = (path / names.UNFINISHED).exists() and any(path.glob("TransformParameters.*"))
+    return result_file(found[0] if found and not stale else _last_transform(path))
+
+
 def transform_file(path: Path) -> Path:
     if not path.is_dir():
-        return path
+        return result_file(path)
     if (path / names.UNFINISHED).exists():
         raise InputError(f"The run in '{path}' is unfinished. Repeat it, or name one of its files.")
+    return _last_transform(path)
+
+
+def _last_transform(path: Path) -> Path:
     numbered = [
         (int(number), one.stat().st_mtime, one)
         for suffix in ("txt", "toml")

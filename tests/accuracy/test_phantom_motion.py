@@ -79,9 +79,9 @@ def test_mutual_information_drives_a_bspline_across_contrasts():
 
 
 def test_features_rescue_what_intensity_alone_loses():
-    phantom = jumping_phantom()
-    assert series_error(phantom, cyclic=True) > 10
-    assert series_error(phantom, cyclic=True, features="sift") < 1
+    phantom, keys = jumping_phantom(), {"SearchShifts": False}  # that would find the jump too
+    assert series_error(phantom, cyclic=True, overrides=keys) > 10
+    assert series_error(phantom, cyclic=True, overrides=keys, features="sift") < 1
 
 
 def test_given_features_pull_the_model():

@@ -5,14 +5,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dicom_files import enhanced, rtdose, rtstruct, square
 from hypothesis import given
 from hypothesis import strategies as st
 
+from itk_regopt import read_labels, read_series
 from itk_regopt.cohort.manifest import read_manifest
 from itk_regopt.elastix.links import Link
 from itk_regopt.elastix.transform_maps import link_map, read_transform
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
+from itk_regopt.io.images import as_image
 from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
 from itk_regopt.io.motion_file import read_model
 from itk_regopt.io.points import read_points, write_points
@@ -23,6 +26,7 @@ from itk_regopt.settings.presets import FOLDER
 from itk_regopt.transforms.linear import Linear
 
 POINTS = np.arange(9.0).reshape(3, 3) ** 2
+SLICER = Path(__file__).parents[1] / "slicer_written"
 RIGID = Link(Linear.start("rigid", np.ones(3)))
 
 
@@ -41,8 +45,28 @@ FORMATS = {
     },
     **{
         f"mesh.{suffix}": (lambda path: write_mesh(Mesh(POINTS, [[0, 1, 2]]), path), read_mesh)
-        for suffix in ("vtk", "stl", "obj", "ply", "off")
+        for suffix in ("vtk", "stl", "obj", "ply", "off", "vtp")
     },
+    **{
+        name: (copier(SLICER / name), read)
+        for name, read in {
+            "sphere_ras.vtp": read_mesh,
+            "unplaced.fcsv": read_points,
+            "unplaced.mrk.json": read_points,
+            "table_ras.csv": read_points,
+            "two_layers_three.seg.nrrd": read_labels,
+            "transforms.seq.nrrd": read_series,
+            "text_index.seq.nrrd": read_series,
+            "composite.tfm": read_transform,
+            "thin_plate.h5": read_transform,
+        }.items()
+    },
+    "structures.dcm": (
+        lambda path: rtstruct(path, {"GTV": [square(2, 9, z) for z in (0, 3)]}),
+        read_labels,
+    ),
+    "dose.dcm": (lambda path: rtdose(path, np.ones((3, 4, 4)), [0, 2, 6]), as_image),
+    "frames.dcm": (lambda path: enhanced(path, np.ones((2, 2, 4, 4))), read_series),
     "manifest.csv": (lambda path: path.write_text("id,fixed,moving\na,b,c\nd,e,f"), read_manifest),
     "map.txt": (copier(FOLDER / "ascg-4d.txt"), lambda path: routes_without_images(path, {})),
     "transform.txt": (write_rigid, read_transform),
@@ -53,7 +77,7 @@ DAMAGE = st.sampled_from(
 )
 
 
-@pytest.mark.filterwarnings("ignore::itk_regopt.RegistrationWarning")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", FORMATS)
 @given(st.floats(0, 1), st.sampled_from([0, 1, 3, 10**6]), DAMAGE)
 def test_a_damaged_file_gives_no_traceback(tmp_path_factory, name, place, length, damage):

@@ -44,15 +44,29 @@ def _mask_of(volume):
     return None if volume is None else image_of(volume)
 
 
-def _transform_node(save, name):
+def _transform_node(save):
     """The node of the transform that `save` writes. Slicer's reader turns LPS into RAS."""
+    node, storage = slicer.vtkMRMLTransformNode(), slicer.vtkMRMLTransformStorageNode()
     with tempfile.TemporaryDirectory() as folder:
-        path = str(Path(folder) / "transform.h5")
-        save(path)
-        node = slicer.util.loadTransform(path)
-    slicer.mrmlScene.RemoveNode(node.GetStorageNode())  # its file is gone
-    node.SetName(slicer.mrmlScene.GenerateUniqueName(name))
+        save(path := str(Path(folder) / "transform.h5"))
+        storage.SetFileName(path)
+        if not storage.ReadData(node):
+            raise RuntimeError("Slicer cannot read the resulting transform. See its error log.")
     return node
+
+
+def _add_table(model, reference, name):
+    """Its columns are numbers, so that Slicer can plot them."""
+    with tempfile.TemporaryDirectory() as folder:
+        model.save_motion_parameters(path := Path(folder) / "motion.csv", reference)
+        rows = np.genfromtxt(path, delimiter=",", names=True)
+    table, names = _added(slicer.vtkMRMLTableNode(), name), list(rows.dtype.names)
+    slicer.util.updateTableFromArray(table, [rows[one].copy() for one in names], names)
+
+
+def _added(node, name):
+    node.SetName(slicer.mrmlScene.GenerateUniqueName(name))
+    return slicer.mrmlScene.AddNode(node)
 
 
 def register_volumes(fixed, moving, preset="ascg-bspline", *, mask=None, **options):
@@ -63,7 +77,7 @@ def register_volumes(fixed, moving, preset="ascg-bspline", *, mask=None, **optio
         image_of(fixed), image_of(moving), preset, fixed_mask=_mask_of(mask), **options
     )
     name = f"{moving.GetName()} to {fixed.GetName()}"
-    return _transform_node(result.save, name) if result.finished else None
+    return _added(_transform_node(result.save), name) if result.finished else None
 
 
 def register_volume_sequence(
@@ -93,23 +107,18 @@ def register_volume_sequence(
     model = itk_regopt.register_sequence(images, preset, mask=_mask_of(mask), **options)
     if not model.finished:
         return None
-    name = slicer.mrmlScene.GenerateUniqueName(f"{sequence.GetName()} motion")
-    transforms = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSequenceNode", name)
+    transforms = slicer.vtkMRMLSequenceNode()
     transforms.SetIndexType(sequence.GetIndexType())
     transforms.SetIndexName(sequence.GetIndexName())
     transforms.SetIndexUnit(sequence.GetIndexUnit())
     for frame, value in enumerate(values):
         # Slicer moves a node by the inverse of the map in an ITK file.
         times = (frame, reference) if follow else (reference, frame)
-        node = _transform_node(lambda path, times=times: model.save_transform(path, *times), name)
+        node = _transform_node(lambda path, times=times: model.save_transform(path, *times))
         transforms.SetDataNodeAtValue(node, value)
-        slicer.mrmlScene.RemoveNode(node)
+    _added(transforms, f"{sequence.GetName()} motion")
     if any("Stack" in one["Transform"][0] for one in model.parameter_maps):
-        with tempfile.TemporaryDirectory() as folder:
-            model.save_motion_parameters(path := str(Path(folder) / "motion.csv"), reference)
-            table = slicer.util.loadTable(path)
-        slicer.mrmlScene.RemoveNode(table.GetStorageNode())  # its file is gone
-        table.SetName(f"{name} parameters")
+        _add_table(model, reference, f"{transforms.GetName()} parameters")
     if browser:
         browser.AddSynchronizedSequenceNode(transforms)
     return transforms

@@ -1,0 +1,1 @@
+"""DICOM, through pydicom: scans with their phases, doses, and structures."""

@@ -1,0 +1,223 @@
+"""One slice, whether it has a file to itself or is a frame of an enhanced one."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from itk_regopt.errors import InputError
+from itk_regopt.inputs import FilePath
+from itk_regopt.io.files import read_bytes
+from itk_regopt.io.image_files import read_file
+from itk_regopt.io.integrity import check_size
+
+_KINDS = {"481.2": "RTDOSE", "481.3": "RTSTRUCT", "66.4": "SEG", "66.7": "SEG"}
+_PLAIN = {"1.2.840.10008.1.2": 8, "1.2.840.10008.1.2.1": 12}  # the bytes before the pixels' value
+_PIXEL_KEYS = (
+    *("Rows", "Columns", "SamplesPerPixel", "BitsAllocated", "BitsStored", "HighBit"),
+    *("PixelRepresentation", "NumberOfFrames", "PixelData"),
+)
+
+
+def is_dicom(path: Any) -> bool:
+    if not (isinstance(path, str | os.PathLike) and os.path.isfile(path)):
+        return False
+    return read_bytes(path, 132)[128:] == b"DICM" or Path(path).suffix.lower() in (".dcm", ".ima")
+
+
+@contextmanager
+def parsing(path: FilePath) -> Iterator[None]:
+    """pydicom parses a value on its first use, and its errors have no common class."""
+    try:
+        yield
+    except (InputError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"'{path}' is damaged or incomplete ({type(error).__name__}: {error}). Copy or export "
+            "it again."
+        ) from error
+
+
+@dataclass(frozen=True, eq=False)
+class File:
+    path: Path
+    header: Any
+    end: int
+    """Where the header ends."""
+
+    @classmethod
+    def at(cls, path: FilePath) -> File:
+        import pydicom
+
+        with parsing(path), open(path, "rb") as file:
+            header = pydicom.dcmread(file, force=True, stop_before_pixels=True)
+            return cls(Path(path), header, file.tell())
+
+    def uid(self, key: str) -> str:
+        """From the raw value: pydicom warns of each malformed UID that it decodes."""
+        value = self.header.get_item(key).value if key in self.header else None
+        return (value.decode("latin-1") if isinstance(value, bytes) else str(value or "")).strip(
+            "\0 "
+        )
+
+    @cached_property
+    def kind(self) -> str:
+        """RTDOSE, RTSTRUCT, SEG, or else its modality."""
+        short = self.uid("SOPClassUID").removeprefix("1.2.840.10008.5.1.4.1.1.")
+        with parsing(self.path):
+            return _KINDS.get(short) or str(self.header.get("Modality") or "")
+
+    @property
+    def enhanced(self) -> bool:
+        return "PerFrameFunctionalGroupsSequence" in self.header
+
+    def slices(self) -> list[Slice]:
+        """Those that have a place in the patient."""
+        header = self.header
+        with parsing(self.path):
+            if self.enhanced:
+                shared = _flat(next(iter(header.get("SharedFunctionalGroupsSequence") or ()), ()))
+                groups = header.PerFrameFunctionalGroupsSequence
+                found = [Slice(self, k, shared | _flat(one)) for k, one in enumerate(groups)]
+            else:
+                found = [Slice(self)] if int(header.get("NumberOfFrames") or 1) == 1 else []
+            placed = all(s.get("ImagePositionPatient") and s.get("PixelSpacing") for s in found)
+        return found if placed else []
+
+    def pixels(self) -> np.ndarray:
+        """The stored values, as (frames, rows, columns)."""
+        with parsing(self.path):
+            shape = (
+                int(self.header.get("NumberOfFrames") or 1),
+                self.header.Rows,
+                self.header.Columns,
+            )
+            check_size(shape[0] * shape[1] * shape[2] * self.header.BitsAllocated // 8, self.path)
+            found = self._plain_pixels(shape)
+            return (self._decoded() if found is None else found).reshape(shape)
+
+    def _plain_pixels(self, shape: tuple[int, ...]) -> np.ndarray | None:
+        """Uncompressed pixels, without parsing the header again."""
+        header, count = self.header, shape[0] * shape[1] * shape[2]
+        before = _PLAIN.get(header.file_meta.get("TransferSyntaxUID"))
+        if not before or (bits := header.BitsAllocated) not in (8, 16, 32):
+            return None
+        with open(self.path, "rb") as file:
+            file.seek(self.end)
+            lead = file.read(before)
+            if (
+                lead[:4] != b"\xe0\x7f\x10\x00"
+                or int.from_bytes(lead[-4:], "little") >> 1 != (count * bits // 8 + 1) >> 1
+            ):
+                return None
+            kind = f"<{'i' if header.PixelRepresentation else 'u'}{bits // 8}"
+            array = np.fromfile(file, kind, count)
+        if unused := bits - (header.get("BitsStored") or bits):
+            array <<= unused
+            array >>= unused
+        return array
+
+    def _decoded(self) -> np.ndarray:
+        import pydicom
+
+        whole = pydicom.dcmread(self.path, force=True)
+        whole.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian)
+        try:
+            return np.asarray(whole.pixel_array)
+        except (RuntimeError, NotImplementedError):  # it has no decoder for this compression
+            bare = pydicom.Dataset()
+        # ITK has more decoders. It gets the pixels alone, so that it rescales and inverts nothing.
+        bare.update({whole[key].tag: whole[key] for key in _PIXEL_KEYS if key in whole})
+        bare.PhotometricInterpretation = "MONOCHROME2"
+        bare.SOPClassUID = pydicom.uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage
+        bare.SOPInstanceUID = "1.2.3"
+        with tempfile.TemporaryDirectory(prefix="itk-regopt-") as folder:
+            save(bare, path := Path(folder, "pixels.dcm"), whole.file_meta.TransferSyntaxUID)
+            try:
+                return read_file(path).array
+            except InputError:
+                raise InputError(
+                    f"Cannot decode '{self.path}'. Copy it again, or export it uncompressed."
+                ) from None
+
+
+def save(dataset: Any, path: Path, syntax: str) -> None:
+    """Write a whole DICOM file of a little-endian transfer syntax."""
+    import pydicom
+
+    dataset.file_meta = meta = pydicom.dataset.FileMetaDataset()
+    meta.MediaStorageSOPClassUID = dataset.SOPClassUID
+    meta.MediaStorageSOPInstanceUID = dataset.SOPInstanceUID
+    meta.TransferSyntaxUID = pydicom.uid.UID(syntax)
+    if pydicom.__version__.startswith("2."):  # as in 3D Slicer
+        dataset.is_little_endian = True
+        dataset.is_implicit_VR = meta.TransferSyntaxUID.is_implicit_VR
+        return dataset.save_as(path, write_like_original=False)
+    dataset.save_as(path, enforce_file_format=True)
+
+
+def _flat(groups: Any) -> dict[str, Any]:
+    """The attributes of all standard functional groups in one item."""
+    items = (
+        group.value[0] for group in groups if group.VR == "SQ" and group.keyword and group.value
+    )
+    return {element.keyword: element.value for item in items for element in item}
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    file: File
+    number: int = 0
+    """Among its file's frames, from 0."""
+    own: dict[str, Any] = field(default_factory=dict)
+
+    def get(self, key: str) -> Any:
+        """An attribute of the frame, or else of its file. An empty one is None."""
+        value = self.own[key] if key in self.own else self.file.header.get(key)
+        return None if value == "" else value
+
+    def text(self, key: str) -> str:
+        value = self.get(key) or ""
+        return value if isinstance(value, str) else "\\".join(map(str, np.ravel(value)))
+
+    @cached_property
+    def position(self) -> np.ndarray:
+        return np.array(self.get("ImagePositionPatient"), float).reshape(3)
+
+    @cached_property
+    def layout(self) -> np.ndarray:
+        """The directions of its x and y, their spacings, and its width and height."""
+        axes = self.get("ImageOrientationPatient") or (1, 0, 0, 0, 1, 0)
+        sizes = self.get("Columns"), self.get("Rows")
+        return np.array([*axes, *self.get("PixelSpacing")[::-1], *sizes], float).reshape(10)
+
+    @cached_property
+    def normal(self) -> np.ndarray:
+        return np.cross(self.layout[:3], self.layout[3:6])
+
+    @cached_property
+    def series(self) -> str:
+        return self.file.uid("SeriesInstanceUID")
+
+    @property
+    def series_name(self) -> str:
+        number = "" if self.get("SeriesNumber") is None else self.get("SeriesNumber")
+        return f"{number or self.series} '{self.text('SeriesDescription')}'".removesuffix(" ''")
+
+
+def stored_values(slices: Sequence[Slice]) -> Iterator[tuple[int, np.ndarray]]:
+    """Each slice's index in the list and its stored values. A file is decoded once."""
+    by_file = sorted(enumerate(slices), key=lambda one: one[1].file.path)
+    for file, own in groupby(by_file, key=lambda one: one[1].file):
+        pixels = file.pixels()
+        yield from ((index, pixels[one.number]) for index, one in own)
