@@ -5,7 +5,7 @@ import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal
 from xml.etree import ElementTree
 
 import numpy as np
@@ -30,7 +30,8 @@ class _Arrays:
         self.root = ElementTree.fromstring(head)
         self._rest = memoryview(data)[appended.end() if appended else 0 :]
         self._raw = bool(appended and b"raw" in appended[1])
-        self._order: Any = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        big = self.root.get("byte_order") == "BigEndian"
+        self._order: Literal[">", "<"] = ">" if big else "<"
         self._count = np.dtype(self.root.get("header_type", "UInt32").lower()).newbyteorder(
             self._order
         )

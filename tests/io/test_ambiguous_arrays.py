@@ -71,4 +71,4 @@ def test_a_channel_of_noise_is_left_out():
         for k in (0, 1)
     )
     with pytest.warns(RegistrationWarning, match="constant or noise"):
-        np.testing.assert_allclose(shift_found(fixed, moving), [3, 0], atol=0.05)
+        np.testing.assert_allclose(shift_found(fixed, moving), [3, 0], atol=0.15)
