@@ -28,13 +28,13 @@ COMMANDS = {
     "info": "print what would be read from a file or a folder",
     "launchers": "write programs named elastix and transformix that call this one",
     "presets": "list, explain and copy the presets",
-    "slicer-module": "print the folder of the module for 3D Slicer",
+    "slicer": "print the folder of the module for 3D Slicer",
 }
 INTERRUPTED = 130
 
 
 def _overview() -> str:
-    lines = [f"  {name:15}{text}" for name, text in COMMANDS.items()]
+    lines = [f"  {name:11}{text}" for name, text in COMMANDS.items()]
     usage = "usage: itk-regopt COMMAND [options]\n       itk-regopt -f F -m M [-p MAP] -out DIR\n"
     return "\n".join([usage, *lines, "\n`itk-regopt COMMAND --help` lists a command's options."])
 
@@ -47,7 +47,7 @@ def _dispatch(words: list[str]) -> int:
     if name not in COMMANDS:
         hint = suggestion(name, COMMANDS) or " `itk-regopt --help` lists them."
         raise InputError(f"There is no command '{name}'.{hint}")
-    command = import_module(f"{__name__}.{name.replace('-', '_')}")
+    command = import_module(f"{__name__}.{name}")
     parser = argparse.ArgumentParser(
         f"itk-regopt {name}", description=command.__doc__, allow_abbrev=False
     )

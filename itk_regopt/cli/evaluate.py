@@ -51,11 +51,8 @@ def _of_pair(path: Path, arguments: argparse.Namespace) -> _Table:
         raise InputError("A pair takes two point files, the fixed one first, and no --at.")
     transform, files = read_transform(path), arguments.landmarks
     fixed, moving = answers.points_of(files, (arguments.f, arguments.m), arguments)
-    if fixed.shape != moving.shape:
-        raise InputError(
-            f"The landmarks have the shapes {fixed.shape} and {moving.shape}. Match them by row."
-        )
-    moved = transform.map_points(checked_points(fixed, transform.dim))
+    fixed, moving = (checked_points(points, transform.dim) for points in (fixed, moving))
+    moved = transform.map_points(fixed)
     before, after = np.linalg.norm([fixed - moving, moved - moving], axis=-1)
     print(f"{len(fixed)} landmarks, from the fixed image to the moving one (mean ± deviation)")
     _summary(before, after)

@@ -62,6 +62,8 @@ class Sampler:
         self.window = len(offsets)
         self._jitter = np.zeros(4, np.float32)
         self._region = sampling.region if sampling.kind == "coordinates" else None
+        self.unboxed = 0
+        """So many of the next draws cover the whole image, even if there is a region."""
         if self.random:
             self._jitter[: grid.dim] = (sampling.kind == "coordinates") & (np.array(grid.size) > 1)
             share = sampling.importance if grid is image.grid else 0
@@ -109,7 +111,9 @@ class Sampler:
         if count is None and not self.random and size == 1:
             whole = len(pool) == self.grid.count
             return Cloud(pool[None], self.grid.to_physical, self.grid.size if whole else None)
-        if count is None and self._region is not None:
+        if count is None and self.unboxed:
+            self.unboxed -= 1
+        elif count is None and self._region is not None:
             pool, jitter = self._box(self._region)
         out = np.empty((max((count or self.count) // size, 1), size, 4), np.float32)
         drawing.draw(pool, self._seed(), jitter, self._stencil, out)

@@ -133,6 +133,8 @@ def _laid_on(source: Any, grid: Grid | None, name: str) -> Any:
         return source
     if source.shape[: grid.dim] == grid.shape and source.ndim <= grid.dim + 1:
         return Voxels(np.asarray(source), grid.spacing, grid.origin, grid.direction)
+    if source.ndim != grid.dim:  # its user says which dimension it needs
+        return source
     problem = f"The {name} is an array of shape {source.shape}, for an image of shape {grid.shape}"
     if source.shape == grid.size:
         raise InputError(f"{problem}. Transpose it: arrays are indexed [z, y, x].")

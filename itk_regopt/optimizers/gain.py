@@ -19,7 +19,7 @@ from itk_regopt.optimizers.options import (
 )
 from itk_regopt.optimizers.problem import Point, Problem
 
-_MEASUREMENTS = 5
+MEASUREMENTS = 5
 SIGMOID = {"sigmoid_max", "sigmoid_min", "sigmoid_scale"}
 GAIN = {"gain", "gain_offset", "gain_exponent", "adaptive", "initial_time", *SIGMOID}
 
@@ -123,7 +123,7 @@ class Gain:
 
 def _further_gradients(problem: Problem, x: np.ndarray) -> list[np.ndarray]:
     points = []
-    for _ in range(_MEASUREMENTS - 1):
+    for _ in range(MEASUREMENTS - 1):
         problem.objective.resample()
         points.append(problem.at(x))
     return [point.gradient for point in points if point.finite]
@@ -132,7 +132,7 @@ def _further_gradients(problem: Problem, x: np.ndarray) -> list[np.ndarray]:
 def _noise(gradients: list[np.ndarray]) -> tuple[float, float]:
     """The signal's share of a gradient's square, and the spread of e·e′."""
     power = sum(dot(g, g) for g in gradients) / len(gradients)
-    if len(gradients) < _MEASUREMENTS - 1 or not power:
+    if len(gradients) < MEASUREMENTS - 1 or not power:
         return 1.0, 0.0
     products = [dot(a, b) for a, b in combinations(gradients, 2)]
     # Differences of independent gradients hold noise alone, at twice its variance.

@@ -15,7 +15,7 @@ from itk_regopt.pair.cost import PairCost
 from itk_regopt.pair.evidence import CLEAR, Evidence
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.levels import at_one_scale, level_cost
-from itk_regopt.pair.steps import longest_over_typical, preconditioner
+from itk_regopt.pair.steps import longest_over_typical, measure_gain_on_whole_image, preconditioner
 from itk_regopt.pair.trying import after_trials
 from itk_regopt.plan.levels import PairLevel, SplineLevel
 from itk_regopt.plan.memory import require_memory
@@ -121,8 +121,10 @@ def run_stage(
             options["first_step"] *= longest_over_typical(cost, x)
         how = preconditioner(cost, stage, level), stage.optimizer, options
 
-        def trial(x: np.ndarray) -> np.ndarray:
-            return monitor.minimize(cost, x, *how, None)
+        def trial(x: np.ndarray, where: tuple[str, int, int] | None = None) -> np.ndarray:
+            if isinstance(stage, LinearStage) and stage.optimizer == "asgd":
+                measure_gain_on_whole_image(cost)
+            return monitor.minimize(cost, x, *how, where)
 
         if number == 0 and isinstance(stage, LinearStage) and len(starts) > 1:
             x = start.best_start(
@@ -131,7 +133,7 @@ def run_stage(
         _require_overlap(cost, x, pair)
         if monitor.halted:
             return transform.with_parameters(x)
-        found = monitor.minimize(cost, x, *how, (name, number, len(stage.levels)))
+        found = trial(x, (name, number, len(stage.levels)))
         # Blurred images can match best far from the truth, and an optimizer that converges goes
         # there. So the middle levels also try without those before them.
         if finest and 0 < number < max(len(stage.levels) - 1, 2) and not monitor.halted:

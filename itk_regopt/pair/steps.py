@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.samplers import Sampler
 from itk_regopt.metrics import preconditioning
 from itk_regopt.metrics.penalties import Elastic
 from itk_regopt.metrics.preconditioning import Contrast, Preconditioner
 from itk_regopt.optimizers.algebra import norm
+from itk_regopt.optimizers.gain import MEASUREMENTS
 from itk_regopt.optimizers.objective import CurvatureOperator
 from itk_regopt.pair.cost import PairCost
 from itk_regopt.plan.levels import PairLevel, SplineLevel
@@ -63,6 +65,12 @@ def preconditioner(cost: PairCost, stage: PairStage, level: PairLevel) -> Precon
     if isinstance(level, SplineLevel) and level.contrast:
         return for_spline(cost, level.contrast)
     return _for_dense(cost) if isinstance(stage, DenseStage) and stage.preconditioned else None
+
+
+def measure_gain_on_whole_image(cost: PairCost) -> None:
+    """As elastix does. Random regions disagree so much that their gain would hardly move."""
+    if isinstance(cost.sampler, Sampler):
+        cost.sampler.unboxed = MEASUREMENTS
 
 
 def longest_over_typical(cost: PairCost, x: np.ndarray) -> float:

@@ -180,7 +180,7 @@ def test_a_structure_that_leaves_the_image(known):
         (lambda k: k.model.image_at(k.frames()[1:], 1), "the series has 5"),
         (lambda k: k.model.warp_labels(k.frames()[0], 0, 1), "no label image"),
         (lambda k: k.model.track_labels(k.ball(radius=0), 0), "empty"),
-        (lambda k: k.model.union(k.ball(), 0, label=4), "no label 4"),
+        (lambda k: k.model.union(k.ball(), 0, label=4), "no structure '4'"),
         (lambda k: k.model.union(Image(np.ones((4, 4)), Grid.of((4, 4), 1, 900)), 0), "outside"),
         (lambda k: k.model.overlap(k.ball(), 0, 2 * k.ball().array, 1), "same number"),
         (lambda k: k.model.landmark_errors([k.points()] * 5), "one set for each frame"),

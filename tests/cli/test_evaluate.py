@@ -83,7 +83,7 @@ def test_a_pair_with_indices(known, capsys):
         ("motion.npz p0.txt --at 0", "at least two"),
         ("motion.npz p0.txt few.csv --at 0 1", "[12, 5]"),
         ("shift.tfm p0.txt", "two point files"),
-        ("shift.tfm p0.txt few.csv", "Match them by row"),
+        ("shift.tfm p0.txt few.csv", "matched by row"),
         ("shift.tfm flat.csv flat.csv", "(N, 3)"),
         ("shift.tfm p0.txt moving.csv --csv moving.csv", "overwrite"),
         ("none.tfm p0.txt moving.csv", "none.tfm"),

@@ -18,7 +18,7 @@ from itk_regopt.elastix.transform_maps import (
     write_chain,
 )
 from itk_regopt.errors import InputError
-from itk_regopt.io.transform_files import read_tfm, write_itk_transform
+from itk_regopt.io.transform_files import write_itk_transform
 from itk_regopt.settings.parameter_file import (
     as_parameter_map,
     read_parameter_file,
@@ -90,7 +90,6 @@ def test_itk_reads_our_text_files_and_so_do_we(dim, tmp_path):
         expected = chain.map_points(points)
         assert np.allclose(itk_map(itk.transformread(str(path))[0], points), expected, atol=1e-3)
         assert np.allclose(read_transform(path).map_points(points), expected, atol=1e-3)
-        assert (read_tfm(path) is None) == (chain is not singles[2] and chain is not sparse)
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,7 @@ def app(slicer, scene, monkeypatch, capsys):
     )
     monkeypatch.setitem(sys.modules, "slicer.ScriptedLoadableModule", bases)
     monkeypatch.setitem(sys.modules, "qt", MagicMock(QComboBox=ComboBox))
-    assert main(["slicer-module"]) == 0
+    assert main(["slicer"]) == 0
     (file,) = Path(capsys.readouterr().out.strip()).glob("*.py")
     module = SimpleNamespace(**runpy.run_path(file))
     monkeypatch.setitem(sys.modules, "RegOpt", module)
