@@ -23,6 +23,7 @@ import itk_regopt
 FILES_ALONE = """
 import sys, SimpleITK as sitk
 fixed, moving = map(sitk.ReadImage, sys.argv[1:3])
+sitk.ProcessObject.GlobalWarningDisplayOff()
 sitk.WriteImage(moving, sys.argv[3])
 """
 SLICES_ALONE = """

@@ -16,7 +16,7 @@ from itk_regopt.inputs import (
 )
 from itk_regopt.io.channels import channels_of, grey_values
 from itk_regopt.io.image_files import Voxels
-from itk_regopt.io.images import as_image, load_voxels
+from itk_regopt.io.images import as_image, load_voxels, read_together
 from itk_regopt.io.labels import as_mask, has_names
 from itk_regopt.io.picked import Picked
 from itk_regopt.io.points import checked_points, matched_points
@@ -126,7 +126,7 @@ def _blend(channels: Sequence[Image]) -> Image:
 
 def _of_vectors(fixed: Any, moving: Any, masks: tuple[Any, Any], points: tuple[Any, Any]) -> Pair:
     """As `load_pair`, but images with equally many channels are compared channel by channel."""
-    images = list(map(load_voxels, (fixed, moving), _NAMES))
+    images = read_together(load_voxels, (fixed, moving), _NAMES)
     sides = list(map(_channels, images, _NAMES))
     _warn_of_bare_array((fixed, moving), (sides[0][0], sides[1][0]))
     if len(sides[0]) != len(sides[1]) or len(sides[0]) == 1:
@@ -165,7 +165,7 @@ def _whole(source: Any, name: str) -> Any:
 
 def _of_wholes(fixed: Any, moving: Any, masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
     names = *_NAMES, "fixed mask", "moving mask"
-    fixed, moving, *regions = map(_whole, (fixed, moving, *masks), names)
+    fixed, moving, *regions = read_together(_whole, (fixed, moving, *masks), names)
     return load_pair(fixed, moving, (regions[0], regions[1]), points)
 
 

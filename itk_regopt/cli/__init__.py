@@ -4,6 +4,7 @@ A command is a module here with `add_arguments(parser)` and `run(arguments) -> e
 """
 
 import argparse
+import gc
 import io
 import sys
 import warnings
@@ -47,16 +48,25 @@ def _dispatch(words: list[str]) -> int:
     if name not in COMMANDS:
         hint = suggestion(name, COMMANDS) or " `itk-regopt --help` lists them."
         raise InputError(f"There is no command '{name}'.{hint}")
-    command = import_module(f"{__name__}.{name}")
+    module = import_module(f"{__name__}.{name}")
     parser = argparse.ArgumentParser(
-        f"itk-regopt {name}", description=command.__doc__, allow_abbrev=False
+        f"itk-regopt {name}", description=module.__doc__, allow_abbrev=False
     )
-    command.add_arguments(parser)
-    return int(command.run(parser.parse_args(words)))
+    module.add_arguments(parser)
+    return int(module.run(parser.parse_args(words)))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"itk-regopt: warning: {message}", file=sys.stderr)
+
+
+def command() -> int:
+    """`main`, for a process of its own: that need not look for garbage as often, or at its end."""
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -65,7 +65,7 @@ def _series(paths: list[str], arguments: argparse.Namespace) -> Iterator[str]:
     assert isinstance(scan, Scan)
     if len(scan) > 1:
         yield from answers.order_lines(scan)
-    elif is_dicom(paths[0]) and (file := File.at(paths[0])).kind == "RTDOSE":
+    elif is_dicom(paths[0]) and (file := File(paths[0])).kind == "RTDOSE":
         yield f"An RTDOSE, in the unit {file.header.get('DoseUnits')}"
     else:
         yield f"One volume{''.join(f', of {name}' for name in scan.names)}"

@@ -54,7 +54,7 @@ class Outputs:
 
     def _check_source(self, path: str, source: Time) -> None:
         assert self._scan is not None
-        spaces, images = drawn_on(File.at(path)) if is_dicom(path) else (set(), set())
+        spaces, images = drawn_on(File(path)) if is_dicom(path) else (set(), set())
         files = [{one.file.uid("SOPInstanceUID") for one in own} for own in self._scan.slices]
         if spaces and self._scan.slices[0][0].file.uid("FrameOfReferenceUID") not in spaces:
             raise InputError(

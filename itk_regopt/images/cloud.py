@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from itk_regopt.images.geometry import Grid, apply_affine
-from itk_regopt.kernels.dense import shift_points
+from itk_regopt.kernels.dense import part_points, shift_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +74,12 @@ class Cloud:
         out = np.empty_like(self.array)
         shift_points(self.array[0], vectors, gain * self.to_frame, out[0])
         return Cloud(out, self.frame)
+
+    def parted(self, vectors: np.ndarray) -> tuple[Cloud, Cloud]:
+        """The points of one frame minus and plus half of (n, 4) physical vectors."""
+        behind, ahead = np.empty_like(self.array), np.empty_like(self.array)
+        part_points(self.array[0], vectors, self.to_frame, behind, ahead)
+        return Cloud(behind, self.frame), Cloud(ahead, self.frame)
 
 
 @lru_cache(maxsize=16)

@@ -51,7 +51,10 @@ class ImageModel:
         shape = (1,) * (3 - grid.dim) + tuple(n + 2 * padding for n in grid.shape)
         self._coefficients = np.empty((count, *shape), np.float32)
         for stored, frame in zip(self._coefficients, frames, strict=True):
-            stored[...] = apply_filters(frame, filters) if filters else frame
+            if filters:
+                apply_filters(frame, filters, stored)
+            else:
+                stored[...] = frame
         self._from_slopes = np.ascontiguousarray(grid.to_index.T)
 
     def __len__(self) -> int:

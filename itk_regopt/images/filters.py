@@ -9,8 +9,11 @@ from functools import cache
 
 import numpy as np
 
-from itk_regopt.kernels.filtering import filter_axis
+from itk_regopt.kernels.filtering import filter_lines, filter_rows
 from itk_regopt.kernels.threads import thread_count
+
+_LARGE = 8_000_000  # voxels: a copy of more, as float32, takes longer than filtering them
+_READ_AS = {np.dtype(given): read for given, read in zip("hHB?", "hHBB", strict=True)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,18 +44,30 @@ class AxisFilter:
         if out is None:
             out = np.empty((*before, len(self.taps), *after), np.float32)
         outer = math.prod(before)
-        source = np.ascontiguousarray(array, np.float32).reshape(outer, array.shape[axis], -1)
-        turned = source.shape[1] + len(self.taps) if source.shape[2] < 16 else 0
-        work = np.zeros((thread_count(), turned, 16), np.float32)
-        filter_axis(source, self.taps, self.gains, work, out.reshape(outer, len(self.taps), -1))
+        rows, wide = out.reshape(outer, len(self.taps), -1), math.prod(after) >= 16
+        kind = _READ_AS.get(array.dtype) if wide and array.size > _LARGE else None
+        source = np.ascontiguousarray(array.view(kind) if kind else array, kind or np.float32)
+        source = source.reshape(outer, array.shape[axis], -1)
+        if wide:
+            filter_rows(source, self.taps, self.gains, rows, pieces=out.size >> 16)
+        else:
+            work = np.zeros((thread_count(), source.shape[1] + len(self.taps), 16), np.float32)
+            filter_lines(source, self.taps, self.gains, work, rows)
         return out
 
 
-def apply_filters(array: np.ndarray, filters: Sequence[AxisFilter | None]) -> np.ndarray:
-    """Filter the leading axes of an array, to float32; None leaves an axis as it is."""
-    for axis, one in enumerate(filters):
-        if one is not None:
-            array = one.apply(array, axis)
+def apply_filters(
+    array: np.ndarray, filters: Sequence[AxisFilter | None], out: np.ndarray | None = None
+) -> np.ndarray:
+    """Filter the leading axes of an array, to float32; None leaves an axis as it is.
+
+    `out` takes the result of the last filter.
+    """
+    steps = [(axis, one) for axis, one in enumerate(filters) if one is not None]
+    if array.ndim == 3 and array.size > _LARGE:  # along y first, whose taps share the cache
+        steps.sort(key=lambda step: step[0] != 1)
+    for number, (axis, one) in enumerate(steps, 1):
+        array = one.apply(array, axis, out if number == len(steps) else None)
     return np.ascontiguousarray(array, np.float32)
 
 

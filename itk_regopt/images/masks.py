@@ -9,6 +9,7 @@ from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.filters import AxisFilter, apply_filters
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.images.resampling import resample
+from itk_regopt.kernels.threads import side_by_side
 
 _PADDING_BELOW = -1500  # far under air in CT; scanners pad with −2000, −2048 or −3024
 _FEWEST_VOXELS = 16
@@ -42,10 +43,16 @@ def without_spikes(image: Image, mask: Image | None) -> Image:
     return Image(np.clip(image.array.astype(np.float32), least, most), image.grid)
 
 
-def _unusable(array: np.ndarray, name: str, padding: bool) -> np.ndarray | None:
+def _range(array: np.ndarray) -> tuple[float, float]:
+    return array.min(), array.max()
+
+
+def _unusable(
+    array: np.ndarray, ends: tuple[float, float], name: str, padding: bool
+) -> np.ndarray | None:
     """The voxels that hold no measurement, if there are any."""
-    low, bad = array.min(), None
-    if not (np.isfinite(low) and np.isfinite(array.max())):
+    low, bad = ends[0], None
+    if not np.isfinite(ends).all():
         bad = ~np.isfinite(array)
         if bad.all():
             raise InputError(f"Every voxel of the {name} is NaN or infinite. Check the image.")
@@ -83,13 +90,15 @@ def usable(
                 f"The mask ({mask.grid}) covers no voxel of the {name} ({grid}). "
                 "Give it the image's origin, spacing and direction."
             )
-    for number, frame in enumerate(series.frames):
+    ranges = list((side_by_side if grid.count > 100_000 else map)(_range, series.frames))
+    for number, (frame, ends) in enumerate(zip(series.frames, ranges, strict=True)):
         what = name if len(series) == 1 else f"{name}'s frame {number}"
-        bad = _unusable(frame, what, padding)
+        bad = _unusable(frame, ends, what, padding)
         if bad is not None:
-            frame = np.where(bad, frame[~bad].min(), frame)
+            ends = _range(frame[~bad])
+            frame = np.where(bad, ends[0], frame)
             inside = ~bad if inside is None else inside & ~bad
-        if frame.min() == frame.max():
+        if ends[0] == ends[1]:
             raise InputError(
                 f"The {what} is constant ({frame.flat[0]}), so there is nothing to align. "
                 "Check the file and its intensity scaling."

@@ -1,5 +1,7 @@
 """Images on another grid, through any map of points."""
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +17,7 @@ from itk_regopt.kernels.threads import side_by_side
 Mover = Callable[[Cloud], Cloud]
 
 _DEGREES = {"nearest": 0, "linear": 1, "quadratic": 2, "cubic": 3}
+_FLOAT = np.dtype(np.float32)
 _SLAB = 1 << 17  # points at a time: they stay in the cache, and the memory stays small
 
 
@@ -43,12 +46,17 @@ def _by_slabs(grid: Grid, compute: Callable[[Cloud], np.ndarray], out: np.ndarra
 
 
 def resample(
-    image: Image, grid: Grid, move: Mover | None = None, degree: int = 1, fill: float | None = 0.0
+    image: Image,
+    grid: Grid,
+    move: Mover | None = None,
+    degree: int = 1,
+    fill: float | None = 0.0,
+    kind: np.dtype = _FLOAT,
 ) -> Image:
     """The image at the moved voxel centres of `grid`, with `fill` outside it.
 
-    Degree 0 keeps the pixel type and the exact values; the others give float32. A voxel near a
-    NaN or infinite one becomes NaN. Without a `fill`, they continue the values at the edge.
+    Degree 0 keeps the pixel type and the exact values; the others give pixels of a `kind`. A voxel
+    near a NaN or infinite one becomes NaN. Without a `fill`, they continue the values at the edge.
     """
     if image.grid.dim != grid.dim:
         raise InputError(f"The image is {image.grid.dim}D, but the map is {grid.dim}D.")
@@ -60,26 +68,27 @@ def resample(
             Image(np.where(finite, image.array, filler), image.grid), grid, move, degree, fill
         )
         out.array[resample(Image(~finite, image.grid), grid, move).array > 1e-3] = np.nan
-        return out
+        return Image(as_pixels(out.array, kind), grid)
     model = ImageModel([image.array], image.grid, degree)
 
     def sampled(cloud: Cloud) -> np.ndarray:
         values, weights, _ = model.sample(move(cloud) if move else cloud)
         if fill is not None:
             np.copyto(values, fill, where=weights == 0)
-        return values
+        return as_pixels(values, kind)
 
-    return _by_slabs(grid, sampled, np.empty(grid.shape, np.float32))
+    return _by_slabs(grid, sampled, np.empty(grid.shape, kind))
 
 
-def resample_channels(image: Image, grid: Grid, move: Mover, degree: int, fill: float) -> Image:
-    """`resample`, for an image that may have channels."""
+def resample_channels(
+    image: Image, grid: Grid, move: Mover, degree: int, fill: float, kind: np.dtype
+) -> Image:
+    """`resample` to a pixel type, for an image that may have channels."""
     if image.array.ndim == image.grid.dim:
-        return resample(image, grid, move, degree, fill)
+        return Image(as_pixels(resample(image, grid, move, degree, fill, kind).array, kind), grid)
     channels = (Image(one, image.grid) for one in np.moveaxis(image.array, -1, 0))
-    return Image(
-        np.stack([resample(c, grid, move, degree, fill).array for c in channels], -1), grid
-    )
+    moved = [resample_channels(one, grid, move, degree, fill, kind).array for one in channels]
+    return Image(np.stack(moved, -1), grid)
 
 
 def _nearest(image: Image, grid: Grid, move: Mover | None, fill: float) -> Image:
@@ -177,9 +186,19 @@ def covered(region: Image, grid: Grid, move: Mover) -> np.ndarray:
 
 
 def values_at(image: Image, points: np.ndarray, order: int = 1) -> np.ndarray:
-    """The image at (..., dim) physical points, and NaN outside it. The image is not copied."""
-    from scipy import ndimage
-
-    index = np.moveaxis(image.grid.index(points), -1, 0)[::-1]
-    values = ndimage.map_coordinates(image.array, index, np.float64, order=order, mode="nearest")
+    """The image at (..., dim) physical points, by order 0 or 1, and NaN outside it."""
+    index = np.nan_to_num(np.moveaxis(image.grid.index(points), -1, 0)[::-1])
+    sides = []
+    for along, count in zip(index, image.grid.shape, strict=True):
+        along = np.clip(along + (order == 0) / 2, 0, count - 1)
+        below = along.astype(np.intp)
+        above = np.minimum(below + 1, count - 1)
+        sides.append(
+            [(below, 1 - along + below), (above, along - below)] if order else [(below, 1.0)]
+        )
+    values = np.zeros(index.shape[1:])
+    with np.errstate(invalid="ignore"):
+        for corner in itertools.product(*sides):
+            places, shares = zip(*corner, strict=True)
+            values += image.array[places] * math.prod(shares)
     return np.where(image.grid.contains(points) & np.isfinite(values), values, np.nan)

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from itk_regopt.images.cloud import Cloud, padded
+from itk_regopt.images.continuous import as_volume
 from itk_regopt.images.filters import apply_filters, gaussian
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import mask_on
@@ -146,11 +147,8 @@ def _lattice(grid: Grid, sampling: Sampling, inside: np.ndarray | None) -> np.nd
 
 def _density(array: np.ndarray, share: float) -> np.ndarray:
     """A density of mean one, with `share` of its mass where the image changes."""
-    edges = np.zeros(array.shape, np.float32)
-    for axis in range(array.ndim):
-        steps = np.abs(np.diff(array, axis=axis))
-        np.moveaxis(edges, axis, 0)[1:] += np.moveaxis(steps, axis, 0)
-        np.moveaxis(edges, axis, 0)[:-1] += np.moveaxis(steps, axis, 0)
+    edges, volume = np.empty(array.shape, np.float32), as_volume(np.ascontiguousarray(array, "f4"))
+    drawing.sum_steps(volume, as_volume(edges))
     edges = apply_filters(edges, [gaussian(n, 1.0) for n in array.shape])
     edges *= share / max(float(edges.mean()), 1e-30)
     edges += 1 - share

@@ -12,8 +12,9 @@ import numpy as np
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.inputs import FilePath
+from itk_regopt.io import nifti
 from itk_regopt.io.files import atomic_path, read_bytes
-from itk_regopt.io.integrity import check_size, has_sound_lines, is_whole
+from itk_regopt.io.integrity import BROKEN, check_size, has_sound_lines, is_whole
 from itk_regopt.io.loading import using_itk
 
 _WIDER = {"i1": "i2", "i8": "f8", "u8": "f8"}  # than those that ITK's Python lacks
@@ -92,12 +93,13 @@ def _through_itk(path: Path) -> Voxels:
         return replace(Voxels.of_itk(reader.GetOutput()), alpha=path.suffix.lower() == ".png")
 
 
-def _read(path: Path) -> Voxels:
+def _header(path: Path) -> tuple[Any, int] | None:
+    """A reader that has read it, and the bytes of voxels. None if SimpleITK lacks the format."""
     import SimpleITK as sitk
 
     reader = sitk.ImageFileReader()
     if not (kind := reader.GetImageIOFromFileName(str(path))):
-        return _through_itk(path)
+        return None
     reader.SetImageIO(kind)
     reader.SetFileName(str(path))
     if kind == "NrrdImageIO" and not has_sound_lines(path):
@@ -107,19 +109,36 @@ def _read(path: Path) -> Voxels:
     except RuntimeError as error:
         if "Unknown PixelType" not in str(error):
             raise
-        return _through_itk(path)
+        return None
     if not 2 <= (dim := reader.GetDimension()) <= 4:
         raise RuntimeError(f"it has {dim} axes, and 2 to 4 are supported")
     pixel = sitk.Image([1, 1], reader.GetPixelID()).GetSizeOfPixelComponent()
     count = pixel * reader.GetNumberOfComponents() * int(np.prod(reader.GetSize(), dtype=object))
     check_size(count, path)
-    if not is_whole(path, kind, count):
-        raise RuntimeError("it is truncated, or its data file is missing")
-    image = reader.Execute()
-    array = np.asarray(_Owner(sitk.GetArrayViewFromImage(image), image))
-    array = array.astype(_WIDER.get(array.dtype.str[1:], array.dtype), copy=False)
-    alpha = kind in ("PNGImageIO", "BMPImageIO") and array.shape[dim:] in ((2,), (4,))
-    return replace(Voxels.like(image, array), alpha=alpha)
+    return reader, count
+
+
+def _read(path: Path) -> Voxels:
+    import SimpleITK as sitk
+
+    if not (header := _header(path)):
+        return _through_itk(path)
+    reader, count = header
+    placed = reader
+    try:
+        array = nifti.plain_voxels(path, reader.GetSize()[::-1])
+    except BROKEN:
+        raise RuntimeError("it is truncated or damaged") from None
+    if array is None:
+        if not is_whole(path, reader.GetImageIO(), count):
+            raise RuntimeError("it is truncated, or its data file is missing")
+        placed = reader.Execute()
+        array = np.asarray(_Owner(sitk.GetArrayViewFromImage(placed), placed))
+    voxels = Voxels.like(
+        placed, array.astype(_WIDER.get(array.dtype.str[1:], array.dtype), copy=False)
+    )
+    picture = path.suffix.lower() in (".png", ".bmp")
+    return replace(voxels, alpha=picture and array.shape[voxels.dim :] in ((2,), (4,)))
 
 
 def read_file(path: FilePath) -> Voxels:
@@ -146,6 +165,14 @@ def check_holds(path: FilePath, grid: Grid) -> None:
         )
 
 
+def _check_written(path: Path, compressed: bool) -> None:
+    """ITK's writers may not report a full disk."""
+    if compressed or path.suffix not in (".mha", ".mhd", ".nii") or not (header := _header(path)):
+        _read(path)
+    elif not is_whole(path, header[0].GetImageIO(), header[1]):
+        raise RuntimeError("it is truncated")
+
+
 def write_file(image: Image, path: FilePath, compress: bool) -> None:
     import SimpleITK as sitk
 
@@ -157,8 +184,12 @@ def write_file(image: Image, path: FilePath, compress: bool) -> None:
     made.SetDirection(grid.direction.ravel().tolist())
     with atomic_path(path) as temporary:
         try:
-            sitk.WriteImage(made, str(temporary), compress)
-            _read(temporary)  # ITK's writers may not report a full disk.
+            packed = nifti.is_packed(temporary)
+            written = temporary.with_suffix("") if packed else temporary
+            sitk.WriteImage(made, str(written), compress and not packed)
+            _check_written(written, compress and not packed)
+            if packed:
+                nifti.pack(written, temporary)
         except (RuntimeError, TypeError, InputError) as error:
             raise InputError(
                 f"Cannot write '{path}'. Check the free space, and that the suffix names a format "

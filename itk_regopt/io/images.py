@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import warnings
-from typing import Any
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.segmentation import Segmentation
 from itk_regopt.inputs import FilePath
+from itk_regopt.io import nifti
 from itk_regopt.io.channels import grey_values, of_array, real_values
 from itk_regopt.io.dicom.folders import Scan, read_dicom
 from itk_regopt.io.dicom.seg import read_seg
@@ -21,7 +24,9 @@ from itk_regopt.io.loading import using_itk
 from itk_regopt.io.nrrd import header_of, is_sequence
 from itk_regopt.io.picked import Picked
 from itk_regopt.io.seg_nrrd import is_segmentation, read_seg_nrrd
+from itk_regopt.kernels.threads import side_by_side
 
+_Read = TypeVar("_Read")
 _PIXEL_TYPES = {"u1": "UC", "i2": "SS", "u2": "US", "i4": "SI", "u4": "UI", "f4": "F", "f8": "D"}
 
 
@@ -42,7 +47,7 @@ def is_scan(source: Any) -> bool:
         return False
     if os.path.isdir(source):
         return True
-    file = File.at(source) if is_dicom(source) else None
+    file = File(source) if is_dicom(source) else None
     if file and file.kind != "SEG" and (file.kind == "RTDOSE" or (file.enhanced and file.slices())):
         return True
     if isinstance(source, Picked) and source.series:
@@ -64,7 +69,7 @@ def _of_path(source: Any, name: str) -> Voxels:
     if is_scan(source):
         return Voxels.of(one_volume(source, name)[0])
     if is_dicom(source):
-        file = File.at(source)
+        file = File(source)
         if file.kind == "SEG":
             return Voxels.of(label_image(read_seg(file, ())))
         if file.kind == "RTSTRUCT":
@@ -110,6 +115,16 @@ def load_voxels(source: Any, name: str) -> Voxels:
         f"The {name} is a {type(source).__name__}. "
         "Give a path, an ITK or SimpleITK image, or a NumPy array."
     )
+
+
+def read_together(
+    read: Callable[[Any, str], _Read], sources: Sequence[Any], names: Sequence[str]
+) -> list[_Read]:
+    """`read(source, name)` for each. NIfTI files are unpacked side by side."""
+    jobs = list(zip(sources, names, strict=True))
+    packed = sum(isinstance(s, str | os.PathLike) and nifti.is_packed(Path(s)) for s in sources)
+    files = all(s is None or isinstance(s, str | os.PathLike) for s in sources)
+    return list((side_by_side if files and packed > 1 else map)(lambda job: read(*job), jobs))
 
 
 def as_image(source: Any, name: str = "image") -> Image:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-import gzip
 import math
 import re
 import struct
-import zlib
 from pathlib import Path
+from typing import Any
+
+from isal import igzip, isal_zlib
 
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import read_bytes
 
 MAX_IMAGE_BYTES = 2**35
+BROKEN: Any = EOFError, OSError, isal_zlib.error
+"""The errors of reading a damaged gzip file."""
 
 
 def check_size(count: int, path: Path) -> None:
@@ -43,7 +46,7 @@ def is_whole(path: Path, reader: str, count: int) -> bool:
         if reader == "JPEGImageIO":
             data = read_bytes(path)
             return data.rfind(b"\xff\xd9") > data.rfind(b"\xff\xda")
-    except (EOFError, OSError, zlib.error):
+    except BROKEN:
         return False
     return True
 
@@ -67,7 +70,7 @@ def _meta_is_whole(path: Path, count: int) -> bool:
 def _nifti_is_whole(path: Path) -> bool:
     if ".nii" not in path.name.lower():
         return True
-    with (gzip.open if read_bytes(path, 2) == b"\x1f\x8b" else open)(path, "rb") as file:
+    with (igzip.open if read_bytes(path, 2) == b"\x1f\x8b" else open)(path, "rb") as file:
         head = file.read(348)
         held = file.seek(0, 2)
     for order in "<>":

@@ -112,7 +112,7 @@ def _warn_of_lost(names: list[str], found: Segmentation) -> None:
 
 
 def _dicom_kind(source: Any) -> str:
-    return File.at(source).kind if is_dicom(source) else ""
+    return File(source).kind if is_dicom(source) else ""
 
 
 def has_names(source: Any) -> bool:
@@ -128,11 +128,11 @@ def as_labels(source: Any, grid: Grid | None, name: str = "label image") -> Segm
         return source._all if isinstance(source, Labels) else source
     wanted, kind = source.structures if isinstance(source, Picked) else (), _dicom_kind(source)
     if kind == "RTSTRUCT":
-        found = read_rtstruct(file := File.at(source), wanted, grid)
+        found = read_rtstruct(file := File(source), wanted, grid)
         drawn = [one for one, roi in segments_in(file).values() if roi is not None]
         _warn_of_lost([one.name for one in chosen(drawn, wanted)], found)
     elif kind == "SEG":
-        found = read_seg(File.at(source), wanted)
+        found = read_seg(File(source), wanted)
     elif is_segmentation(header_of(source)):
         found = read_seg_nrrd(source).only(wanted)
     else:
@@ -148,7 +148,7 @@ def as_mask(source: Any, grid: Grid, name: str) -> Image:
     if isinstance(source, Picked) and source.structures:
         return as_labels(source, grid, name).union()
     if _dicom_kind(source) == "RTSTRUCT":
-        drawn = [one.name for one, roi in segments_in(File.at(source)).values() if roi is not None]
+        drawn = [one.name for one, roi in segments_in(File(source)).values() if roi is not None]
         if len(drawn) > 1:
             raise InputError(
                 f"The {name} '{source}' holds the structures {drawn}. Choose with --structure, or "

@@ -24,7 +24,15 @@ from itk_regopt.io.dicom.phases import phases_of
 from itk_regopt.io.dicom.slices import Slice, is_dicom, parsing
 from itk_regopt.io.files import visible_files
 from itk_regopt.io.image_files import read_file
-from itk_regopt.io.images import as_image, is_scan, load_voxels, one_volume, to_itk, write_image
+from itk_regopt.io.images import (
+    as_image,
+    is_scan,
+    load_voxels,
+    one_volume,
+    read_together,
+    to_itk,
+    write_image,
+)
 from itk_regopt.io.nrrd import IDENTITY, header_of, read_fields, write_nrrd
 from itk_regopt.io.picked import Picked
 from itk_regopt.io.seg_nrrd import is_segmentation
@@ -158,11 +166,12 @@ def _check_listed(volumes: Sequence[Sequence[Slice]]) -> None:
 
 
 def _from_list(sources: Sequence[Any], ordered_by: str) -> Scan:
-    images, slices = [], list[Sequence[Slice]]()
-    for number, source in enumerate(sources):
-        scan = one_volume(source, f"frame {number}") if is_scan(source) else None
-        images.append(scan[0] if scan else as_image(source, f"frame {number}"))
-        slices += scan.slices if scan else []
+    def read(source: Any, name: str) -> tuple[Image, Sequence[Sequence[Slice]]]:
+        scan = one_volume(source, name) if is_scan(source) else None
+        return (scan[0], scan.slices) if scan else (as_image(source, name), [])
+
+    found = read_together(read, sources, [f"frame {number}" for number in range(len(sources))])
+    images, slices = [image for image, _ in found], [one for _, own in found for one in own]
     grid, slices = _one_grid(images), slices if len(slices) == len(images) else []
     if slices:
         with parsing(sources[0]):

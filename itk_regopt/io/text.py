@@ -151,6 +151,14 @@ def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Iterable[obj
     write_text(path, out.getvalue())
 
 
+def format_numbers(values: np.ndarray) -> str:
+    """A line of numbers that read back the same in their own precision."""
+    numbers = tuple(values.ravel().tolist())
+    if values.dtype == np.float32:
+        return ("%.9g " * len(numbers) % numbers)[:-1]
+    return " ".join(map(repr, numbers))
+
+
 def format_rows(rows: ArrayLike, prefix: str = "") -> str:
     """A line of numbers at full precision for each row."""
     return "".join(prefix + " ".join(map(repr, row)) + "\n" for row in np.asarray(rows).tolist())

@@ -13,6 +13,7 @@ import numpy as np
 from itk_regopt import __version__
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import atomic_path, read_bytes, write_text
+from itk_regopt.io.text import format_numbers
 
 _MOST_NUMBERS = 2**31
 _LISTS = "Parameters", "FixedParameters"
@@ -64,7 +65,7 @@ def write_as_text(entries: Sequence[Entry], path: FilePath) -> None:
     for number, (kind, *lists) in enumerate(entries):
         lines += [f"#Transform {number}", f"Transform: {kind}"]
         for name, values in zip(_LISTS, lists, strict=True) if "Composite" not in kind else ():
-            lines.append(f"{name}: {' '.join(map(repr, values.tolist()))}")
+            lines.append(f"{name}: {format_numbers(values)}")
     write_text(path, "\n".join([*lines, ""]))
 
 

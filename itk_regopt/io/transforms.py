@@ -40,8 +40,8 @@ def to_parameters(values: np.ndarray) -> Any:
 def itk_order(transform: Parametric) -> np.ndarray:
     """The parameters in the order of ITK and elastix: a B-spline's x components come first."""
     if isinstance(transform, BSpline):
-        return np.moveaxis(transform.field, -1, 0).ravel().astype(float)
-    return transform.parameters.astype(float)
+        return np.moveaxis(transform.field, -1, 0).ravel()
+    return transform.parameters.copy()
 
 
 def from_itk_order(grid: Grid, values: np.ndarray) -> BSpline:

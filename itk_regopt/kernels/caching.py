@@ -25,6 +25,7 @@ Kernel = Callable[..., Any]
 _RULES = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
 _HINTS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 """Options that only save time. Numba does not promise them."""
+_LEAST, _MOST = (0, 60), (0, 68)  # the versions of Numba on which `_load` has been tested
 
 
 def _digest(*parts: bytes) -> str:
@@ -85,9 +86,23 @@ def _remove(files: list[Path]) -> None:
             file.unlink()
 
 
+def _load(dispatcher: Any, kinds: tuple[Any, ...]) -> None:
+    """Take code from the cache without starting Numba's compiler, which takes a fifth of a second.
+
+    This is private to Numba, and safe only for code that needs nothing of its runtime.
+    """
+    from numba.core.compiler_lock import global_compiler_lock
+
+    with global_compiler_lock:
+        if found := dispatcher._cache._load_overload(kinds, dispatcher.targetctx):
+            dispatcher.add_overload(found)
+
+
 def _compile(function: Kernel, kinds: tuple[Any, ...], **chosen: Any) -> Any:
     # Not `njit(signature)`: under Numba 0.60, that refused some calls of the right types.
     dispatcher = numba.njit(function, **chosen)
+    if chosen.get("cache") and "_nrt" in chosen and _LEAST <= numba.version_info.short <= _MOST:
+        _load(dispatcher, kinds)
     dispatcher.compile(kinds)
     return dispatcher
 

@@ -43,6 +43,25 @@ def shift_points(
 
 
 @threaded
+def part_points(
+    part: int,
+    parts: int,
+    points: np.ndarray,
+    vectors: np.ndarray,
+    to_frame: np.ndarray,
+    behind: np.ndarray,
+    ahead: np.ndarray,
+) -> None:
+    """Shift (n, 4) points by half of (n, 4) vectors, each way."""
+    back = columns(to_frame)
+    start, stop = share(part, parts, len(points))
+    for n in range(start, stop):
+        point, half = load4(points, n * 4), turn(back, load4(vectors, n * 4)) * 0.5
+        store(behind, n * 4, point - half)
+        store(ahead, n * 4, point + half)
+
+
+@threaded
 def add_forces(
     part: int, parts: int, vectors: np.ndarray, scales: np.ndarray, out: np.ndarray
 ) -> None:
@@ -61,14 +80,19 @@ def gather_forces(
     behind: np.ndarray,
     on_ahead: np.ndarray,
     on_behind: np.ndarray,
+    gain: float,
+    fresh: bool,
     out: np.ndarray,
 ) -> None:
-    """Add on_ahead · ahead + on_behind · behind, of (channels, n, 4) vectors, over the channels."""
+    """Add on_ahead · ahead + on_behind · behind, of (channels, n, 4) vectors, over the channels.
+
+    The forces are multiplied by `gain`. A `fresh` sum starts from zero.
+    """
     channels, count = on_ahead.shape
     start, stop = share(part, parts, count)
     for n in range(start, stop):
-        total = load4(out, n * 4)
+        total = pack(0, 0, 0, 0) if fresh else load4(out, n * 4)
         for at in range(n, channels * count, count):
-            total = total + load4(ahead, at * 4) * item(on_ahead, at)
-            total = total + load4(behind, at * 4) * item(on_behind, at)
+            total = total + load4(ahead, at * 4) * (item(on_ahead, at) * np.float32(gain))
+            total = total + load4(behind, at * 4) * (item(on_behind, at) * np.float32(gain))
         store(out, n * 4, total)

@@ -25,6 +25,24 @@ def _jitter(seed: int, counter: int) -> Vec:
     return (pack((x >> 20) & 4095, (y >> 20) & 4095, (z >> 20) & 4095, 2047.5) - 2047.5) * 2.0**-12
 
 
+@threaded
+def sum_steps(part: int, parts: int, image: np.ndarray, out: np.ndarray) -> None:
+    """The sum of each voxel's absolute differences from its neighbours along the axes."""
+    nz, ny, nx = image.shape
+    start, stop = share(part, parts, nz * ny)
+    for row in range(start, stop):
+        z, y = divmod(row, ny)
+        at, last = row * nx, nx - 1
+        below, above = at - (z > 0) * ny * nx, at + (z < nz - 1) * ny * nx
+        front, back = at - (y > 0) * nx, at + (y < ny - 1) * nx
+        for x in range(nx):
+            own = item(image, at + x)
+            total = abs(own - item(image, below + x)) + abs(own - item(image, above + x))
+            total = total + abs(own - item(image, front + x)) + abs(own - item(image, back + x))
+            left, right = item(image, at + max(x - 1, 0)), item(image, at + min(x + 1, last))
+            store(out, at + x, total + abs(own - left) + abs(own - right))
+
+
 @serial
 def choose_voxels(density: np.ndarray, mass: float, seed: int, out: np.ndarray) -> int:
     """Fill `out` with voxels of a (z, y, x) density of sum `mass`, one from each equal share.

@@ -34,14 +34,15 @@ from itk_regopt.kernels.blocks import (
     tabulate,
 )
 from itk_regopt.kernels.compiling import inline, share, threaded
-from itk_regopt.kernels.pieces import Four, columns, derivative, polynomial, turn, turned, weight
+from itk_regopt.kernels.pieces import Four, columns, derivative, polynomial, turned, weight
 from itk_regopt.kernels.vectors import (
     Vec,
+    clamp,
+    equal,
     floor,
     item,
     lane,
     load2,
-    load4,
     load16,
     pack,
     stack_array,
@@ -60,16 +61,21 @@ _LINES, _LINES_Y, _LINES_Z, _VALUES = (
 
 
 @inline
-def _keep(table: np.ndarray, i: int, result: Four, back: Four, outside: float) -> None:
-    """Put the values, weights and gradients of sixteen points into the table."""
-    value, x, y, z = result
+def _keep_value(table: np.ndarray, i: int, value: Vec, outside: float) -> None:
     store(table, _VALUES + i, value)
     counted = load16(table, INSIDE + i) * (1 - outside) + outside
     store(table, WEIGHT + i, load16(table, WEIGHT + i) * counted)
+
+
+@inline
+def _keep(table: np.ndarray, i: int, result: Four, back: Four, outside: float) -> None:
+    """Put the values, weights and gradients of sixteen points into the table."""
+    value, x, y, z = result
+    _keep_value(table, i, value, outside)
     x, y = x * load16(table, FREE + i), y * load16(table, FREE + BLOCK + i)
     z = z * load16(table, FREE + 2 * BLOCK + i)
     gx, gy, gz = turned(back, 0, x, y, z), turned(back, 1, x, y, z), turned(back, 2, x, y, z)
-    merge(table, POINTS + i * 4, gx, gy, gz, counted * 0)
+    merge(table, POINTS + i * 4, gx, gy, gz, load16(table, INSIDE + i) * 0)
 
 
 @inline
@@ -137,6 +143,30 @@ def _knot_weights(basis: Four, t: Vec) -> Four:
     return weight(basis, 0, t), weight(basis, 1, t), weight(basis, 2, t), weight(basis, 3, t)
 
 
+@inline
+def _values_alone(
+    table: np.ndarray,
+    coefficients: np.ndarray,
+    origin: int,
+    basis: Four,
+    deep: bool,
+    outside: float,
+) -> None:
+    _, _, ny, nx = coefficients.shape
+    for i in range(BLOCK):
+        at, wy = origin + first_knot(table, i, nx), four(table, WY + i)
+        line = mix(rows4(coefficients, at, nx), wy)
+        if deep:
+            line = line * item(table, WZ + i)
+            for k in range(1, 4):
+                summed = mix(rows4(coefficients, at + k * nx * ny, nx), wy)
+                line = line + summed * item(table, WZ + k * BLOCK + i)
+        store(table, _LINES + i * 4, line)
+    for i in range(0, BLOCK, 16):
+        wx = _knot_weights(basis, load16(table, T + i))
+        _keep_value(table, i, mix(split(table, _LINES + i * 4), wx), outside)
+
+
 @threaded
 def sample_spline(
     part: int,
@@ -172,6 +202,11 @@ def sample_spline(
             locate(table, knots, box, ny)
             for axis in range(1, 3):
                 tabulate(table, WY if axis == 1 else WZ, basis, axis)
+            if not len(gradients):
+                _values_alone(table, coefficients, origin, basis, deep, outside)
+                _deliver(table, frame * total + first, count, (values, weights, gradients))
+                continue
+            for axis in range(1, 3):
                 tabulate(table, SY if axis == 1 else SZ, slopes, axis)
             for i in range(BLOCK):
                 at = origin + first_knot(table, i, nx)
@@ -199,6 +234,14 @@ def sample_spline(
             _deliver(table, frame * total + first, count, (values, weights, gradients))
 
 
+@inline
+def _voxel(index: Four, axis: int, x: Vec, y: Vec, z: Vec, size: int) -> tuple[Vec, Vec]:
+    """The nearest voxels along an axis, and whether the points lie in them."""
+    voxel = floor(turned(index, axis, x, y, z) + lane(index[3], axis) + 0.5)
+    held = clamp(voxel, 0, size - 1)
+    return held, equal(held, voxel)
+
+
 @threaded
 def apply_mask(
     part: int,
@@ -209,11 +252,22 @@ def apply_mask(
     weights: np.ndarray,
 ) -> None:
     """Clear the weight of each of the (n, 4) points that is outside a (z, y, x) mask."""
-    index = columns(to_index)
+    table, index = stack_array(TABLE), columns(to_index)
     nz, ny, nx = mask.shape
     start, stop = share(part, parts, len(points))
-    for n in range(start, stop):
-        voxel = floor(turn(index, load4(points, n * 4)) + index[3] + 0.5)
-        x, y, z = lane(voxel, 0), lane(voxel, 1), lane(voxel, 2)
-        if not (0 <= x < nx and 0 <= y < ny and 0 <= z < nz and mask[int(z), int(y), int(x)]):
-            weights[n] = 0
+    for first in range(start, stop, BLOCK):
+        count = min(BLOCK, stop - first)
+        fetch(table, points, first, count)
+        for i in range(0, BLOCK, 16):
+            x, y, z, _ = split(table, POINTS + i * 4)
+            cx, in_x = _voxel(index, 0, x, y, z, nx)
+            cy, in_y = _voxel(index, 1, x, y, z, ny)
+            cz, in_z = _voxel(index, 2, x, y, z, nz)
+            store(table, T + i, cx)
+            store(table, T + BLOCK + i, cy)
+            store(table, T + 2 * BLOCK + i, cz)
+            store(table, INSIDE + i, in_x * in_y * in_z)
+        for i in range(count):
+            k, j = np.uint32(item(table, T + 2 * BLOCK + i)), np.uint32(item(table, T + BLOCK + i))
+            held = np.float32(mask[k, j, np.uint32(item(table, T + i))])
+            store(weights, first + i, item(weights, first + i) * (held * item(table, INSIDE + i)))

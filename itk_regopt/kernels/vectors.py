@@ -86,6 +86,23 @@ load2, load4, load8, load_dozen, load16 = (_loader(lanes) for lanes in (2, 4, 8,
 
 
 @intrinsic
+def convert16(typing: Any, array: Any, offset: Any) -> Any:
+    """Sixteen entries of a float32 or an integer array."""
+    whole = isinstance(array.dtype, types.Integer)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(context.get_value_type(array.dtype), 16)
+        values = builder.load(_address(context, builder, signature, args, kind), align=1)
+        if not whole:
+            return values
+        convert = builder.sitofp if array.dtype.signed else builder.uitofp
+        return convert(values, ir.VectorType(_FLOAT, 16))
+
+    fits = array.layout == "C" and (whole or array.dtype == types.float32)
+    return (_Vector(16)(array, offset), emit) if fits else None
+
+
+@intrinsic
 def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write a vector, or one float32, into a float32 array."""
 

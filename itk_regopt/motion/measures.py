@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from itk_regopt.images.geometry import Grid
 
@@ -32,6 +31,7 @@ class Overlap(NamedTuple):
 
 def overlap(first: np.ndarray, second: np.ndarray, grid: Grid) -> Overlap:
     """Of two boolean arrays on a grid. If one is empty, the distances are infinite."""
+    from scipy import ndimage
     from scipy.spatial import KDTree
 
     if not (first.any() and second.any()):

@@ -6,7 +6,6 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.cloud import Cloud
@@ -84,6 +83,8 @@ class Structure(NamedTuple):
 
 def structures(labels: Image) -> list[Structure]:
     """The non-zero labels of an image, in rising order."""
+    from scipy import ndimage
+
     whole = box_of(labels.array != 0) or (slice(0, 1),) * labels.grid.dim
     used, first = labels.array[whole], [side.start for side in whole[::-1]]
     values, found = label_values(used), []

@@ -1,7 +1,6 @@
 """The trials of other motions, for a series."""
 
 import numpy as np
-from scipy import ndimage
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.kernels.series import frame_mean
@@ -41,6 +40,8 @@ class _Judge(trials.Judge):
 
 def _recentered(frames: BSpline) -> BSpline:
     """About the same maps between the frames, from a common domain at their mean position."""
+    from scipy import ndimage
+
     grid = frames.grid
     back = inverted(frames.with_field(frames.field.mean(axis=0, keepdims=True))).vectors[0]
     index = np.moveaxis(grid.index(grid.points() + back), -1, 0)[::-1]

@@ -58,7 +58,7 @@ class Scene:
         """1 − ρ² of the intensities under a motion: the share of their variance that differs."""
         cloud = sampler.draw(TYPICAL_SAMPLES)
         moves, images = motion.displacements(cloud), (Image(a, self.grid) for a in self.arrays)
-        points = [cloud.shifted(moves, share).physical()[0] for share in (-0.5, 0.5)]
+        points = [one.physical()[0] for one in cloud.parted(moves)]
         values = np.array(list(map(values_at, images, points)))
         counted = np.isfinite(values).all(axis=0)
         spread = np.cov(values[:, counted], aweights=cloud.weights[0, counted], bias=True)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from itk_regopt.images.geometry import Image
+from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.pair.cost import PairCost
 from itk_regopt.pair.evidence import CLEAR
 from itk_regopt.pair.inputs import Pair
@@ -15,6 +16,7 @@ from itk_regopt.transforms.linear import Linear
 
 _SCALES = (1.0, 0.85, 1 / 0.85)
 _JUDGING_SAMPLES = 100_000
+_SLAB = 1 << 22  # voxels at a time
 _REFINED = 3  # how many of the best starts are optimized before one is chosen
 
 
@@ -33,8 +35,13 @@ def _box_center(image: Image, mask: Image | None) -> np.ndarray:
 
 def _mass_center(image: Image, mask: Image | None) -> np.ndarray:
     least = (image.array if mask is None else image.array[mask.array]).min()
-    mass = np.subtract(image.array, least, dtype=np.float32)
-    profiles = _profiles(mass if mask is None else mass * mask.array)
+    parts = []
+    step = 1 + _SLAB * len(image.array) // image.array.size
+    for at in range(0, len(image.array), step):
+        mass = np.subtract(image.array[at : at + step], least, dtype=np.float32)
+        parts.append(_profiles(mass if mask is None else mass * mask.array[at : at + step]))
+    *across, along = zip(*parts, strict=True)
+    profiles = [*(np.sum(one, axis=0) for one in across), np.concatenate(along)]
     if not profiles[0].any():
         return _box_center(image, mask)
     return image.grid.physical([np.arange(len(p)) @ p / p.sum() for p in profiles])
@@ -44,7 +51,9 @@ def _anchors(pair: Pair, method: str) -> tuple[np.ndarray, np.ndarray]:
     if method == "origins":
         return pair.fixed.grid.origin, pair.moving.grid.origin
     find = _mass_center if method == "mass" else _box_center
-    return find(pair.fixed, pair.fixed_mask), find(pair.moving, pair.moving_mask)
+    sides = (pair.fixed, pair.fixed_mask), (pair.moving, pair.moving_mask)
+    fixed, moving = side_by_side(lambda side: find(*side), sides)
+    return fixed, moving
 
 
 def _angles(limit: float, dim: int) -> list[np.ndarray]:

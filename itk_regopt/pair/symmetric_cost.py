@@ -56,6 +56,7 @@ class SymmetricCost(SampledCost):
     def __post_init__(self) -> None:
         self.stochastic, self._algebra = self.sampler.stochastic, THREADED
         self.has_curvature = all(one.similarity.has_curvature for one in self.comparisons)
+        self._halves = np.empty(0, np.float32)
         self.use(self.sampler.draw())
 
     @property
@@ -64,12 +65,14 @@ class SymmetricCost(SampledCost):
 
     def use(self, cloud: Cloud) -> None:
         self.inputs, self._mass = cloud, float(cloud.weights.sum())
+        if self._halves.size != cloud.count:
+            self._halves = np.full((1, cloud.count), 0.5, np.float32)
 
     def _sample(self, x: np.ndarray, gradients: bool) -> list[_Seen]:
         """Nothing, where too little of the sample meets both images."""
         self.transform = self.transform.with_parameters(x)
         motion, seen = self.transform.displacements(self.inputs), []
-        behind, ahead = (self.inputs.shifted(motion, share) for share in (-0.5, 0.5))
+        behind, ahead = self.inputs.parted(motion)
         for one in self.comparisons:
             fixed, moving = one.fixed.sample(behind, gradients), one.moving.sample(ahead, gradients)
             weights = np.minimum(fixed.weights, moving.weights, out=fixed.weights)
@@ -123,11 +126,13 @@ class SymmetricCost(SampledCost):
         self, seen: list[_Seen], forces: list[tuple[np.ndarray, np.ndarray]], out: np.ndarray
     ) -> None:
         """Add forces on the moving and, with the other sign, the fixed values to the parameters."""
-        vectors = clear(np.empty_like(self.inputs.array))
-        for part, pair in zip(seen, forces, strict=True):
-            gains = (f.reshape(part.weights.shape) * np.float32(part.one.weight) for f in pair)
-            gather_forces(part.moving.gradients, part.fixed.gradients, *gains, vectors)
-        self.transform.scatter(self.inputs, vectors, np.full(vectors.shape[:2], 0.5, "f4"), out)
+        vectors = np.empty_like(self.inputs.array)
+        for part, (ahead, behind) in zip(seen, forces, strict=True):
+            slopes, shape = (part.moving.gradients, part.fixed.gradients), part.weights.shape
+            how = float(part.one.weight), part is seen[0]
+            gather_forces(*slopes, ahead.reshape(shape), behind.reshape(shape), *how, vectors)
+        if seen:
+            self.transform.scatter(self.inputs, vectors, self._halves, out)
 
     def _forces(self, part: _Seen) -> tuple[np.ndarray, np.ndarray]:
         forces, similarity = part.match.forces(), part.one.similarity

@@ -86,8 +86,8 @@ def _on_engine(
     if image is not None:
 
         def result(grid: Grid) -> Image:
-            moved = resampling.resample_channels(image, grid, move, output.degree, output.fill)
-            return Image(output.cast(moved.array), grid)
+            how = output.degree, output.fill, output.kind
+            return resampling.resample_channels(image, grid, move, *how)
 
         makers[output.name] = result
     for name, wanted, make in (

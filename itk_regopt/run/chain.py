@@ -57,14 +57,14 @@ class Step(NamedTuple):
     frames: Sequence[Transform] = ()
     """For a series on the engine, the whole chain of each frame."""
 
-    def image(self, pair: Pair, degree: int, fill: float) -> Image:
-        """The moving image on the fixed grid."""
+    def image(self, pair: Pair, degree: int, fill: float, kind: np.dtype) -> Image:
+        """The moving image on the fixed grid, in pixels of a `kind` where that saves a pass."""
         if self.from_stock is not None and self.from_stock.image is not None:
             return self.from_stock.image
         if self.transform is not None:
             values = pair.moving.array if degree or fill == 0 else pair.moving.array.astype(float)
             moving = Image(values, pair.moving.grid)
-            return resample(moving, pair.fixed.grid, self.transform.move, degree, fill)
+            return resample(moving, pair.fixed.grid, self.transform.move, degree, fill, kind)
         grid = as_series(pair.moving).grid
         frames = [
             resample(Image(frame.astype("f4"), grid), grid, whole.move, degree, fill).array

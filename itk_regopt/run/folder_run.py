@@ -93,7 +93,7 @@ class Run:
             folder.add_stage(number, step, tables)
         log.save()
         if output.image and (folder or number == len(self.routes) - 1) and not self.monitor.halted:
-            image = step.image(self.pair, output.degree, output.fill)
+            image = step.image(self.pair, output.degree, output.fill, output.kind)
             self.image = Image(output.cast(image.array), image.grid)
             if folder:
                 folder.add_image(number, self.image)

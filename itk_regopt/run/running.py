@@ -8,7 +8,7 @@ from typing import Any
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.images.resampling import Mover, as_pixels, degree_of, resample_channels
+from itk_regopt.images.resampling import Mover, degree_of, resample_channels
 from itk_regopt.io.images import to_itk
 from itk_regopt.kernels.blas import blas_limit
 from itk_regopt.kernels.threads import thread_count, use_threads
@@ -73,5 +73,7 @@ def running(threads: int | None, callback: Callback | None, progress: bool) -> I
 def warped(image: Image, grid: Grid, move: Mover, interpolation: str, fill: float) -> Any:
     """An `itk.Image` of the image's pixel type, resampled on a grid."""
     with threads_of():
-        array = resample_channels(image, grid, move, degree_of(interpolation), fill).array
-    return to_itk(Image(as_pixels(array, image.array.dtype), grid))
+        moved = resample_channels(
+            image, grid, move, degree_of(interpolation), fill, image.array.dtype
+        )
+    return to_itk(moved)

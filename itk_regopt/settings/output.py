@@ -88,7 +88,7 @@ class Output(NamedTuple):
 
     def for_transformix(self) -> ParameterMap:
         """The keys with which transformix makes the same image."""
-        names = [name for name, kind in _PIXEL_TYPES.items() if kind.char == self._kind.char]
+        names = [name for name, kind in _PIXEL_TYPES.items() if kind.char == self.kind.char]
         ordered = FINAL_INTERPOLATORS.get(self.interpolator, 0) is None
         return as_parameter_map(
             {
@@ -103,9 +103,9 @@ class Output(NamedTuple):
         )
 
     @property
-    def _kind(self) -> np.dtype:
+    def kind(self) -> np.dtype:
         return np.dtype("f4") if self.pixel_type is None else self.pixel_type
 
     def cast(self, array: np.ndarray) -> np.ndarray:
         """The values in the pixel type."""
-        return as_pixels(array, self._kind)
+        return as_pixels(array, self.kind)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import tomllib
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,11 @@ from itk_regopt.inputs import (
     FilePath,
 )
 from itk_regopt.io.files import write_text
-from itk_regopt.io.text import NUMBER, read_text
+from itk_regopt.io.text import NUMBER, format_numbers, read_text
 
 ParameterMap = dict[str, tuple[str, ...]]
 
+_ONLY_NUMBERS = re.compile(r"[-+.e0-9 ]+")
 _BAD_KEY = re.compile(r"""[.,:;!@#$%^&'()*+|<>?"\s]""")
 
 
@@ -34,14 +36,20 @@ def read_parameter_file(path: FilePath) -> ParameterMap:
             raise InputError(f"'{path}' is not a valid TOML map: {error}") from error
     entries: ParameterMap = {}
     for number, line in enumerate(text.split("\n"), 1):
-        content = re.sub(r"\s", " ", line).partition("//")[0].strip()
+        content = re.sub(r"[^\S ]", " ", line).partition("//")[0].strip()
         if not content:
             continue
         key, _, rest = content[1:-1].strip().replace('"', ' "', 1).partition(" ")
         if fault := _fault(content, key, rest, entries):
             raise InputError(f"'{path}', line {number}: {fault}: {line.strip()[:200]}")
-        entries[key] = tuple(a or b for a, b in re.findall(r'"([^"]*)"|([^ "]+)', rest) if a or b)
+        entries[key] = tuple(_words(rest))
     return entries
+
+
+def _words(text: str) -> list[str]:
+    if '"' not in text:
+        return text.split()
+    return [a or b for a, b in re.findall(r'"([^"]*)"|([^ "]+)', text) if a or b]
 
 
 def _fault(content: str, key: str, rest: str, entries: ParameterMap) -> str:
@@ -76,10 +84,13 @@ def as_parameter_map(mapping: Any) -> ParameterMap:
     for key, value in mapping.items():
         if not isinstance(key, str) or not key or _BAD_KEY.search(key):
             raise InputError(f"{key!r} cannot be a key. Use a name without spaces or punctuation.")
+        if isinstance(value, np.ndarray) and value.dtype == np.float32:
+            value = format_numbers(value).split()
         if isinstance(value, np.ndarray):
             value = value.ravel().tolist()
         values = value if isinstance(value, list | tuple | range) else [value]
-        entries[key] = tuple(_as_text(key, one) for one in values)
+        texts = set(map(type, values)) == {str}  # a B-spline has very many
+        entries[key] = tuple(map(str if texts else partial(_as_text, key), values))
     return entries
 
 
@@ -94,10 +105,12 @@ def format_parameter_map(parameters: Any) -> str:
             )
         return value if NUMBER.fullmatch(value) else f'"{value}"'
 
-    return "".join(
-        f"({key} {' '.join(word(key, value) for value in values or ('',))})\n"
-        for key, values in as_parameter_map(parameters).items()
-    )
+    def words(key: str, values: tuple[str, ...]) -> str:
+        if key == "TransformParameters" and _ONLY_NUMBERS.fullmatch(line := " ".join(values)):
+            return line
+        return " ".join(word(key, value) for value in values or ("",))
+
+    return "".join(f"({k} {words(k, v)})\n" for k, v in as_parameter_map(parameters).items())
 
 
 def _format_toml(parameters: ParameterMap) -> str:

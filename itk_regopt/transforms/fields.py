@@ -70,6 +70,9 @@ class Lattice(Parametric):
         """For each node, about the least Jacobian determinant of the map around it."""
 
 
+_SAME = {dim: np.eye(dim + 1) for dim in (2, 3)}
+
+
 @cache
 def _thirds(degree: int) -> np.ndarray:
     places = 1 + np.arange(4) / 3
@@ -148,7 +151,7 @@ class BSpline(Lattice, Stack):
         )
 
     def frame_displacements(self, cloud: Cloud) -> np.ndarray:
-        return self._displace(cloud, np.eye(cloud.dim + 1), 0.0, 1.0)
+        return self._displace(cloud, _SAME[cloud.dim], 0.0, 1.0)
 
     def displacements(self, cloud: Cloud) -> np.ndarray:
         return self.frame_displacements(cloud)[0]

@@ -14,7 +14,7 @@ from itk_regopt.images.geometry import Series
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.dicom.phases import Phases, phases_of
 from itk_regopt.io.dicom.slices import File, Slice, is_dicom, parsing
-from itk_regopt.io.dicom.volumes import grid_of_slices, read_dose, same_layout, stacks_of, voxels_of
+from itk_regopt.io.dicom.volumes import frames_of, grid_of_slices, read_dose, same_layout, stacks_of
 from itk_regopt.io.files import visible_files
 from itk_regopt.io.picked import Picked
 
@@ -56,7 +56,7 @@ def _contents(source: FilePath) -> tuple[list[Slice], list[File], list[str]]:
     """The slices, the DICOM files of other kinds, and the names of all that are no slices."""
     slices, others, strays = dict[object, Slice](), [], []
     for path in visible_files(Path(source)) if os.path.isdir(source) else [Path(source)]:
-        file = File.at(path) if is_dicom(path) else None
+        file = File(path) if is_dicom(path) else None
         own = file.slices() if file and file.kind not in ("RTDOSE", "SEG") else []
         slices |= {(s.file.uid("SOPInstanceUID") or path, s.number, *s.position): s for s in own}
         if not own and path.name != "DICOMDIR":
@@ -173,5 +173,5 @@ def read_dicom(source: FilePath, order: str = "") -> Scan:
             raise InputError(
                 f"The phases in '{source}' differ in geometry. Resample them to one grid."
             )
-        frames, names = tuple(voxels_of(phases.volumes)), list(map(_name, phases.volumes))
+        frames, names = frames_of(phases.volumes), list(map(_name, phases.volumes))
         return Scan(frames, first, phases.times, names, phases.ordered_by, phases.volumes)

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import groupby
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +25,18 @@ _PIXEL_KEYS = (
     *("Rows", "Columns", "SamplesPerPixel", "BitsAllocated", "BitsStored", "HighBit"),
     *("PixelRepresentation", "NumberOfFrames", "PixelData"),
 )
+_WORDS = """
+    SOPClassUID SOPInstanceUID SeriesInstanceUID StudyInstanceUID FrameOfReferenceUID PatientID
+    PatientName Modality ImageType FrameType SeriesNumber SeriesDescription ImageComments
+    FrameComments ScanOptions ImagePositionPatient ImageOrientationPatient PixelSpacing
+    SliceThickness Rows Columns SamplesPerPixel BitsAllocated BitsStored PixelRepresentation
+    NumberOfFrames RescaleSlope RescaleIntercept ModalityLUTSequence SharedFunctionalGroupsSequence
+    PerFrameFunctionalGroupsSequence NominalPercentageOfRespiratoryPhase TriggerTime
+    NominalPercentageOfCardiacPhase NominalCardiacTriggerDelayTime TemporalPositionIdentifier
+    TemporalPositionIndex AcquisitionNumber FrameAcquisitionDateTime AcquisitionDateTime
+    AcquisitionDate AcquisitionTime
+"""
+_USUAL = {key: number for number, key in enumerate(_WORDS.split())}
 
 
 def is_dicom(path: Any) -> bool:
@@ -48,24 +59,42 @@ def parsing(path: FilePath) -> Iterator[None]:
         ) from error
 
 
-@dataclass(frozen=True, eq=False)
-class File:
-    path: Path
-    header: Any
-    end: int
-    """Where the header ends."""
+@cache
+def _usual_tags() -> list[Any]:
+    from pydicom.tag import Tag
 
-    @classmethod
-    def at(cls, path: FilePath) -> File:
+    return list(map(Tag, _USUAL))
+
+
+class File:
+    """A DICOM file. Of its header, only what sorts slices is parsed at first."""
+
+    def __init__(self, path: FilePath) -> None:
         import pydicom
 
+        self.path = Path(path)
         with parsing(path), open(path, "rb") as file:
-            header = pydicom.dcmread(file, force=True, stop_before_pixels=True)
-            return cls(Path(path), header, file.tell())
+            how: Any = {"stop_before_pixels": True, "specific_tags": _usual_tags()}
+            self._usual = pydicom.dcmread(file, force=True, **how)
+            self._end, self._present = file.tell(), set(map(int, self._usual.keys()))
+
+    @cached_property
+    def header(self) -> Any:
+        import pydicom
+
+        with parsing(self.path):
+            return pydicom.dcmread(self.path, force=True, stop_before_pixels=True)
+
+    def get(self, key: str) -> Any:
+        if key not in _USUAL:
+            return self.header.get(key)
+        tag = _usual_tags()[_USUAL[key]]
+        return self._usual[tag].value if int(tag) in self._present else None
 
     def uid(self, key: str) -> str:
         """From the raw value: pydicom warns of each malformed UID that it decodes."""
-        value = self.header.get_item(key).value if key in self.header else None
+        found = self._usual.get_item(_usual_tags()[_USUAL[key]])
+        value = None if found is None else found.value
         return (value.decode("latin-1") if isinstance(value, bytes) else str(value or "")).strip(
             "\0 "
         )
@@ -75,22 +104,21 @@ class File:
         """RTDOSE, RTSTRUCT, SEG, or else its modality."""
         short = self.uid("SOPClassUID").removeprefix("1.2.840.10008.5.1.4.1.1.")
         with parsing(self.path):
-            return _KINDS.get(short) or str(self.header.get("Modality") or "")
+            return _KINDS.get(short) or str(self.get("Modality") or "")
 
-    @property
+    @cached_property
     def enhanced(self) -> bool:
-        return "PerFrameFunctionalGroupsSequence" in self.header
+        return "PerFrameFunctionalGroupsSequence" in self._usual
 
     def slices(self) -> list[Slice]:
         """Those that have a place in the patient."""
-        header = self.header
         with parsing(self.path):
             if self.enhanced:
-                shared = _flat(next(iter(header.get("SharedFunctionalGroupsSequence") or ()), ()))
-                groups = header.PerFrameFunctionalGroupsSequence
+                shared = _flat(next(iter(self.get("SharedFunctionalGroupsSequence") or ()), ()))
+                groups = self.get("PerFrameFunctionalGroupsSequence")
                 found = [Slice(self, k, shared | _flat(one)) for k, one in enumerate(groups)]
             else:
-                found = [Slice(self)] if int(header.get("NumberOfFrames") or 1) == 1 else []
+                found = [Slice(self)] if int(self.get("NumberOfFrames") or 1) == 1 else []
             placed = all(s.get("ImagePositionPatient") and s.get("PixelSpacing") for s in found)
         return found if placed else []
 
@@ -98,31 +126,31 @@ class File:
         """The stored values, as (frames, rows, columns)."""
         with parsing(self.path):
             shape = (
-                int(self.header.get("NumberOfFrames") or 1),
-                self.header.Rows,
-                self.header.Columns,
+                int(self.get("NumberOfFrames") or 1),
+                self.get("Rows"),
+                self.get("Columns"),
             )
-            check_size(shape[0] * shape[1] * shape[2] * self.header.BitsAllocated // 8, self.path)
+            check_size(shape[0] * shape[1] * shape[2] * self.get("BitsAllocated") // 8, self.path)
             found = self._plain_pixels(shape)
             return (self._decoded() if found is None else found).reshape(shape)
 
     def _plain_pixels(self, shape: tuple[int, ...]) -> np.ndarray | None:
         """Uncompressed pixels, without parsing the header again."""
-        header, count = self.header, shape[0] * shape[1] * shape[2]
-        before = _PLAIN.get(header.file_meta.get("TransferSyntaxUID"))
-        if not before or (bits := header.BitsAllocated) not in (8, 16, 32):
+        count = shape[0] * shape[1] * shape[2]
+        before = _PLAIN.get(self._usual.file_meta.get("TransferSyntaxUID"))
+        if not before or (bits := self.get("BitsAllocated")) not in (8, 16, 32):
             return None
         with open(self.path, "rb") as file:
-            file.seek(self.end)
+            file.seek(self._end)
             lead = file.read(before)
             if (
                 lead[:4] != b"\xe0\x7f\x10\x00"
                 or int.from_bytes(lead[-4:], "little") >> 1 != (count * bits // 8 + 1) >> 1
             ):
                 return None
-            kind = f"<{'i' if header.PixelRepresentation else 'u'}{bits // 8}"
+            kind = f"<{'i' if self.get('PixelRepresentation') else 'u'}{bits // 8}"
             array = np.fromfile(file, kind, count)
-        if unused := bits - (header.get("BitsStored") or bits):
+        if unused := bits - (self.get("BitsStored") or bits):
             array <<= unused
             array >>= unused
         return array
@@ -183,7 +211,7 @@ class Slice:
 
     def get(self, key: str) -> Any:
         """An attribute of the frame, or else of its file. An empty one is None."""
-        value = self.own[key] if key in self.own else self.file.header.get(key)
+        value = self.own[key] if key in self.own else self.file.get(key)
         return None if value == "" else value
 
     def text(self, key: str) -> str:
@@ -213,11 +241,3 @@ class Slice:
     def series_name(self) -> str:
         number = "" if self.get("SeriesNumber") is None else self.get("SeriesNumber")
         return f"{number or self.series} '{self.text('SeriesDescription')}'".removesuffix(" ''")
-
-
-def stored_values(slices: Sequence[Slice]) -> Iterator[tuple[int, np.ndarray]]:
-    """Each slice's index in the list and its stored values. A file is decoded once."""
-    by_file = sorted(enumerate(slices), key=lambda one: one[1].file.path)
-    for file, own in groupby(by_file, key=lambda one: one[1].file):
-        pixels = file.pixels()
-        yield from ((index, pixels[one.number]) for index, one in own)

@@ -2,13 +2,15 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.inputs import FilePath
-from itk_regopt.io.dicom.slices import File, Slice, parsing, stored_values
+from itk_regopt.io.dicom.slices import File, Slice, parsing
+from itk_regopt.kernels.threads import side_by_side
 
 _MOST_DOSE_PLANES = 2000
 
@@ -63,16 +65,26 @@ def _rescaled(one: Slice, array: np.ndarray) -> np.ndarray:
     return (array * slope + shift).astype(np.float32)
 
 
-def voxels_of(volumes: Sequence[Sequence[Slice]]) -> np.ndarray:
-    """The (volumes, z, y, x) values."""
-    slices, array = [one for volume in volumes for one in volume], np.empty(0)
-    for index, stored in stored_values(slices):
-        values = _rescaled(slices[index], stored)
-        if not array.size:
-            array = np.zeros((len(slices), *values.shape), values.dtype)
-        array = array.astype(np.promote_types(array.dtype, values.dtype), copy=False)
-        array[index] = values
-    return array.reshape(len(volumes), -1, *array.shape[1:])
+def voxels_of(volume: Sequence[Slice], decoded: dict[File, np.ndarray]) -> np.ndarray:
+    """The (z, y, x) values. `decoded` holds the pixels of files that serve several slices."""
+    array = np.empty(0)
+    for z, one in enumerate(volume):
+        stored = decoded[one.file] if one.file in decoded else one.file.pixels()
+        values = _rescaled(one, stored[one.number])
+        if not z:
+            array = np.empty((len(volume), *values.shape), values.dtype)
+        elif not np.can_cast(values.dtype, array.dtype):
+            wider = np.empty(array.shape, np.promote_types(array.dtype, values.dtype))
+            wider[:z], array = array[:z], wider
+        array[z] = values
+    return array
+
+
+def frames_of(volumes: Sequence[Sequence[Slice]]) -> tuple[np.ndarray, ...]:
+    """The values of each volume."""
+    shared = {one.file for volume in volumes for one in volume if one.file.enhanced}
+    read = partial(voxels_of, decoded={file: file.pixels() for file in shared})
+    return tuple(side_by_side(read, volumes))
 
 
 def _on_even_planes(array: np.ndarray, heights: np.ndarray, source: FilePath) -> np.ndarray:
