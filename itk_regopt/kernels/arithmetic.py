@@ -3,7 +3,7 @@
 import numpy as np
 
 from itk_regopt.kernels.compiling import chunk_count, share, share_of_blocks, threaded
-from itk_regopt.kernels.vectors import accumulate, item, load16, store
+from itk_regopt.kernels.vectors import accumulate, clamp, item, load16, store
 
 NOTHING = np.empty(0, np.float32)
 """A vector that is left out."""
@@ -80,4 +80,38 @@ def dot(x: np.ndarray, y: np.ndarray) -> float:
     """The inner product of two flat vectors, whose products are summed in double precision."""
     sums = np.zeros((chunk_count(len(x)), 16))
     _dot(x, y, sums)
+    return float(sums.sum())
+
+
+@threaded
+def add_rows(part: int, parts: int, rows: np.ndarray, out: np.ndarray) -> None:
+    """Add each row to a vector."""
+    start, stop = share_of_blocks(part, parts, len(out))
+    whole = max(start, stop & -16)
+    for row in range(0, rows.size, len(out)):
+        for i in range(start, whole, 16):
+            accumulate(out, i, load16(rows, row + i))
+        for i in range(whole, stop):
+            store(out, i, item(out, i) + item(rows, row + i))
+
+
+@threaded
+def _lower(part: int, parts: int, x: np.ndarray, y: np.ndarray, sums: np.ndarray) -> None:
+    first, last = share(part, parts, len(sums))
+    for chunk in range(first, last):
+        start, stop = share_of_blocks(chunk, len(sums), x.size)
+        whole = max(start, stop & -16)
+        for i in range(start, whole, 16):
+            least = clamp(load16(x, i), 0, load16(y, i))
+            store(x, i, least)
+            accumulate(sums, chunk * 16, least)
+        for i in range(whole, stop):
+            store(x, i, min(item(x, i), item(y, i)))
+            sums[chunk, 0] += item(x, i)
+
+
+def lower_to(weights: np.ndarray, others: np.ndarray) -> float:
+    """Lower contiguous weights to any others that are less, and return their sum."""
+    sums = np.zeros((chunk_count(weights.size), 16))
+    _lower(weights, others, sums)
     return float(sums.sum())

@@ -251,7 +251,10 @@ def scatter(
                 continue
             tabulate(table, WY, basis, 1)
             tabulate(table, WZ, basis, 2)
-            for i in range(count):
+            # A point must wait for its neighbour's sums in memory, so they take turns apart.
+            stride = 5 if count == BLOCK and dim == 3 else 1
+            for visit in range(count):
+                i = (visit * stride) & (BLOCK - 1)
                 row = np.int64(item(table, ROW + i))
                 if row >= high or row + reach < low:
                     continue

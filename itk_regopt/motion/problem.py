@@ -24,7 +24,7 @@ from itk_regopt.motion.linears import Linears
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.splines import Splines
 from itk_regopt.optimizers import check_method
-from itk_regopt.plan.memory import require_memory
+from itk_regopt.plan.demands import check_demands
 from itk_regopt.plan.preparing import fine_enough, level_mask, typical_values
 from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage, SplineSeriesStage
 from itk_regopt.transforms import knots
@@ -106,7 +106,7 @@ class SeriesProblem:
         self.rng = np.random.default_rng(stage.seed)
         each = self.family.identity(-1, 1).field.size
         most = len(self.series) if self.adaptable else self.knots
-        require_memory(stage, [grid] * len(self.series), 2 * each * most)
+        check_demands(stage, [grid] * len(self.series), 2 * each * most)
         check_method(stage.optimizer, size=each * self.knots)
         self.series, self.mask = usable(self.series, self.mask, "series", stage.padding)
         self.stage = fine_enough(stage, self.mask)

@@ -97,6 +97,11 @@ class Options:
         return 0.0
 
     @property
+    def least_iterations(self) -> int:
+        """After so many, a run on a sampled cost winds down if it no longer gains; 0 is never."""
+        return 0
+
+    @property
     def vectors(self) -> int:
         """About how many parameter vectors are alive at once."""
         return 20

@@ -91,6 +91,7 @@ class _Run:
         self.best, self.initial_value = Point(x, math.nan, np.empty(0)), math.nan
         self._averaging = problem.options.averaged_share if problem.objective.stochastic else 0
         self._mean, self._terms = np.zeros_like(x), 0
+        self._winding = False
 
     def to_end(self) -> Stop:
         problem, method = self._problem, self._method
@@ -104,7 +105,8 @@ class _Run:
         if not isinstance(options := problem.options, Deterministic):
             while self._leaps():  # it never rests in a dip, but its short steps may not reach far
                 pass
-            return self._descend(rules, math.inf) or Stop.MAX_ITERATIONS
+            end = self._descend(rules, math.inf) or Stop.MAX_ITERATIONS
+            return Stop.NOISE if self._winding and end is Stop.MAX_ITERATIONS else end
         in_rounds = options.round_length and problem.objective.stochastic
         rounds = Rounds(problem, self.best) if in_rounds else None
         while True:
@@ -143,9 +145,17 @@ class _Run:
                 raise
             self._record(point, step)
             stop = rules.check(before, point, self.history)
+            if not self._winding and rules.no_longer_gains(self.history):
+                self._wind_down()
             if stop is Stop.CONVERGED and problem.options.gtol is not None:
                 self.best = point  # an earlier one may be lower by a rounding, and steeper
         return stop
+
+    def _wind_down(self) -> None:
+        """Bring the end forward. To stop at once would leave the noise of full steps."""
+        problem = self._problem
+        if (end := problem.iterations * 3 // 2) < problem.options.max_iterations:
+            problem.options, self._winding = replace(problem.options, max_iterations=end), True
 
     def _record(self, point: Point, step: float) -> None:
         problem = self._problem

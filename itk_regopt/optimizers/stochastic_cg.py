@@ -74,6 +74,19 @@ class AscgOptions(AsgdOptions):
             "default for a B-spline; 0 is off.",
         ),
     ] = 0
+    patience: Annotated[
+        int,
+        Option(
+            WHOLE,
+            "ASCGPatience",
+            "After this many iterations, a level has converged once its last third has not lowered "
+            "the mean value. Half as many iterations then follow, with shrinking steps. 0 is off.",
+        ),
+    ] = 0
+
+    @property
+    def least_iterations(self) -> int:
+        return self.patience
 
     @property
     def averaged_share(self) -> float:

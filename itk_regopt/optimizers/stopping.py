@@ -47,6 +47,14 @@ class Rules:
                 return Stop.SMALL_STEP
         return Stop.NOISE if self._lost_in_noise(history) else None
 
+    def no_longer_gains(self, history: list[Iteration]) -> bool:
+        """Whether the last third of a run on a sampled cost is no lower than the third before."""
+        count, least = len(history), self._options.least_iterations
+        if not (least and self._resampled) or count < max(least, 3) or count % _STOCHASTIC_PERIOD:
+            return False
+        values = [iteration.value for iteration in history[-2 * (count // 3) :]]
+        return sum(values[count // 3 :]) >= sum(values[: count // 3])
+
     def _gill_murray_wright(self, before: Point, after: Point) -> bool:
         value, step = self._options.value_tolerance, self._options.step_tolerance
         gradient = self._options.gradient_tolerance if after.gradient.size else 0

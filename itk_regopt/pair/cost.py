@@ -14,7 +14,7 @@ import numpy as np
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.continuous import ImageModel, Samples
 from itk_regopt.images.geometry import Grid
-from itk_regopt.kernels.arithmetic import clear
+from itk_regopt.kernels.arithmetic import clear, lower_to
 from itk_regopt.metrics.long_vectors import THREADED
 from itk_regopt.metrics.mutual_information import MutualInformation
 from itk_regopt.metrics.penalties import DisplacementMagnitude, Penalty
@@ -131,8 +131,8 @@ class PairCost(SampledCost):
         else:
             moved = self._base.shifted(self.transform.displacements(self.inputs))
         values, weights, slopes = self.moving.sample(moved, gradients)
-        counted = np.minimum(weights[0], self._weights, out=weights[0])
-        self.overlap = float(counted.sum()) / (self.mass or 1)
+        counted = weights[0]
+        self.overlap = lower_to(counted, self._weights) / (self.mass or 1)
         enough = self.overlap > 0 and self.overlap >= self.least_overlap
         return Samples(values[0], counted, slopes) if enough else None
 

@@ -17,8 +17,8 @@ from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.levels import at_one_scale, level_cost
 from itk_regopt.pair.steps import longest_over_typical, measure_gain_on_whole_image, preconditioner
 from itk_regopt.pair.trying import after_trials
+from itk_regopt.plan.demands import check_demands
 from itk_regopt.plan.levels import PairLevel, SplineLevel
-from itk_regopt.plan.memory import require_memory
 from itk_regopt.plan.preparing import fine_enough
 from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.stages import DenseStage, LinearStage, PairStage, SplineStage
@@ -53,7 +53,7 @@ def check_stage(pair: Pair, stage: PairStage) -> None:
         size = len(Linear.start(stage.kind, grid.center).parameters)
     else:
         size = _lattices(pair.fixed, stage, None)[-1].count * grid.dim
-    require_memory(stage, [grid, pair.moving.grid] * (len(pair.channels) or 1), size)
+    check_demands(stage, [grid, pair.moving.grid] * (len(pair.channels) or 1), size)
     check_method(
         stage.optimizer, size=size, has_curvature=not any(level.windows for level in stage.levels)
     )

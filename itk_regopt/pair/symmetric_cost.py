@@ -14,7 +14,7 @@ from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.continuous import ImageModel, Samples
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.samplers import Sampler
-from itk_regopt.kernels.arithmetic import clear
+from itk_regopt.kernels.arithmetic import clear, lower_to
 from itk_regopt.kernels.dense import gather_forces
 from itk_regopt.metrics.long_vectors import THREADED
 from itk_regopt.metrics.penalties import Penalty
@@ -75,8 +75,8 @@ class SymmetricCost(SampledCost):
         behind, ahead = self.inputs.parted(motion)
         for one in self.comparisons:
             fixed, moving = one.fixed.sample(behind, gradients), one.moving.sample(ahead, gradients)
-            weights = np.minimum(fixed.weights, moving.weights, out=fixed.weights)
-            self.overlap = float(weights[0].sum()) / (self._mass or 1)
+            weights = fixed.weights
+            self.overlap = lower_to(weights, moving.weights) / len(weights) / (self._mass or 1)
             if not (self.overlap > 0 and self.overlap >= self.least_overlap):
                 return []
             match = one.similarity(fixed.values.ravel(), moving.values.ravel(), weights.ravel())

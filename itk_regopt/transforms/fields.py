@@ -17,6 +17,7 @@ from itk_regopt.images.filters import AxisFilter, apply_filters
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.resampling import determinant
 from itk_regopt.kernels import bspline, dense, folds
+from itk_regopt.kernels.arithmetic import add_rows, clear
 from itk_regopt.kernels.compiling import pieces_for
 from itk_regopt.kernels.threads import thread_count
 from itk_regopt.transforms import knots
@@ -159,15 +160,22 @@ class BSpline(Lattice, Stack):
     def scatter(
         self, cloud: Cloud, vectors: np.ndarray, scales: np.ndarray, out: np.ndarray
     ) -> None:
-        field = out.reshape(self.field.shape)
+        field, points = out.reshape(self.field.shape), cloud.array
+        if (copies := self._copies(cloud.count)) > 1:
+            field = clear(np.empty((copies, *field.shape[1:]), np.float32))
+            points, vectors = points.reshape(copies, -1, 4), vectors.reshape(copies, -1, 4)
+        how = self._to_knots(cloud), self.degree
         bspline.scatter(
-            cloud.array,
-            self._to_knots(cloud),
-            self.degree,
-            vectors,
-            scales,
-            field,
-            pieces=len(field),
+            points, *how, vectors, scales.reshape(len(field), -1), field, pieces=len(field)
+        )
+        if copies > 1:
+            add_rows(field.reshape(copies, -1), out.reshape(-1))
+
+    def _copies(self, points: int) -> int:
+        """Threads share a small field badly, so shares of the points get a copy each."""
+        most = 2 * points // self.grid.count if len(self.field) == 1 and self.dim == 3 else 1
+        return next(
+            (n for n in (16, 8, 4, 2) if n <= min(most, points // 2000) and not points % n), 1
         )
 
     def pull_back(self, cloud: Cloud, forces: np.ndarray) -> np.ndarray:

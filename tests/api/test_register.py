@@ -11,7 +11,7 @@ from itk_regopt import InputError, RegistrationWarning, register
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.optimizers import METHODS
 from itk_regopt.phantoms.scenes import breathing_phantom
-from itk_regopt.plan import memory
+from itk_regopt.plan import demands
 
 PHANTOM = breathing_phantom((96, 96), 2)
 FIXED, MOVING, GRID = PHANTOM.series[0], PHANTOM.series[1], PHANTOM.series.grid
@@ -196,7 +196,7 @@ def test_mistakes_name_their_cause(arguments, message):
 
 
 def test_a_job_beyond_the_memory_is_refused_with_its_estimate(monkeypatch):
-    monkeypatch.setattr(memory, "available_bytes", lambda: 10**9)
+    monkeypatch.setattr(demands, "available_bytes", lambda: 10**9)
     with pytest.raises(InputError, match=r"needs about 20\.0 GB of memory, and 1\.0 GB"):
         register(FIXED, MOVING, overrides={"NumberOfSpatialSamples": 10**8})
 
@@ -230,3 +230,34 @@ def test_a_dense_field_is_added_to_its_start():
     np.testing.assert_array_equal(register(FIXED, MOVING, keys).map_points(POINTS), usual)
     with pytest.raises(InputError, match='"Add"'):
         register(FIXED, MOVING, keys | {"HowToCombineTransforms": "Compose"})
+
+
+def test_a_level_ends_once_it_has_converged():
+    phantom = itk_regopt.breathing_phantom((96, 96), 2)
+    runs = [
+        itk_regopt.register(
+            *map(phantom.series.__getitem__, (0, 1)),
+            overrides={"MaximumNumberOfIterations": 1000} | keys,
+        )
+        for keys in ({}, {"ASCGPatience": 0, "MinimumStepInVoxels": 0})
+    ]
+    early, late = (
+        np.abs(r.map_points(phantom.landmarks[0]) - phantom.landmarks[1]).mean() for r in runs
+    )
+    assert len(runs[0].history) < len(runs[1].history) / 2 and early < 1.1 * late
+    assert "noise" in runs[0].stop_reason
+
+
+@pytest.mark.filterwarnings("error::itk_regopt.RegistrationWarning")
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        ({"FinalGridSpacingInPhysicalUnits": 0.1}, r"control points for 32,768 voxels"),
+        ({"MaximumNumberOfIterations": 10**6}, r"about \d+ minute"),
+    ],
+)
+def test_a_long_job_says_so_before_it_starts(keys, said, monkeypatch):
+    monkeypatch.setattr(demands, "available_bytes", lambda: 10**12)
+    image = np.random.default_rng(0).random((32, 32, 32))
+    with pytest.raises(itk_regopt.RegistrationWarning, match=said):
+        itk_regopt.register(image, image, overrides=keys, callback=pytest.fail)

@@ -81,7 +81,7 @@ def _header(slices: Sequence[Slice], label: str) -> Any:
         RTReferencedSeriesSequence=series,
     )
     with parsing(first.file.path):
-        copied = {key: str(first.file.header.get(key) or "") for key in _COPIED}
+        copied = {key: str(first.get(key) or "") for key in _COPIED}
     return _item(
         **copied,
         SOPClassUID=RTStructureSetStorage,

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,18 +25,6 @@ _PIXEL_KEYS = (
     *("Rows", "Columns", "SamplesPerPixel", "BitsAllocated", "BitsStored", "HighBit"),
     *("PixelRepresentation", "NumberOfFrames", "PixelData"),
 )
-_WORDS = """
-    SOPClassUID SOPInstanceUID SeriesInstanceUID StudyInstanceUID FrameOfReferenceUID PatientID
-    PatientName Modality ImageType FrameType SeriesNumber SeriesDescription ImageComments
-    FrameComments ScanOptions ImagePositionPatient ImageOrientationPatient PixelSpacing
-    SliceThickness Rows Columns SamplesPerPixel BitsAllocated BitsStored PixelRepresentation
-    NumberOfFrames RescaleSlope RescaleIntercept ModalityLUTSequence SharedFunctionalGroupsSequence
-    PerFrameFunctionalGroupsSequence NominalPercentageOfRespiratoryPhase TriggerTime
-    NominalPercentageOfCardiacPhase NominalCardiacTriggerDelayTime TemporalPositionIdentifier
-    TemporalPositionIndex AcquisitionNumber FrameAcquisitionDateTime AcquisitionDateTime
-    AcquisitionDate AcquisitionTime
-"""
-_USUAL = {key: number for number, key in enumerate(_WORDS.split())}
 
 
 def is_dicom(path: Any) -> bool:
@@ -59,42 +47,20 @@ def parsing(path: FilePath) -> Iterator[None]:
         ) from error
 
 
-@cache
-def _usual_tags() -> list[Any]:
-    from pydicom.tag import Tag
-
-    return list(map(Tag, _USUAL))
-
-
 class File:
-    """A DICOM file. Of its header, only what sorts slices is parsed at first."""
+    """A DICOM file, with its header."""
 
     def __init__(self, path: FilePath) -> None:
         import pydicom
 
         self.path = Path(path)
         with parsing(path), open(path, "rb") as file:
-            how: Any = {"stop_before_pixels": True, "specific_tags": _usual_tags()}
-            self._usual = pydicom.dcmread(file, force=True, **how)
-            self._end, self._present = file.tell(), set(map(int, self._usual.keys()))
-
-    @cached_property
-    def header(self) -> Any:
-        import pydicom
-
-        with parsing(self.path):
-            return pydicom.dcmread(self.path, force=True, stop_before_pixels=True)
-
-    def get(self, key: str) -> Any:
-        if key not in _USUAL:
-            return self.header.get(key)
-        tag = _usual_tags()[_USUAL[key]]
-        return self._usual[tag].value if int(tag) in self._present else None
+            self.header: Any = pydicom.dcmread(file, force=True, stop_before_pixels=True)
+            self._end = file.tell()
 
     def uid(self, key: str) -> str:
         """From the raw value: pydicom warns of each malformed UID that it decodes."""
-        found = self._usual.get_item(_usual_tags()[_USUAL[key]])
-        value = None if found is None else found.value
+        value = self.header.get_item(key).value if key in self.header else None
         return (value.decode("latin-1") if isinstance(value, bytes) else str(value or "")).strip(
             "\0 "
         )
@@ -104,21 +70,22 @@ class File:
         """RTDOSE, RTSTRUCT, SEG, or else its modality."""
         short = self.uid("SOPClassUID").removeprefix("1.2.840.10008.5.1.4.1.1.")
         with parsing(self.path):
-            return _KINDS.get(short) or str(self.get("Modality") or "")
+            return _KINDS.get(short) or str(self.header.get("Modality") or "")
 
     @cached_property
     def enhanced(self) -> bool:
-        return "PerFrameFunctionalGroupsSequence" in self._usual
+        return "PerFrameFunctionalGroupsSequence" in self.header
 
     def slices(self) -> list[Slice]:
         """Those that have a place in the patient."""
+        header = self.header
         with parsing(self.path):
             if self.enhanced:
-                shared = _flat(next(iter(self.get("SharedFunctionalGroupsSequence") or ()), ()))
-                groups = self.get("PerFrameFunctionalGroupsSequence")
+                shared = _flat(next(iter(header.get("SharedFunctionalGroupsSequence") or ()), ()))
+                groups = header.PerFrameFunctionalGroupsSequence
                 found = [Slice(self, k, shared | _flat(one)) for k, one in enumerate(groups)]
             else:
-                found = [Slice(self)] if int(self.get("NumberOfFrames") or 1) == 1 else []
+                found = [Slice(self)] if int(header.get("NumberOfFrames") or 1) == 1 else []
             placed = all(s.get("ImagePositionPatient") and s.get("PixelSpacing") for s in found)
         return found if placed else []
 
@@ -126,19 +93,19 @@ class File:
         """The stored values, as (frames, rows, columns)."""
         with parsing(self.path):
             shape = (
-                int(self.get("NumberOfFrames") or 1),
-                self.get("Rows"),
-                self.get("Columns"),
+                int(self.header.get("NumberOfFrames") or 1),
+                self.header.Rows,
+                self.header.Columns,
             )
-            check_size(shape[0] * shape[1] * shape[2] * self.get("BitsAllocated") // 8, self.path)
+            check_size(shape[0] * shape[1] * shape[2] * self.header.BitsAllocated // 8, self.path)
             found = self._plain_pixels(shape)
             return (self._decoded() if found is None else found).reshape(shape)
 
     def _plain_pixels(self, shape: tuple[int, ...]) -> np.ndarray | None:
         """Uncompressed pixels, without parsing the header again."""
-        count = shape[0] * shape[1] * shape[2]
-        before = _PLAIN.get(self._usual.file_meta.get("TransferSyntaxUID"))
-        if not before or (bits := self.get("BitsAllocated")) not in (8, 16, 32):
+        header, count = self.header, shape[0] * shape[1] * shape[2]
+        before = _PLAIN.get(header.file_meta.get("TransferSyntaxUID"))
+        if not before or (bits := header.BitsAllocated) not in (8, 16, 32):
             return None
         with open(self.path, "rb") as file:
             file.seek(self._end)
@@ -148,9 +115,9 @@ class File:
                 or int.from_bytes(lead[-4:], "little") >> 1 != (count * bits // 8 + 1) >> 1
             ):
                 return None
-            kind = f"<{'i' if self.get('PixelRepresentation') else 'u'}{bits // 8}"
+            kind = f"<{'i' if header.PixelRepresentation else 'u'}{bits // 8}"
             array = np.fromfile(file, kind, count)
-        if unused := bits - (self.get("BitsStored") or bits):
+        if unused := bits - (header.get("BitsStored") or bits):
             array <<= unused
             array >>= unused
         return array
@@ -211,7 +178,7 @@ class Slice:
 
     def get(self, key: str) -> Any:
         """An attribute of the frame, or else of its file. An empty one is None."""
-        value = self.own[key] if key in self.own else self.file.get(key)
+        value = self.own[key] if key in self.own else self.file.header.get(key)
         return None if value == "" else value
 
     def text(self, key: str) -> str:
