@@ -1,8 +1,9 @@
-"""The cost of one sample, of threads, of start-up and of compiling.
+"""The cost of one sample, of threads and of compiling.
 
-python benchmarks/engine.py [sample] [threads] [command] [compiling]
+python benchmarks/engine.py [sample] [threads] [compiling]
 """
 
+import cProfile
 import os
 import subprocess
 import sys
@@ -21,14 +22,6 @@ from itk_regopt.run.running import threads_of
 from itk_regopt.settings.planning import plan
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.knots import control_grids
-
-STOCK_SCRIPT = """
-import itk, peers, sys
-images = [peers.read(name) for name in sys.argv[1:3]]
-parameters = itk.ParameterObject.New()
-parameters.AddParameterMap(peers.correlation_bspline(3, 20.0) | {"WriteResultImage": ["true"]})
-itk.elastix_registration_method(*images, parameter_object=parameters, output_directory=sys.argv[3])
-"""
 
 
 def in_turn(measures, rounds):
@@ -70,8 +63,19 @@ def sample():
     row("elastix, recursive B-spline", slopes[1])
 
 
+def outside_kernels(run):
+    """The share of a run on one thread that Python and NumPy take."""
+    profile = cProfile.Profile()
+    profile.runcall(run, threads=1, progress=False)
+    entries = profile.getstats()
+    kernels = sum(one.totaltime for one in entries if "launching.launch" in str(one.code))
+    return 1 - kernels / timed(partial(run, threads=1, progress=False), 3)[1]
+
+
 def threads():
-    table("Threads", "Case", "One, s", "Two, s", "Gain")
+    """The serial share is Amdahl's: the one that explains the gain from the second thread."""
+    columns = "One, s", "Two, s", "Gain", "Outside kernels", "Serial share", "Gain on 16 cores"
+    table("Threads", "Case", *columns)
     frames = [peers.read(name) for name in popi_series()[0]]
     popi, lung = ([peers.read(name) for name in case[:2]] for case in (popi_pair(), lung_pair()))
     runs = {
@@ -86,34 +90,28 @@ def threads():
     for name, run in runs.items():
         run(progress=False, overrides={"MaximumNumberOfIterations": 1})
         one, two = in_turn([partial(seconds, run, count) for count in (1, 2)], 7)
-        row(name, one, two, one / two)
+        serial = 2 * two / one - 1
+        row(
+            name,
+            one,
+            two,
+            one / two,
+            outside_kernels(run),
+            serial,
+            1 / (serial + (1 - serial) / 16),
+        )
 
 
-def _seconds(*words, repeats=1, **variables):
+def _seconds(*words, **variables):
     how = {"check": True, "capture_output": True, "cwd": Path(__file__).parent}
     return timed(
-        lambda: subprocess.run([sys.executable, *words], env=os.environ | variables, **how), repeats
+        lambda: subprocess.run([sys.executable, *words], env=os.environ | variables, **how)
     )[1]
 
 
 def _register(folder):
     case = popi_pair()
     return "-m", "itk_regopt", "-f", case.fixed, "-m", case.moving, "-out", folder
-
-
-def command():
-    table(
-        "The whole command on the POPI pair, with start-up and the result image",
-        "Program",
-        "Seconds",
-    )
-    case = popi_pair()
-    with tempfile.TemporaryDirectory() as folder:
-        row("itk-regopt", _seconds(*_register(folder), repeats=3))
-        row(
-            "a script with itk-elastix",
-            _seconds("-c", STOCK_SCRIPT, case.fixed, case.moving, folder),
-        )
 
 
 def compiling():
@@ -129,4 +127,4 @@ def compiling():
 
 
 if __name__ == "__main__":
-    run_sections(sample, threads, command, compiling)
+    run_sections(sample, threads, compiling)

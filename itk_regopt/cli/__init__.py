@@ -10,6 +10,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from itertools import pairwise
 from typing import Any
 
 from itk_regopt import __version__
@@ -63,6 +64,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def command() -> int:
     """`main`, for a process of its own: that need not look for garbage as often, or at its end."""
     gc.set_threshold(200_000)
+    if images := [word for flag, word in pairwise(sys.argv) if flag in ("-f", "-m", "-in")]:
+        import_module("itk_regopt.io.nifti").read_ahead(images)
     try:
         return main()
     finally:

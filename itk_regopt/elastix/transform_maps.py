@@ -293,8 +293,13 @@ def read_start(path: FilePath, grid: Grid | None = None) -> Start:
     if is_itk_file(path := Path(path)):
         return _itk_start(path, grid)
     maps, files = read_chain(path)
+    return start_in(path, maps, grid)._replace(files=files)
+
+
+def start_in(path: Path, maps: Sequence[ParameterMap], grid: Grid | None) -> Start:
+    """The chain of the maps that `read_chain` has found from a file."""
     try:
-        return _start_of(maps, grid)._replace(files=files, last_file=path)
+        return _start_of(maps, grid)._replace(last_file=path)
     except InputError as error:
         raise InputError(f"Cannot use '{path}': {error}") from None
 

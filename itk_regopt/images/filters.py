@@ -10,9 +10,9 @@ from functools import cache
 import numpy as np
 
 from itk_regopt.kernels.filtering import filter_lines, filter_rows
-from itk_regopt.kernels.threads import thread_count
+from itk_regopt.kernels.threads import side_by_side, thread_count
 
-_LARGE = 8_000_000  # voxels: a copy of more, as float32, takes longer than filtering them
+_LARGE, _PIECE = 3_000_000, 200_000  # voxels
 _READ_AS = {np.dtype(given): read for given, read in zip("hHB?", "hHBB", strict=True)}
 
 
@@ -39,13 +39,16 @@ class AxisFilter:
         taps = np.minimum(taps % period, -taps % period).astype(np.int64)
         return cls(taps, np.tile(kernel.astype(np.float32), (len(centers), 1)))
 
-    def apply(self, array: np.ndarray, axis: int, out: np.ndarray | None = None) -> np.ndarray:
+    def apply(
+        self, array: np.ndarray, axis: int, out: np.ndarray | None = None, as_stored: bool = False
+    ) -> np.ndarray:
+        """`as_stored` reads small integers without a copy, by a kernel that each type compiles."""
         before, after = array.shape[:axis], array.shape[axis + 1 :]
         if out is None:
             out = np.empty((*before, len(self.taps), *after), np.float32)
         outer = math.prod(before)
         rows, wide = out.reshape(outer, len(self.taps), -1), math.prod(after) >= 16
-        kind = _READ_AS.get(array.dtype) if wide and array.size > _LARGE else None
+        kind = _READ_AS.get(array.dtype) if wide and as_stored else None
         source = np.ascontiguousarray(array.view(kind) if kind else array, kind or np.float32)
         source = source.reshape(outer, array.shape[axis], -1)
         if wide:
@@ -56,6 +59,31 @@ class AxisFilter:
         return out
 
 
+def _in_pieces(
+    array: np.ndarray, z: AxisFilter | None, y: AxisFilter, x: AxisFilter, out: np.ndarray | None
+) -> np.ndarray:
+    """A large volume, through pieces that stay in the cache. Fresh memory costs more than sums."""
+    depth, count = len(array), len(z.taps) if z else len(array)
+    if out is None:
+        out = np.empty((count, len(y.taps), len(x.taps)), np.float32)
+    planes = out if count >= depth else np.empty((depth, *out.shape[1:]), np.float32)
+    slices, rows = 1 + _PIECE // (len(y.taps) * array.shape[2]), 1 + _PIECE // (depth * len(x.taps))
+
+    def across(at: int) -> None:
+        x.apply(
+            y.apply(array[at : at + slices], 1, as_stored=True), 2, planes[:depth][at : at + slices]
+        )
+
+    list(side_by_side(across, range(0, depth, slices)))
+    if z is not None:
+
+        def along(at: int) -> None:
+            out[:, at : at + rows] = z.apply(planes[:depth, at : at + rows], 0)
+
+        list(side_by_side(along, range(0, len(y.taps), rows)))
+    return out
+
+
 def apply_filters(
     array: np.ndarray, filters: Sequence[AxisFilter | None], out: np.ndarray | None = None
 ) -> np.ndarray:
@@ -63,9 +91,9 @@ def apply_filters(
 
     `out` takes the result of the last filter.
     """
+    if array.ndim == len(filters) == 3 and array.size > _LARGE and filters[1] and filters[2]:
+        return _in_pieces(array, filters[0], filters[1], filters[2], out)
     steps = [(axis, one) for axis, one in enumerate(filters) if one is not None]
-    if array.ndim == 3 and array.size > _LARGE:  # along y first, whose taps share the cache
-        steps.sort(key=lambda step: step[0] != 1)
     for number, (axis, one) in enumerate(steps, 1):
         array = one.apply(array, axis, out if number == len(steps) else None)
     return np.ascontiguousarray(array, np.float32)

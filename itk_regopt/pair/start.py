@@ -16,7 +16,7 @@ from itk_regopt.transforms.linear import Linear
 
 _SCALES = (1.0, 0.85, 1 / 0.85)
 _JUDGING_SAMPLES = 100_000
-_SLAB = 1 << 22  # voxels at a time
+_MANY = 1 << 22  # of more voxels, a slice at a time stays in the cache
 _REFINED = 3  # how many of the best starts are optimized before one is chosen
 
 
@@ -36,7 +36,7 @@ def _box_center(image: Image, mask: Image | None) -> np.ndarray:
 def _mass_center(image: Image, mask: Image | None) -> np.ndarray:
     least = (image.array if mask is None else image.array[mask.array]).min()
     parts = []
-    step = 1 + _SLAB * len(image.array) // image.array.size
+    step = 1 if image.array.size > _MANY and image.grid.dim == 3 else len(image.array)
     for at in range(0, len(image.array), step):
         mass = np.subtract(image.array[at : at + step], least, dtype=np.float32)
         parts.append(_profiles(mass if mask is None else mass * mask.array[at : at + step]))

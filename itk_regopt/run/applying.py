@@ -9,7 +9,7 @@ import numpy as np
 
 from itk_regopt.elastix import stock
 from itk_regopt.elastix.links import geometry_keys, word_of
-from itk_regopt.elastix.transform_maps import all_native, linked, read_start
+from itk_regopt.elastix.transform_maps import all_native, linked
 from itk_regopt.errors import InputError
 from itk_regopt.images import resampling
 from itk_regopt.images.geometry import Grid, Image
@@ -68,7 +68,7 @@ def _on_engine(
     request: Request, saved: Saved, image: Image | None, like: Grid | None, output: Output, log: Log
 ) -> _Writers:
     known = saved.grid or (image.grid if image and request.inverse else like)
-    transform = read_start(saved.path, known).transform
+    transform = saved.start(known).transform
     if transform is None:
         raise InputError("A series' transform cannot be inverted here. Use `itk-regopt export`.")
     if request.inverse:

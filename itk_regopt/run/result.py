@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from itk_regopt.elastix.links import Link, links_of
-from itk_regopt.elastix.transform_maps import numbered, read_start, write_chain
+from itk_regopt.elastix.transform_maps import numbered, write_chain
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.resampling import displacement_field, jacobian_determinant
@@ -89,7 +89,7 @@ class RegistrationResult:
                 f"'{saved.path}' does not tell the fixed image's grid. Give that image."
             )
         with threads_of():
-            start = read_start(saved.path, grid)
+            start = saved.start(grid)
         if start.transform is None or start.transform.dim != grid.dim:
             raise InputError(f"'{saved.path}' holds no transform between two {grid.dim}D images.")
         other = grid if moving is None else with_channels(moving, "moving image").grid

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from itk_regopt.elastix.links import grid_in
-from itk_regopt.elastix.transform_maps import is_itk_file, read_chain
+from itk_regopt.elastix.transform_maps import Start, is_itk_file, read_chain, read_start, start_in
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import FilePath
@@ -26,6 +26,10 @@ class Saved(NamedTuple):
         """A transform file, or the last one in the output folder of a run."""
         path = transform_file(Path(path))
         return cls(path, [], [path]) if is_itk_file(path) else cls(path, *read_chain(path))
+
+    def start(self, grid: Grid | None) -> Start:
+        """The chain. `grid` is the fixed image's, for files that do not tell it."""
+        return start_in(self.path, self.maps, grid) if self.maps else read_start(self.path, grid)
 
     @property
     def grid(self) -> Grid | None:
