@@ -6,6 +6,7 @@ Vectors and sizes are ordered x, y, z as in ITK; arrays are indexed [z, y, x].
 from __future__ import annotations
 
 import itertools
+import math
 import zlib
 from dataclasses import dataclass
 from functools import cached_property
@@ -71,9 +72,9 @@ class Grid:
         """The shape of an array on this grid."""
         return self.size[::-1]
 
-    @property
+    @cached_property
     def count(self) -> int:
-        return int(np.prod(self.size, dtype=np.int64))
+        return math.prod(self.size)
 
     @property
     def extent(self) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Images on another grid, through any map of points."""
 
-import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -187,18 +185,23 @@ def covered(region: Image, grid: Grid, move: Mover) -> np.ndarray:
 
 def values_at(image: Image, points: np.ndarray, order: int = 1) -> np.ndarray:
     """The image at (..., dim) physical points, by order 0 or 1, and NaN outside it."""
-    index = np.nan_to_num(np.moveaxis(image.grid.index(points), -1, 0)[::-1])
-    sides = []
-    for along, count in zip(index, image.grid.shape, strict=True):
-        along = np.clip(along + (order == 0) / 2, 0, count - 1)
+    grid = image.grid
+    index = np.ascontiguousarray(np.moveaxis(grid.index(points), -1, 0))
+    inside, stride = np.ones(index.shape[1:], bool), 1
+    places, shares = [np.zeros(inside.shape, np.intp)], list[np.ndarray]()
+    for along, count in zip(index, grid.size, strict=True):
+        inside &= (along >= -0.5) & (along < count - 0.5)
+        along = np.fmin(np.fmax(along + (order == 0) / 2, 0), count - 1)
         below = along.astype(np.intp)
-        above = np.minimum(below + 1, count - 1)
-        sides.append(
-            [(below, 1 - along + below), (above, along - below)] if order else [(below, 1.0)]
-        )
-    values = np.zeros(index.shape[1:])
+        sides = [below, np.minimum(below + 1, count - 1)][: order + 1]
+        places = [place + side * stride for side in sides for place in places]
+        shares, stride = [*shares, along - below], stride * count
+    array = image.array
+    values = [array.take(p) if array.flags.c_contiguous else array.flat[p] for p in places]
     with np.errstate(invalid="ignore"):
-        for corner in itertools.product(*sides):
-            places, shares = zip(*corner, strict=True)
-            values += image.array[places] * math.prod(shares)
-    return np.where(image.grid.contains(points) & np.isfinite(values), values, np.nan)
+        for share in shares if order else ():
+            values = [
+                a + share * np.subtract(b, a, dtype=float)
+                for a, b in zip(values[::2], values[1::2], strict=True)
+            ]
+    return np.where(inside & np.isfinite(values[0]), values[0].astype(float), np.nan)

@@ -94,7 +94,18 @@ class Alignment:
         return transform.move(cloud).physical().reshape(points.shape)
 
     def moved(self, points: np.ndarray) -> np.ndarray:
-        return self._through(self.forward, points)
+        return self._moved_sample if points is self.sample else self._through(self.forward, points)
+
+    @cached_property
+    def _moved_sample(self) -> np.ndarray:
+        return self._through(self.forward, self.sample)
+
+    @cached_property
+    def _at_sample(self) -> dict[str, np.ndarray]:
+        return {
+            "fixed": values_at(self.fixed, self.sample),
+            "after": self._moving_at(self._moved_sample),
+        }
 
     def _started(self, points: np.ndarray) -> np.ndarray:
         return points if self.start is None else self._through(self.start, points)
@@ -109,7 +120,7 @@ class Alignment:
     def _windows(self) -> list[tuple[float, float]]:
         if self.window:
             return [self.window] * 2
-        a, b = values_at(self.fixed, self.sample), self._moving_at(self.moved(self.sample))
+        a, b = self._at_sample.values()
         if np.isfinite(b).mean() < 0.02:
             b = values_at(self.moving, sample_points(self.moving.grid, None, len(a)))
         else:
@@ -119,7 +130,9 @@ class Alignment:
     def grey(self, which: Literal["fixed", "before", "after"], points: np.ndarray) -> np.ndarray:
         """The fixed image, or the moving one before or after, from 0 to 1; NaN outside it."""
         low, high = self._windows[which != "fixed"]
-        if which == "fixed":
+        if points is self.sample and which != "before":
+            values = self._at_sample[which]
+        elif which == "fixed":
             values = values_at(self.fixed, points)
         else:
             values = self._moving_at((self.moved if which == "after" else self._started)(points))
