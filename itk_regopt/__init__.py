@@ -6,7 +6,7 @@ The public names are those in `__all__` here, and in `inputs`, `optimizers`, `re
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from itk_regopt.api.elastix import elastix_registration_method, parameter_map

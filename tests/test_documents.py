@@ -6,9 +6,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from tutorials import follow
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+TUTORIALS = [page for page in PAGES if page.name.startswith("tutorial-")]
 EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if "slicer" not in path.name]
 
 
@@ -16,7 +18,21 @@ def python_of(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if python_of(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+def test_tutorials_print_what_they_show(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    _, outputs = follow(page)
+    assert len(outputs) == page.read_text("utf-8").count("```text") > 0
+    for shown, real in outputs:
+        shown, real = (re.split(r" *(\d+\.\d+)", text) for text in (shown, real))
+        assert real[::2] == shown[::2]
+        numbers = [float(number) for number in real[1::2]]  # another CPU takes another path
+        assert numbers == pytest.approx([float(n) for n in shown[1::2]], rel=0.05, abs=0.25)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if python_of(p) and p not in TUTORIALS], ids=lambda page: page.name
+)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(python_of(page), page.name, "exec"), {"__name__": "__main__"})

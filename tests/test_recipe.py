@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import itk_regopt
 from itk_regopt.settings.presets import FOLDER
 
@@ -43,6 +45,7 @@ assert values[0] != values[1] and itk.HeavyBallOptimizer.New().GetMomentum() == 
 """
 
 
+@pytest.mark.slow
 def test_an_optimizer_reaches_all_doors_with_one_file_and_two_edits(tmp_path):
     package = shutil.copytree(Path(itk_regopt.__file__).parent, tmp_path / "itk_regopt")
     shutil.copytree(FOLDER, package / "parameter_maps", dirs_exist_ok=True)

@@ -36,7 +36,14 @@ from itk_regopt.transforms.fields import in_itk
 
 
 def parameter_map(name: FilePath) -> dict[str, list[str]]:
-    """A preset, or a text or TOML file, as `ParameterObject.AddParameterMap` takes it."""
+    """A preset, or a text or TOML file, as `ParameterObject.AddParameterMap` takes it.
+
+    Returns:
+        Each key with its list of words.
+
+    Raises:
+        InputError: There is no such preset or file, or the file is malformed.
+    """
     return {key: list(words) for key, words in presets.load(name).items()}
 
 

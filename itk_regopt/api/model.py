@@ -53,6 +53,10 @@ class MotionModel:
 
     A time is a frame number from 0, and may be fractional. In a cyclic model it wraps around.
     The time "mean" stands for each point's mean position. `times` defaults to all frames.
+
+    Points are physical LPS coordinates, and lengths are in the images' unit, usually mm. Images may
+    be files, ITK or SimpleITK images, or arrays on the frames' grid. Every method raises
+    `InputError` for a time outside the series, and for an input that lies outside the frames.
     """
 
     history: list[Progress]
@@ -89,33 +93,56 @@ class MotionModel:
 
     @property
     def frame_count(self) -> int:
+        """The number of frames."""
         return len(self._maps.time.stamps)
 
     @property
     def cyclic(self) -> bool:
+        """Whether the last frame is followed by the first."""
         return self._maps.time.cyclic
 
     # Points
 
     def map_points(self, points: ArrayLike, source: Time, target: Time) -> np.ndarray:
-        """Where (N, dim) physical LPS points of time `source` are at time `target`."""
+        """Where (N, dim) physical LPS points of time `source` are at time `target`.
+
+        Returns:
+            An (N, dim) float64 array, in mm.
+
+        Raises:
+            InputError: The array is not (N, dim), or not finite.
+        """
         with threads_of():
             between = self._between(source, target)
             return between.map_points(checked_points(points, self._maps.grid.dim))
 
     def trajectories(self, points: PointsSource, source: Time, times: Times = None) -> np.ndarray:
-        """The (times, N, dim) paths of points, which are an array or a file."""
+        """The (times, N, dim) paths of points, which are an array or a file.
+
+        Returns:
+            Positions in mm.
+        """
         start = self._points(points)
         return np.array([self.map_points(start, source, time) for time in self._times(times)])
 
     def amplitudes(self, points: PointsSource, source: Time, times: Times = None) -> np.ndarray:
-        """(N, dim + 1): each path's range along each axis, and then its longest chord."""
+        """(N, dim + 1): each path's range along each axis, and then its longest chord.
+
+        Returns:
+            Lengths in mm.
+        """
         return measures.amplitudes(self.trajectories(points, source, times))
 
     def landmark_errors(self, landmarks: Iterable[PointsSource], times: Times = None) -> np.ndarray:
         """Errors [r, t, i]: how far landmark i, carried from time r, ends from its place at t.
 
         `landmarks` holds an array or a file for each time, matched by row.
+
+        Returns:
+            A (times, times, N) array of distances in mm.
+
+        Raises:
+            InputError: The sets differ in size, or there is not one for each time.
         """
         sets, when = (
             [self._points(one) for one in matched_points(landmarks, repeat(self._maps.grid))],
@@ -149,6 +176,10 @@ class MotionModel:
         """Each structure's `volumes` and `centres` over time. Neither jumps by voxels.
 
         The keys are a label image's values, or else the structures' names.
+
+        Returns:
+            For each structure, (times,) volumes in mm³ (in 2D, areas) and (times, dim) centres in
+            mm.
         """
         given = self._labels(labels)
         parts = {
@@ -166,7 +197,11 @@ class MotionModel:
             }
 
     def track_mesh(self, mesh: FilePath, source: Time, times: Times = None) -> Track:
-        """The `volumes` and `centres` of a surface file. An open one has its points' mean only."""
+        """The `volumes` and `centres` of a surface file. An open one has its points' mean only.
+
+        Returns:
+            (times,) volumes in mm³, NaN for an open surface, and (times, 3) centres in mm.
+        """
         surface = self._mesh(mesh)
         paths = self.trajectories(surface.points, source, times)
         if measures.is_closed(surface.points, surface.triangles):
@@ -186,6 +221,12 @@ class MotionModel:
         """A 0/1 image of all that a structure covers: one `label`, by number or name, or all.
 
         By default it takes four steps from each frame to the next.
+
+        Returns:
+            An `itk.Image` of unsigned bytes, on the labels' grid.
+
+        Raises:
+            InputError: There is no such label.
         """
         given = self._labels(labels, source).only(words_of(label))
         return to_itk(self._union(given.union(), source, times))
@@ -197,6 +238,12 @@ class MotionModel:
 
         They are measured on the reference's grid, for each structure that both have: by its
         number if both are label images or one has no names, and else by its name.
+
+        Returns:
+            For each structure, `dice`, and `hausdorff`, `hausdorff_95` and `mean_distance` in mm.
+
+        Raises:
+            InputError: The two have no structure in common.
         """
         given, truth = self._labels(labels), self._labels(reference, target, "reference")
         numbered = _as_one_image(labels, given) and _as_one_image(reference, truth)
@@ -241,6 +288,12 @@ class MotionModel:
         """The series' image at any time: its two nearest frames, moved there and blended.
 
         At "mean" it is the mean-position image, of all frames. Its pixels are float.
+
+        Returns:
+            An `itk.Image`.
+
+        Raises:
+            InputError: These are not the model's frames, in its order.
         """
         weights = tracking.frame_weights(self._maps.time, time)
         return self._blended(self._series(frames), weights, time, interpolation)
@@ -248,28 +301,48 @@ class MotionModel:
     def corrected(
         self, frames: SeriesSource, target: Time, *, interpolation: str = "linear"
     ) -> list[Any]:
-        """The motion-corrected series: each frame, moved to time `target`, with float pixels."""
+        """The motion-corrected series: each frame, moved to time `target`, with float pixels.
+
+        Returns:
+            An `itk.Image` for each frame.
+        """
         series = self._series(frames)
         return [self._blended(series, row, target, interpolation) for row in np.eye(len(series))]
 
     # Maps
 
     def transform(self, source: Time, target: Time) -> Any:
-        """The ITK transform that takes points of time `source` to time `target`."""
+        """The ITK transform that takes points of time `source` to time `target`.
+
+        Returns:
+            An `itk.CompositeTransform`, or one linear transform for a linear model.
+        """
         return to_itk_transform(self._between(source, target), self._maps.grid)
 
     def displacement_field(self, source: Time, target: Time) -> Any:
-        """The vector from each voxel at time `source` to its place at `target`."""
+        """The vector from each voxel at time `source` to its place at `target`.
+
+        Returns:
+            An `itk.Image` of float LPS vectors, in mm.
+        """
         return to_itk(self._field(source, target))
 
     def jacobian_determinant(self, source: Time, target: Time) -> Any:
-        """Each voxel's change of volume from `source` to `target`. At or below 0, the map folds."""
+        """Each voxel's change of volume from `source` to `target`. At or below 0, the map folds.
+
+        Returns:
+            A float `itk.Image`; 1 is no change.
+        """
         with threads_of():
             move = self._between(source, target).move
             return to_itk(resampling.jacobian_determinant(move, self._maps.grid))
 
     def inverse_consistency(self, source: Time, target: Time) -> Any:
-        """How far each voxel at `source` ends from its start, when it goes to `target` and back."""
+        """How far each voxel at `source` ends from its start, when it goes to `target` and back.
+
+        Returns:
+            A float `itk.Image` of distances in mm.
+        """
         with threads_of():
             return to_itk(tracking.inverse_consistency(self._maps, source, target))
 
@@ -325,7 +398,11 @@ class MotionModel:
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        """Read a model that `save` wrote. An unfinished one gives a warning."""
+        """Read a model that `save` wrote. An unfinished one gives a warning.
+
+        Raises:
+            InputError: The file is damaged, or of a later format version.
+        """
         model = cls(read_model(path))
         if not model.finished:
             message = f"The run that made '{path}' was stopped early. Repeat it for full accuracy."

@@ -75,13 +75,15 @@ def register(
     """Find the map from the fixed image's points to the moving image's.
 
     Args:
-        fixed, moving: 2D or 3D images: paths, `itk.Image`s, SimpleITK images or NumPy arrays.
-            Lists of images, or images with channels, are compared pair by pair: by the one
-            similarity of a preset, or each by its own entry of `Metric`.
+        fixed: A 2D or 3D image: a file, a DICOM folder, an `itk.Image`, a SimpleITK image or a [z,
+            y, x] array. Lists of images, or images with channels, are compared pair by pair: by the
+            one similarity of a preset, or each by its own entry of `Metric`.
+        moving: The image to align with it, in any of those forms.
         preset: A preset's name, a parameter file, a parameter map, or a list of them to run in
             turn. A map that needs what the engine lacks runs in stock elastix.
-        fixed_mask, moving_mask: Only their non-zero voxels count. They may lie on any grid.
-        optimizer: Short for an override of `Optimizer`.
+        fixed_mask: An image or structures, on any grid. Only its non-zero voxels count.
+        moving_mask: The same for the moving image.
+        optimizer: A name such as "lbfgs"; short for an override of `Optimizer`.
         metric: Your own similarity, in place of each stage's: `metric(fixed, moving)` gets two
             arrays of sampled intensities, and returns the value to minimize and its derivative by
             each moving intensity.
@@ -89,11 +91,20 @@ def register(
         pyramid: An ITK pyramid filter. The levels are then the images that it gives.
         initial_transform: An ITK transform, its file, an elastix TransformParameters file, or an
             earlier result. The result includes it.
-        fixed_points, moving_points: Partners for `CorrespondingPointsEuclideanDistanceMetric`.
-        seed: Replaces the presets' `RandomSeed`.
+        fixed_points: (N, dim) LPS points in mm, or their file, for
+            `CorrespondingPointsEuclideanDistanceMetric`.
+        moving_points: Their partners, matched by row.
+        seed: Seeds the random samples, in place of the preset's `RandomSeed`.
         threads: By default, ITK's global number. The result does not depend on it.
         callback: Gets a `Progress` after each iteration, and cancels the run by returning True.
         progress: Whether a long run reports on standard error.
+
+    Returns:
+        The map, with the record of the run. After a cancel or Ctrl-C, `finished` is false.
+
+    Raises:
+        InputError: An input or a setting cannot be used. The message names the remedy.
+        RegistrationError: The run began and could not go on, as when the overlap is lost.
     """
     pair = load_channels((fixed, moving), (fixed_mask, moving_mask), (fixed_points, moving_points))
     dim = pair.fixed.grid.dim

@@ -125,16 +125,31 @@ def register_sequence(
     """Find the motion model of a 2D+t or 3D+t series.
 
     Args:
-        frames: A list of images in the order of time, one image with a time axis, or a folder.
-        preset: A preset's name, a parameter file or a parameter map. In a list of them, each
-            starts from the one before, and all but the last are linear, as "rigid-series" is.
+        frames: A list of images in the order of time, one image with a time axis, a folder of
+            images or DICOM files, or what `read_series` returns.
+        preset: A preset's name, a parameter file or a parameter map. In a list of them, each starts
+            from the one before, and all but the last are linear, as "rigid-series" is.
         cyclic: Whether the last frame is followed by the first, as in breathing or a heartbeat.
-        mask: Only its non-zero voxels count. Let it cover the structure in all frames.
+        mask: An image or structures. Only its non-zero voxels count, so let it cover the structure
+            in all frames.
         times: The frames' time stamps, in any unit; by default the file's, or else even ones.
         period: The length of a cycle in that unit; by default one usual step past the last frame.
-        features: "sift" to find features, or known ones: (N, dim) points for each frame, matched
-            by row. They pull on the model, so do not judge the model by them.
-        optimizer, overrides, pyramid, seed, threads, callback, progress: As for `register`.
+        features: "sift" to find features, or known ones: (N, dim) LPS points in mm for each frame,
+            matched by row. They pull on the model, so do not judge the model by them.
+        optimizer: A name such as "lbfgs"; short for an override of `Optimizer`.
+        overrides: Keys that replace the preset's.
+        pyramid: An ITK pyramid filter. The levels are then the images that it gives.
+        seed: Seeds the random samples, in place of the preset's `RandomSeed`.
+        threads: By default, ITK's global number. The result does not depend on it.
+        callback: Gets a `Progress` after each iteration, and cancels the run by returning True.
+        progress: Whether a long run reports on standard error.
+
+    Returns:
+        The motion between any two times. After a cancel or Ctrl-C, `finished` is false.
+
+    Raises:
+        InputError: An input or a setting cannot be used. The message names the remedy.
+        RegistrationError: The run began and could not go on, as when the overlap is lost.
     """
     series = as_series(frames)
     levels = None if pyramid is None else Pyramid.of(pyramid, series.grid.dim)

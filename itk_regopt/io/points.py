@@ -213,11 +213,21 @@ def read_points(
     one_based: bool = False,
     coordinates: str | None = None,
 ) -> np.ndarray:
-    """Read (N, dim) LPS points.
+    """Read a point file of elastix, a spreadsheet, VTK or 3D Slicer.
 
-    `coordinates` is "lps" (the default), "ras" or "index", for files that do not say. Indices need
-    `image`, and count from 1 if `one_based`. With a 2D `image`, a z column of zeros is dropped.
     Points that have not been placed in Slicer are left out, with a warning.
+
+    Args:
+        path: A .txt, .csv, .vtk, .fcsv or .mrk.json file.
+        image: The image that indices refer to. If it is 2D, a z column of zeros is dropped.
+        one_based: Whether indices count from 1, as DIR-Lab's do.
+        coordinates: "lps" (the default), "ras" or "index", for files that do not say.
+
+    Returns:
+        (N, dim) LPS points, in mm.
+
+    Raises:
+        InputError: The file is damaged, or contradicts an option.
     """
     return as_points(Path(path), image, one_based=one_based, coordinates=coordinates)
 
@@ -238,7 +248,16 @@ def read_point_labels(path: FilePath) -> list[str] | None:
 
 
 def write_points(points: ArrayLike, path: FilePath, labels: Sequence[str] | None = None) -> None:
-    """Write LPS points as .txt (elastix) or .vtk, or with labels as .csv, .fcsv or .mrk.json."""
+    """Write LPS points as .txt (elastix) or .vtk, or with labels as .csv, .fcsv or .mrk.json.
+
+    Args:
+        points: (N, 2) or (N, 3) LPS points, in mm.
+        path: Its suffix names the format.
+        labels: A name for each point.
+
+    Raises:
+        InputError: The format cannot hold labels, or their number differs.
+    """
     values, suffix = _checked(points, "The point array"), Path(path).suffix.lower()
     count, dim = values.shape
     names = [str(n) for n in (range(1, count + 1) if labels is None else labels)]

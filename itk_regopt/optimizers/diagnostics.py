@@ -37,6 +37,13 @@ def check_derivatives(
 
     Choose an `x` where the gradient is not zero. A Gauss-Newton matrix is not the Hessian, and
     shows an error wherever the residuals are not zero.
+
+    Returns:
+        The relative `gradient_error` and `curvature_error`, and `ok` if both are within
+        `tolerance`.
+
+    Raises:
+        InputError: There is no derivative to check.
     """
     objective = fun if isinstance(fun, Objective) else Functions(fun, args, jac, hess, hessp)
     if not objective.has_gradient:

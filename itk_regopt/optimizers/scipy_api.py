@@ -37,6 +37,12 @@ def minimize(
     `success` means that no entry of the gradient exceeds the option `gtol`, whose default is `tol`
     or else 1e-5. Missing derivatives are taken by differences. The result also holds `stop` and
     `history`. `callback(x)` or `callback(intermediate_result)` may raise StopIteration.
+
+    Returns:
+        A `scipy.optimize.OptimizeResult`.
+
+    Raises:
+        InputError: The method or an option is unknown, or there are bounds or constraints.
     """
     from scipy.optimize import OptimizeResult
 

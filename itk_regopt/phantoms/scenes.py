@@ -38,8 +38,16 @@ def breathing_phantom(
 ) -> Phantom:
     """A thorax CT of 360 × 360 × 300 mm over one breath, which starts at end-exhale.
 
-    The diaphragm descends by `amplitude` mm, and returns along another path.
-    `noise` is a standard deviation in Hounsfield units.
+    Args:
+        size: The voxels along x, y and perhaps z. Two numbers give a coronal slice.
+        frames: The number of frames in the breath.
+        amplitude: How far the diaphragm descends, in mm. It returns along another path.
+        noise: A standard deviation, in Hounsfield units.
+        seed: Of the texture and the noise.
+
+    Returns:
+        A phantom with its `series`, (frames, N, dim) `landmarks` in mm, the label image `tumour` of
+        frame 0, and the true `map_points(points, source, target)`.
     """
     grid = checked_grid(size, (360, 360, 300), frames, amplitude, noise)
     rng = np.random.default_rng(seed)

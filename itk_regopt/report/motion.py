@@ -70,9 +70,14 @@ def write_motion_report(
     """Write one self-contained HTML page about a model, and return the warnings that it shows.
 
     Args:
+        path: The page's file.
+        model: What `register_sequence` returned.
         frames: The registered series, in any form that `register_sequence` takes.
         points: Landmarks to judge the model by: one set for each frame, matched by row.
         mask: The measures and warnings then cover only its non-zero voxels.
+
+    Raises:
+        InputError: These are not the model's frames.
     """
     protect_inputs([frames, points, mask], [path])
     series = _series_of(model, frames)

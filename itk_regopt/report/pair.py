@@ -33,9 +33,16 @@ def write_pair_report(
     """Write one self-contained HTML page about a result, and return the warnings that it shows.
 
     Args:
-        fixed, moving: The registered images, in any form that `register` takes.
-        fixed_points, moving_points: Landmarks to judge the result by, matched by row.
+        path: The page's file.
+        result: What `register` returned.
+        fixed: Its fixed image, in any form that `register` takes.
+        moving: Its moving image.
+        fixed_points: Landmarks to judge the result by: (N, dim) LPS points in mm, or their file.
+        moving_points: Their partners, matched by row.
         fixed_mask: The measures and warnings then cover only its non-zero voxels.
+
+    Raises:
+        InputError: The images are not on the grids of the result.
     """
     protect_inputs([fixed, moving, fixed_points, moving_points, fixed_mask], [path])
     images = (

@@ -75,12 +75,18 @@ class RegistrationResult:
     def load(
         cls, path: FilePath, fixed: ImageSource | None = None, moving: ImageSource | None = None
     ) -> Self:
-        """Read a TransformParameters, .tfm or .h5 file, a displacement field, or the
-        output folder of a run.
+        """Read the result that a transform file or the output folder of a run holds.
 
-        The `fixed` image gives the grid of `resample` and the fields. An ITK transform file holds
-        none, and needs it. The `moving` image gives that of `inverse`, by default the same one.
         The record of the run is not in these files.
+
+        Args:
+            path: A TransformParameters, .tfm or .h5 file, a displacement field, or a folder.
+            fixed: The image whose grid `resample` and the fields get. An ITK transform file holds
+                no grid, and needs it.
+            moving: The image whose grid `inverse` gets; by default the fixed one.
+
+        Raises:
+            InputError: The run is unfinished, or the grid is unknown.
         """
         saved = Saved.at(path)
         grid = saved.grid if fixed is None else with_channels(fixed, "fixed image").grid
@@ -112,7 +118,14 @@ class RegistrationResult:
         return to_itk_transform(self._map, self._fixed_grid)
 
     def map_points(self, points: ArrayLike) -> np.ndarray:
-        """Take (N, dim) physical LPS points of the fixed image to the moving image."""
+        """Take (N, dim) physical LPS points of the fixed image to the moving image.
+
+        Returns:
+            An (N, dim) float64 array, in mm.
+
+        Raises:
+            InputError: The array is not (N, dim), or not finite.
+        """
         with threads_of():
             return self._map.map_points(checked_points(points, self._fixed_grid.dim))
 
@@ -126,16 +139,29 @@ class RegistrationResult:
     ) -> Any:
         """An image of the moving space as an `itk.Image` on the fixed grid, in its own pixel type.
 
-        `interpolation` is "nearest" (for labels), "linear", "quadratic" or "cubic"; `fill` is the
-        value outside the image. Channels, as of colour, are kept. `like` is an image of the fixed
-        space whose grid the result gets instead.
+        Args:
+            image: A file, an ITK or SimpleITK image, or an array on the moving grid. Channels, as
+                of colour, are kept.
+            interpolation: "nearest" (for labels), "linear", "quadratic" or "cubic".
+            fill: The value outside the image.
+            like: An image of the fixed space whose grid the result gets instead.
+
+        Returns:
+            An `itk.Image`. Integers are rounded and clipped.
+
+        Raises:
+            InputError: The image has another dimension, or its type cannot hold `fill`.
         """
         source = with_channels(image, "image", self._moving_grid)
         grid = self._fixed_grid if like is None else with_channels(like, "image `like`").grid
         return warped(source, grid, self._map.move, interpolation, fill)
 
     def displacement_field(self) -> Any:
-        """The vector from each fixed voxel to its place in the moving image, as an `itk.Image`."""
+        """The vector from each fixed voxel to its place in the moving image, as an `itk.Image`.
+
+        Returns:
+            Float LPS vectors in mm, on the fixed grid.
+        """
         with threads_of():
             return to_itk(displacement_field(self._map.move, self._fixed_grid))
 
@@ -150,6 +176,12 @@ class RegistrationResult:
         It is exact for a linear map, and the symmetric model finds a B-spline with the run.
         Otherwise, or if that is too coarse, it is a dense field. It holds where the fixed image
         maps to; where the map folds there is no inverse, and `residual.max` shows it.
+
+        Returns:
+            A result whose fixed and moving images have changed places.
+
+        Raises:
+            InputError: A linear map collapses space.
         """
         inverse = copy.copy(self)
         vars(inverse).pop("transform", None)
@@ -165,6 +197,9 @@ class RegistrationResult:
         """Write the map as an ITK .tfm or .h5 file, or as a .txt file for transformix.
 
         The earlier stages of NAME.txt go beside it, as NAME.initial.N.txt.
+
+        Raises:
+            InputError: The suffix is none of these, or the file cannot be written.
         """
         path = Path(path)
         if path.suffix in (".tfm", ".h5"):

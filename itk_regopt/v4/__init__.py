@@ -17,7 +17,7 @@ __all__ = [
 ]
 
 globals().update(_OPTIMIZERS)
-__all__ += [*_OPTIMIZERS]
+vars()["__all__"] += _OPTIMIZERS  # tools that read the source take only literal names
 
 if TYPE_CHECKING:
 

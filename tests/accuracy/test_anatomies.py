@@ -10,7 +10,7 @@ from itk_regopt import register
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.resampling import resample
 
-pytestmark = pytest.mark.usefixtures("data")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("data")]
 
 
 def mean_score(name, preset="ascg-bspline", cases=slice(None)):

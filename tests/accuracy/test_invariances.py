@@ -18,7 +18,7 @@ PHANTOM = breathing_phantom((112, 112), frames=4)
 GRID, POINTS = PHANTOM.series.grid, PHANTOM.landmarks[0]
 LINEAR = "TranslationTransform", "EulerTransform", "AffineTransform", "EulerStackTransform"
 TOLERANCE = 0.25
-pytestmark = pytest.mark.filterwarnings("ignore:.*NaN or infinite voxels")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*NaN or infinite voxels")]
 
 
 def framed(image, low, high):

@@ -6,6 +6,8 @@ from support import mean_distance
 import itk_regopt
 from itk_regopt.io.images import as_image
 
+pytestmark = pytest.mark.slow
+
 
 def indices(trials):
     return [

@@ -8,6 +8,8 @@ import itk_regopt
 from itk_regopt.images.geometry import Image, Series
 from itk_regopt.phantoms.scenes import breathing_phantom, jumping_phantom, sliding_phantom
 
+pytestmark = pytest.mark.slow
+
 
 def pair_error(phantom, preset, frame=1, moving=None, **options):
     result = itk_regopt.register(

@@ -6,7 +6,7 @@ import series_cases as cases
 
 from itk_regopt import register_sequence
 
-pytestmark = [
+pytestmark = [pytest.mark.slow, []
     pytest.mark.usefixtures("data"),
     pytest.mark.filterwarnings("error::itk_regopt.RegistrationWarning"),
 ]

@@ -5,6 +5,8 @@ import pytest
 from swap import ASCG, ours, pair_trial
 from swap_cases import CORE, run
 
+pytestmark = pytest.mark.slow
+
 STOCK = [2.18, 1.64, 6.09, 1.54, 1.77]
 """Stock elastix's errors on the cases, from `benchmarks/swap.py`."""
 

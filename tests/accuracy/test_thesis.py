@@ -3,6 +3,8 @@ import pytest
 from experiments import fair_case
 from scipy import ndimage
 
+pytestmark = pytest.mark.slow
+
 both = pytest.mark.parametrize("optimizer", ["nesterov-constant-1", "gauss-newton"])
 
 

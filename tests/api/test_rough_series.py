@@ -121,6 +121,7 @@ def test_a_still_lesion_keeps_its_size(dim):
 
 @pytest.mark.parametrize("optimizer", SPARSE)
 @pytest.mark.parametrize("preset", ["contrast-series", "sliding-4d"])
+@pytest.mark.slow
 def test_every_optimizer(preset, optimizer):
     case = uptake(2, 2) if preset == "contrast-series" else jumping(2, 3, 2, 2)
     keys = {"NumberOfSpatialSamples": 4000}

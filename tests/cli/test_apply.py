@@ -200,7 +200,7 @@ def test_a_mistake_is_named(words, message, tmp_path, monkeypatch, capsys):
     assert message in capsys.readouterr().err and os.listdir("out") == ["result.mha"]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="These clients call only .exe files there.")
+@pytest.mark.skipif(sys.platform == "win32", reason="these clients call only .exe files")
 def test_the_launchers_serve_the_calls_of_slicerelastix_and_pyelastix(tmp_path):
     def call(program, *words):
         foreign = os.environ | {"PYTHONHOME": str(tmp_path), "PYTHONPATH": str(tmp_path)}

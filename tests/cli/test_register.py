@@ -122,6 +122,7 @@ def test_the_report_judges_by_points_that_no_metric_uses(out):
     assert "landmark" in (out / "report.html").read_text("utf-8").lower()
 
 
+@pytest.mark.slow
 def test_only_a_child_process_loads_elastix(out):
     script = (
         "import sys; from itk_regopt.cli import main; code = main(sys.argv[1:]);"

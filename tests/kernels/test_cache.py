@@ -79,6 +79,7 @@ def test_processes_that_compile_at_once_keep_their_variants_apart(installed):
     ] * 4
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_mends_itself(installed):
     installed.run(MOMENTS)
     for file in installed.cached():

@@ -33,6 +33,7 @@ def run(code, launcher=""):
     return subprocess.run([sys.executable, "-c", code], **how)
 
 
+@pytest.mark.slow
 def test_the_plain_path_gives_the_same_bits():
     team, plain = run(REGISTER), run(WITHOUT_LAUNCHER + REGISTER, "plain")
     assert team.stdout == plain.stdout and "stands in" not in team.stderr + plain.stderr

@@ -46,6 +46,7 @@ def test_tol_bounds_and_interrupt():
 
 
 @pytest.mark.parametrize("name", optimizers.METHODS)
+@pytest.mark.slow
 def test_success_is_never_far_from_a_minimum(name):
     solved = set()
     for label, problem in mgh.PROBLEMS.items():

@@ -83,7 +83,7 @@ CONDITIONAL = """CheckNumberOfSamples DetectPadding PreventFolding AutomaticTran
     RotationSearchRange LeapLengthInVoxels ASCGNoiseReach MinimumStepInVoxels NoiseWindow SP_A
     RelativeValueTolerance RelativeStepTolerance RelativeGradientTolerance InitialStage
     RequireClearGain MaximumNumberOfRefinements AdaptTimeKnots SearchShifts NumberOfAlternations
-    NumberOfAlternationIterations MaximumNumberOfSeriesSamples"""
+    NumberOfAlternationIterations MaximumNumberOfSeriesSamples ASCGPatience"""
 """Guards, searches and stopping rules, which these images and short runs need not set off."""
 
 
@@ -135,6 +135,7 @@ def test_every_key_changes_the_plan_or_warns(name):
     "name",
     ["mi-ml-rigid", "ascg-bspline", "nesterov-elastic", "ascg-4d", "stock ascg-4d", "rigid-series"],
 )
+@pytest.mark.slow
 def test_what_changes_the_plan_reaches_the_result(name):
     parameters = MAPS[name] | CUBIC | BRIEF
     usual, silent = outcome(parameters, {}), []

@@ -146,6 +146,7 @@ def test_every_class_is_in_the_itk_namespace():
         assert getattr(itk, name) is getattr(v4, name)
 
 
+@pytest.mark.slow
 def test_importing_itk_loads_nothing_of_ours():
     script = """
 import sys, itk

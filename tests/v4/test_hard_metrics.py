@@ -37,6 +37,7 @@ pytestmark = pytest.mark.filterwarnings("error::itk_regopt.RegistrationWarning")
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("case", itk_examples.CASES)
+@pytest.mark.slow
 def test_the_cases_of_itks_examples(case, name, data):
     warnings.filterwarnings("ignore", ".*(has no effect|does not suit)")
     assert case(lambda **settings: ours(name, **settings)) < 1
@@ -171,6 +172,7 @@ def turned_scene(kind, before, after):
         ("QuaternionRigid", 170, 183),
     ],
 )
+@pytest.mark.slow
 def test_a_rotation_at_a_half_turn(kind, before, after, name):
     images, spots, answer, start = turned_scene(kind, before, after)
     metric = itk.MeanSquaresImageToImageMetricv4[Float3, Float3].New()
@@ -217,6 +219,7 @@ def least_jacobian(transform):
 
 @pytest.mark.parametrize("name", NAMES[:4])
 @pytest.mark.parametrize("kind", ["GaussianSmoothingOnUpdate", "BSplineSmoothingOnUpdate"])
+@pytest.mark.slow
 def test_a_smoothed_field_follows_the_motion_without_folds(kind, name):
     fixed, moving, truth, _ = shifted_pair([2, -1.5])
     field = field_on(fixed, kind)

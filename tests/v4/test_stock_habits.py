@@ -171,6 +171,7 @@ def test_stock_optimizers_answer_for_themselves():
     assert (stock.GetCurrentIteration(), alive.GetCurrentIteration()) == (2, 0)
 
 
+@pytest.mark.slow
 def test_itks_classes_are_as_before_once_our_optimizers_are_gone():
     code = """
 import gc, itk
