@@ -6,7 +6,8 @@ import series_cases as cases
 
 from itk_regopt import register_sequence
 
-pytestmark = [pytest.mark.slow, []
+pytestmark = [
+    pytest.mark.slow,
     pytest.mark.usefixtures("data"),
     pytest.mark.filterwarnings("error::itk_regopt.RegistrationWarning"),
 ]
