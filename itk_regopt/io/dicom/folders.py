@@ -55,8 +55,10 @@ def _warn(message: str) -> None:
 def _contents(source: FilePath) -> tuple[list[Slice], list[File], list[str]]:
     """The slices, the DICOM files of other kinds, and the names of all that are no slices."""
     slices, others, strays = dict[object, Slice](), [], []
+    last = None
     for path in visible_files(Path(source)) if os.path.isdir(source) else [Path(source)]:
-        file = File(path) if is_dicom(path) else None
+        file = File(path, last) if is_dicom(path) else None
+        last = file or last
         own = file.slices() if file and file.kind not in ("RTDOSE", "SEG") else []
         slices |= {(s.file.uid("SOPInstanceUID") or path, s.number, *s.position): s for s in own}
         if not own and path.name != "DICOMDIR":

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,12 +15,13 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.inputs import FilePath
+from itk_regopt.io.dicom.headers import IMPLICIT, PIXEL_TAG, Header, Variant
 from itk_regopt.io.files import read_bytes
 from itk_regopt.io.image_files import read_file
 from itk_regopt.io.integrity import check_size
 
 _KINDS = {"481.2": "RTDOSE", "481.3": "RTSTRUCT", "66.4": "SEG", "66.7": "SEG"}
-_PLAIN = {"1.2.840.10008.1.2": 8, "1.2.840.10008.1.2.1": 12}  # the bytes before the pixels' value
+_PLAIN = {IMPLICIT: 8, "1.2.840.10008.1.2.1": 12}  # the bytes before the pixels' value
 _PIXEL_KEYS = (
     *("Rows", "Columns", "SamplesPerPixel", "BitsAllocated", "BitsStored", "HighBit"),
     *("PixelRepresentation", "NumberOfFrames", "PixelData"),
@@ -50,17 +51,23 @@ def parsing(path: FilePath) -> Iterator[None]:
 class File:
     """A DICOM file, with its header."""
 
-    def __init__(self, path: FilePath) -> None:
-        import pydicom
+    def __init__(self, path: FilePath, like: File | None = None) -> None:
+        """`like` is a file of the same scan, if one is known. It only saves time."""
+        self.path, variant = Path(path), None
+        with parsing(path):
+            with suppress(Exception):  # pydicom has the last word on an odd file
+                variant = like._header.variant(self.path) if like else None
+            self._header: Header | Variant = variant or Header(self.path)
+        self.get = self._header.get
 
-        self.path = Path(path)
-        with parsing(path), open(path, "rb") as file:
-            self.header: Any = pydicom.dcmread(file, force=True, stop_before_pixels=True)
-            self._end = file.tell()
+    @property
+    def header(self) -> Any:
+        """The whole dataset before the pixels. For single attributes, `get` is faster."""
+        return self._header.dataset
 
     def uid(self, key: str) -> str:
         """From the raw value: pydicom warns of each malformed UID that it decodes."""
-        value = self.header.get_item(key).value if key in self.header else None
+        value = self._header.stored(key)
         return (value.decode("latin-1") if isinstance(value, bytes) else str(value or "")).strip(
             "\0 "
         )
@@ -70,54 +77,54 @@ class File:
         """RTDOSE, RTSTRUCT, SEG, or else its modality."""
         short = self.uid("SOPClassUID").removeprefix("1.2.840.10008.5.1.4.1.1.")
         with parsing(self.path):
-            return _KINDS.get(short) or str(self.header.get("Modality") or "")
+            return _KINDS.get(short) or str(self.get("Modality") or "")
 
     @cached_property
     def enhanced(self) -> bool:
-        return "PerFrameFunctionalGroupsSequence" in self.header
+        return self.get("PerFrameFunctionalGroupsSequence") is not None
 
     def slices(self) -> list[Slice]:
         """Those that have a place in the patient."""
-        header = self.header
         with parsing(self.path):
             if self.enhanced:
-                shared = _flat(next(iter(header.get("SharedFunctionalGroupsSequence") or ()), ()))
-                groups = header.PerFrameFunctionalGroupsSequence
+                shared = _flat(next(iter(self.get("SharedFunctionalGroupsSequence") or ()), ()))
+                groups = self.get("PerFrameFunctionalGroupsSequence")
                 found = [Slice(self, k, shared | _flat(one)) for k, one in enumerate(groups)]
             else:
-                found = [Slice(self)] if int(header.get("NumberOfFrames") or 1) == 1 else []
+                found = [Slice(self)] if int(self.get("NumberOfFrames") or 1) == 1 else []
             placed = all(s.get("ImagePositionPatient") and s.get("PixelSpacing") for s in found)
         return found if placed else []
 
     def pixels(self) -> np.ndarray:
         """The stored values, as (frames, rows, columns)."""
         with parsing(self.path):
-            shape = (
-                int(self.header.get("NumberOfFrames") or 1),
-                self.header.Rows,
-                self.header.Columns,
-            )
-            check_size(shape[0] * shape[1] * shape[2] * self.header.BitsAllocated // 8, self.path)
-            found = self._plain_pixels(shape)
+            rows, columns, bits = map(self._needed, ("Rows", "Columns", "BitsAllocated"))
+            shape = int(self.get("NumberOfFrames") or 1), rows, columns
+            check_size(shape[0] * rows * columns * bits // 8, self.path)
+            found = self._plain_pixels(shape[0] * rows * columns, bits)
             return (self._decoded() if found is None else found).reshape(shape)
 
-    def _plain_pixels(self, shape: tuple[int, ...]) -> np.ndarray | None:
+    def _needed(self, key: str) -> int:
+        if (value := self.get(key)) is None:
+            raise ValueError(f"it states no {key}")
+        return int(value)
+
+    def _plain_pixels(self, count: int, bits: int) -> np.ndarray | None:
         """Uncompressed pixels, without parsing the header again."""
-        header, count = self.header, shape[0] * shape[1] * shape[2]
-        before = _PLAIN.get(header.file_meta.get("TransferSyntaxUID"))
-        if not before or (bits := header.BitsAllocated) not in (8, 16, 32):
+        before = _PLAIN.get(self._header.syntax)
+        if not before or bits not in (8, 16, 32):
             return None
         with open(self.path, "rb") as file:
-            file.seek(self._end)
+            file.seek(self._header.end)
             lead = file.read(before)
             if (
-                lead[:4] != b"\xe0\x7f\x10\x00"
+                lead[:4] != PIXEL_TAG
                 or int.from_bytes(lead[-4:], "little") >> 1 != (count * bits // 8 + 1) >> 1
             ):
                 return None
-            kind = f"<{'i' if header.PixelRepresentation else 'u'}{bits // 8}"
+            kind = f"<{'i' if self._needed('PixelRepresentation') else 'u'}{bits // 8}"
             array = np.fromfile(file, kind, count)
-        if unused := bits - (header.get("BitsStored") or bits):
+        if unused := bits - (self.get("BitsStored") or bits):
             array <<= unused
             array >>= unused
         return array
@@ -178,7 +185,7 @@ class Slice:
 
     def get(self, key: str) -> Any:
         """An attribute of the frame, or else of its file. An empty one is None."""
-        value = self.own[key] if key in self.own else self.file.header.get(key)
+        value = self.own[key] if key in self.own else self.file.get(key)
         return None if value == "" else value
 
     def text(self, key: str) -> str:
