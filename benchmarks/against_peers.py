@@ -8,16 +8,7 @@ from functools import partial
 import itk
 import numpy as np
 import peers
-from common import (
-    distance,
-    lung_pair,
-    path,
-    popi_pair,
-    row,
-    run_sections,
-    table,
-    timed,
-)
+from common import distance, lung_pair, path, popi_pair, row, run_sections, table, timed
 from experiments import brain_slices, rigid_trials, rire_error
 
 import itk_regopt

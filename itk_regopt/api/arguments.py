@@ -10,10 +10,7 @@ import numpy as np
 
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Image, Series
-from itk_regopt.inputs import (
-    ImageSource,
-    Overrides,
-)
+from itk_regopt.inputs import ImageSource, Overrides
 from itk_regopt.io.channels import channels_of, grey_values
 from itk_regopt.io.image_files import Voxels
 from itk_regopt.io.images import as_image, load_voxels, read_together

@@ -13,16 +13,11 @@ import numpy as np
 
 from itk_regopt.api.arguments import all_overrides, frame_points, load_pair
 from itk_regopt.api.sequence import plan_series
-from itk_regopt.elastix.transform_maps import Start
+from itk_regopt.elastix.starts import Start
 from itk_regopt.errors import InputError, RegistrationError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.samplers import Sampling
-from itk_regopt.inputs import (
-    ImageSource,
-    MapSource,
-    Overrides,
-    SeriesSource,
-)
+from itk_regopt.inputs import ImageSource, MapSource, Overrides, SeriesSource
 from itk_regopt.io.labels import as_mask
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.energy import SymmetricEnergy

@@ -17,13 +17,7 @@ from itk_regopt.elastix.links import itk_keys
 from itk_regopt.elastix.stock import parameter_object as as_parameter_object
 from itk_regopt.elastix.transform_maps import as_asked, link_map, linked, numbered
 from itk_regopt.errors import InputError, suggestion
-from itk_regopt.inputs import (
-    FilePath,
-    ImageSource,
-    MapSource,
-    PointsSource,
-    TransformSource,
-)
+from itk_regopt.inputs import FilePath, ImageSource, MapSource, PointsSource, TransformSource
 from itk_regopt.io.images import to_itk
 from itk_regopt.plan.quality import warn_of_doubts
 from itk_regopt.run.folder import Folder, Log

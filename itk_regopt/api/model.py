@@ -13,13 +13,7 @@ from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images import resampling
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.images.segmentation import Segmentation
-from itk_regopt.inputs import (
-    FilePath,
-    ImageSource,
-    LabelsSource,
-    PointsSource,
-    SeriesSource,
-)
+from itk_regopt.inputs import FilePath, ImageSource, LabelsSource, PointsSource, SeriesSource
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.images import to_itk, with_channels
 from itk_regopt.io.labels import Labels, as_labels
@@ -144,10 +138,8 @@ class MotionModel:
         Raises:
             InputError: The sets differ in size, or there is not one for each time.
         """
-        sets, when = (
-            [self._points(one) for one in matched_points(landmarks, repeat(self._maps.grid))],
-            self._times(times),
-        )
+        sets = [self._points(one) for one in matched_points(landmarks, repeat(self._maps.grid))]
+        when = self._times(times)
         counts = [len(points) for points in sets]
         if len(sets) != len(when):
             raise InputError(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from itk_regopt.api.arguments import all_overrides, load_channels
-from itk_regopt.elastix.transform_maps import Start, read_start, start_of
+from itk_regopt.elastix.starts import Start, read_start, start_of
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import (

@@ -8,7 +8,7 @@ import numpy as np
 
 from itk_regopt.api.model import MotionModel
 from itk_regopt.cli import answers
-from itk_regopt.elastix.transform_maps import read_transform
+from itk_regopt.elastix.starts import read_transform
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.points import checked_points

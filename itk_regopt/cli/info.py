@@ -9,7 +9,7 @@ import numpy as np
 
 from itk_regopt.api.model import MotionModel
 from itk_regopt.cli import answers
-from itk_regopt.elastix.transform_maps import read_chain
+from itk_regopt.elastix.starts import read_chain
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.io.dicom.folders import Scan

@@ -10,9 +10,7 @@ from itk_regopt.cohort.manifest import Case, read_manifest
 from itk_regopt.cohort.pools import WorkerLost, on_cluster, on_processes
 from itk_regopt.cohort.records import RECORD, Record, read_record
 from itk_regopt.errors import InputError
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.text import write_csv
 from itk_regopt.kernels.threads import thread_count

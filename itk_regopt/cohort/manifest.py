@@ -11,9 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from itk_regopt.errors import InputError, RegistrationWarning, suggestion
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 from itk_regopt.io.picked import picked
 from itk_regopt.io.series import natural_order
 from itk_regopt.io.text import Row, readings, split_rows, warn_of_code_page

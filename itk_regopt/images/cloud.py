@@ -69,10 +69,10 @@ class Cloud:
         """At most this many of the points, evenly taken."""
         return Cloud(self.array[:, :: 1 + self.count // (most + 1)].copy(), self.frame)
 
-    def shifted(self, vectors: np.ndarray, gain: float = 1.0) -> Cloud:
-        """The points of one frame plus a multiple of (n, dim) or (n, 4) physical vectors."""
+    def shifted(self, vectors: np.ndarray) -> Cloud:
+        """The points of one frame plus (n, dim) or (n, 4) physical vectors."""
         out = np.empty_like(self.array)
-        shift_points(self.array[0], vectors, gain * self.to_frame, out[0])
+        shift_points(self.array[0], vectors, self.to_frame, out[0])
         return Cloud(out, self.frame)
 
     def parted(self, vectors: np.ndarray) -> tuple[Cloud, Cloud]:

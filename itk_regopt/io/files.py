@@ -11,9 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from itk_regopt.errors import InputError
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 
 # For each kind of header, the line that names its data file, and the suffixes that ITK gives that.
 _DATA_LINE = re.compile(rb"^(ElementDataFile\s*=|data ?file:)[ \t]*(.*?)[ \t\r]*$", re.M)

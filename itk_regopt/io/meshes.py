@@ -15,9 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from itk_regopt.errors import InputError
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import read_bytes, write_bytes, write_text
 from itk_regopt.io.points import as_points
 from itk_regopt.io.text import format_rows, read_text

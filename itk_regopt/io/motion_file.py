@@ -12,9 +12,7 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import atomic_path
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.plan.progress import Progress

@@ -15,10 +15,7 @@ from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid
-from itk_regopt.inputs import (
-    FilePath,
-    ImageSource,
-)
+from itk_regopt.inputs import FilePath, ImageSource
 from itk_regopt.io import markups
 from itk_regopt.io.files import write_text
 from itk_regopt.io.images import as_image

@@ -15,9 +15,7 @@ from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid, Image, Series
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 from itk_regopt.io.channels import grey_values
 from itk_regopt.io.dicom.folders import Scan, mixed, read_dicom
 from itk_regopt.io.dicom.phases import phases_of

@@ -17,9 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError, RegistrationWarning
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import read_bytes, write_text
 
 MAX_TEXT_BYTES = 2**30

@@ -9,9 +9,7 @@ import numpy as np
 
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import atomic_path
 from itk_regopt.io.image_files import read_file
 from itk_regopt.io.loading import using_itk

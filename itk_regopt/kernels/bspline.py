@@ -31,14 +31,7 @@ from itk_regopt.kernels.blocks import (
     tabulate,
 )
 from itk_regopt.kernels.compiling import inline, threaded
-from itk_regopt.kernels.pieces import (
-    Four,
-    columns,
-    derivative,
-    polynomial,
-    turn,
-    weights,
-)
+from itk_regopt.kernels.pieces import Four, columns, derivative, polynomial, turn, weights
 from itk_regopt.kernels.vectors import (
     DOZEN,
     Vec,

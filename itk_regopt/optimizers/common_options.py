@@ -3,13 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from itk_regopt.optimizers.options import (
-    COUNT,
-    NOT_NEGATIVE,
-    POSITIVE,
-    WHOLE,
-    Option,
-)
+from itk_regopt.optimizers.options import COUNT, NOT_NEGATIVE, POSITIVE, WHOLE, Option
 
 _WINDOW = WHOLE._replace(
     words="0, or a whole number above 1", accepts=lambda value: WHOLE.accepts(value) and value != 1

@@ -9,11 +9,7 @@ from itk_regopt.optimizers.algebra import moved, norm
 from itk_regopt.optimizers.common_options import Deterministic, Options
 from itk_regopt.optimizers.line_search import SEARCHES, Line, SearchOptions
 from itk_regopt.optimizers.method import Method
-from itk_regopt.optimizers.options import (
-    Option,
-    choice,
-    declared,
-)
+from itk_regopt.optimizers.options import Option, choice, declared
 from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 from itk_regopt.optimizers.second_order import diagonal_of

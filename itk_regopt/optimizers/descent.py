@@ -10,11 +10,7 @@ from itk_regopt.optimizers.algebra import add_scaled, dot
 from itk_regopt.optimizers.beta import BETAS
 from itk_regopt.optimizers.line_search import Line, SearchOptions, step_rule
 from itk_regopt.optimizers.method import Method
-from itk_regopt.optimizers.options import (
-    COUNT,
-    Option,
-    choice,
-)
+from itk_regopt.optimizers.options import COUNT, Option, choice
 from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 

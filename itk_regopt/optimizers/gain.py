@@ -9,14 +9,7 @@ import numpy as np
 
 from itk_regopt.optimizers.algebra import add_scaled, dot, moved
 from itk_regopt.optimizers.common_options import Options
-from itk_regopt.optimizers.options import (
-    FLAG,
-    NOT_NEGATIVE,
-    POSITIVE,
-    TINY,
-    Option,
-    number,
-)
+from itk_regopt.optimizers.options import FLAG, NOT_NEGATIVE, POSITIVE, TINY, Option, number
 from itk_regopt.optimizers.problem import Point, Problem
 
 MEASUREMENTS = 5

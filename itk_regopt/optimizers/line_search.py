@@ -12,10 +12,7 @@ import numpy as np
 from itk_regopt.optimizers.algebra import dot, moved
 from itk_regopt.optimizers.common_options import Deterministic
 from itk_regopt.optimizers.gain import GAIN, Gain, GainOptions
-from itk_regopt.optimizers.options import (
-    Option,
-    choice,
-)
+from itk_regopt.optimizers.options import Option, choice
 from itk_regopt.optimizers.problem import Halt, Point, Problem, times
 from itk_regopt.optimizers.result import Stop
 

@@ -11,14 +11,7 @@ from itk_regopt.optimizers.algebra import add_scaled, dot, moved, norm
 from itk_regopt.optimizers.common_options import Deterministic
 from itk_regopt.optimizers.line_search import Line, armijo
 from itk_regopt.optimizers.method import Method
-from itk_regopt.optimizers.options import (
-    FLAG,
-    NOT_NEGATIVE,
-    POSITIVE,
-    Option,
-    Values,
-    choice,
-)
+from itk_regopt.optimizers.options import FLAG, NOT_NEGATIVE, POSITIVE, Option, Values, choice
 from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 

@@ -12,12 +12,7 @@ from itk_regopt.optimizers.descent import Steepest
 from itk_regopt.optimizers.line_search import SearchOptions
 from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.objective import CurvatureOperator
-from itk_regopt.optimizers.options import (
-    COUNT,
-    NOT_NEGATIVE,
-    SHARE,
-    Option,
-)
+from itk_regopt.optimizers.options import COUNT, NOT_NEGATIVE, SHARE, Option
 from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps, times
 from itk_regopt.optimizers.result import Stop
 

@@ -7,10 +7,7 @@ import numpy as np
 
 from itk_regopt.optimizers.gain import Gain, GainOptions
 from itk_regopt.optimizers.method import Method
-from itk_regopt.optimizers.options import (
-    SHARE,
-    Option,
-)
+from itk_regopt.optimizers.options import SHARE, Option
 from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 

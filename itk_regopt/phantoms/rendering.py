@@ -16,9 +16,7 @@ from scipy import ndimage
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image, Series
-from itk_regopt.phantoms.thorax import (
-    Axes,
-)
+from itk_regopt.phantoms.thorax import Axes
 
 _Motion = Callable[[Axes, float], Axes]
 _Scalar = Callable[[Axes], np.ndarray]

@@ -9,12 +9,7 @@ from itk_regopt.api.model import MotionModel
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
 from itk_regopt.images.resampling import values_at
-from itk_regopt.inputs import (
-    FilePath,
-    LabelsSource,
-    PointsSource,
-    SeriesSource,
-)
+from itk_regopt.inputs import FilePath, LabelsSource, PointsSource, SeriesSource
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.labels import as_mask
 from itk_regopt.io.series import as_series

@@ -6,9 +6,7 @@ from html import escape
 from importlib.resources import files
 
 from itk_regopt import __version__
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import write_bytes
 
 

@@ -3,12 +3,7 @@
 import numpy as np
 
 from itk_regopt.api.arguments import load_pair
-from itk_regopt.inputs import (
-    FilePath,
-    ImageSource,
-    LabelsSource,
-    PointsSource,
-)
+from itk_regopt.inputs import FilePath, ImageSource, LabelsSource, PointsSource
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.images import placed
 from itk_regopt.report import page, sections

@@ -9,7 +9,8 @@ import numpy as np
 
 from itk_regopt.elastix import stock
 from itk_regopt.elastix.links import geometry_keys, word_of
-from itk_regopt.elastix.transform_maps import all_native, linked
+from itk_regopt.elastix.starts import all_native
+from itk_regopt.elastix.transform_maps import linked
 from itk_regopt.errors import InputError
 from itk_regopt.images import resampling
 from itk_regopt.images.geometry import Grid, Image

@@ -20,7 +20,8 @@ from itk_regopt.elastix.links import (
     word_of,
 )
 from itk_regopt.elastix.stacks import frame_chains, stage_link
-from itk_regopt.elastix.transform_maps import Start, numbered, write_chain
+from itk_regopt.elastix.starts import Start
+from itk_regopt.elastix.transform_maps import numbered, write_chain
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Image
 from itk_regopt.images.resampling import resample

@@ -7,19 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from itk_regopt.elastix.transform_maps import (
-    Start,
-    as_asked,
-    field_path,
-    link_map,
-    numbered,
-    write_chain,
-)
+from itk_regopt.elastix.starts import Start
+from itk_regopt.elastix.transform_maps import as_asked, field_path, link_map, numbered, write_chain
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import prepare_output_folder, protect_inputs, write_text
 from itk_regopt.io.image_files import check_holds
 from itk_regopt.io.images import write_image

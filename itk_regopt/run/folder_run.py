@@ -8,12 +8,10 @@ from typing import Any
 
 from itk_regopt import __version__
 from itk_regopt.elastix.stacks import are_stacks
-from itk_regopt.elastix.transform_maps import Start
+from itk_regopt.elastix.starts import Start
 from itk_regopt.errors import InputError, RegistrationError
 from itk_regopt.images.geometry import Image
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 from itk_regopt.optimizers import Stop
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.plan.progress import Monitor

@@ -14,10 +14,7 @@ from itk_regopt.elastix.transform_maps import numbered, write_chain
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.resampling import displacement_field, jacobian_determinant
-from itk_regopt.inputs import (
-    FilePath,
-    ImageSource,
-)
+from itk_regopt.inputs import FilePath, ImageSource
 from itk_regopt.io.images import to_itk, with_channels
 from itk_regopt.io.motion_file import StoredModel
 from itk_regopt.io.points import checked_points

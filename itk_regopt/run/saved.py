@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from itk_regopt.elastix.links import grid_in
-from itk_regopt.elastix.transform_maps import Start, is_itk_file, read_chain, read_start, start_in
+from itk_regopt.elastix.starts import Start, is_itk_file, read_chain, read_start, start_in
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import FilePath

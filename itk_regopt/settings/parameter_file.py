@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 
 from itk_regopt.errors import InputError
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import write_text
 from itk_regopt.io.text import NUMBER, format_numbers, read_text
 

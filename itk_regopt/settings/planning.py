@@ -6,10 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from itk_regopt.errors import InputError, RegistrationWarning
-from itk_regopt.inputs import (
-    MapSource,
-    Overrides,
-)
+from itk_regopt.inputs import MapSource, Overrides
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.plan.stages import Stage
 from itk_regopt.settings import presets, stock_keys

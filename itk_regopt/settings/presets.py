@@ -6,9 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from itk_regopt.errors import InputError, suggestion
-from itk_regopt.inputs import (
-    FilePath,
-)
+from itk_regopt.inputs import FilePath
 from itk_regopt.settings.keys import KEYS
 from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map, read_parameter_file
 from itk_regopt.settings.reader import key_of

@@ -10,7 +10,7 @@ from support import oblique_grid, points_in, texture
 from itk_regopt import MotionModel
 from itk_regopt.cli import main
 from itk_regopt.elastix import stock
-from itk_regopt.elastix.transform_maps import read_transform
+from itk_regopt.elastix.starts import read_transform
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.images import as_image, write_image
 from itk_regopt.io.points import write_points

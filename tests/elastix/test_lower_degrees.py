@@ -18,7 +18,8 @@ from transformix import transformix_points
 import itk_regopt
 from itk_regopt import MotionModel, breathing_phantom
 from itk_regopt.elastix.links import Link
-from itk_regopt.elastix.transform_maps import read_transform, write_chain
+from itk_regopt.elastix.starts import read_transform
+from itk_regopt.elastix.transform_maps import write_chain
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.geometry import Image
 from itk_regopt.io.images import to_itk

@@ -9,8 +9,8 @@ from transformix import transformix_points
 import itk_regopt
 from itk_regopt import InputError, RegistrationError, RegistrationWarning
 from itk_regopt.elastix import stock
+from itk_regopt.elastix.starts import read_transform
 from itk_regopt.elastix.stock import parameter_object
-from itk_regopt.elastix.transform_maps import read_transform
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.resampling import resample
 from itk_regopt.io.images import to_itk

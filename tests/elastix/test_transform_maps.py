@@ -12,11 +12,8 @@ from support import itk_map, oblique_grid, points_in, random_spline
 from transformix import transformix_points
 
 from itk_regopt.elastix.links import Link, links_of, native_transform, transform_keys
-from itk_regopt.elastix.transform_maps import (
-    numbered,
-    read_transform,
-    write_chain,
-)
+from itk_regopt.elastix.starts import read_transform
+from itk_regopt.elastix.transform_maps import numbered, write_chain
 from itk_regopt.errors import InputError
 from itk_regopt.io.transform_files import write_itk_transform
 from itk_regopt.settings.parameter_file import (

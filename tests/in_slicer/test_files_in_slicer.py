@@ -10,7 +10,7 @@ from support import oblique_grid, points_in
 import itk_regopt
 from itk_regopt import InputError
 from itk_regopt.cli import main
-from itk_regopt.elastix.transform_maps import read_transform
+from itk_regopt.elastix.starts import read_transform
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.io.images import as_image
 from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from itk_regopt import read_labels, read_series
 from itk_regopt.cohort.manifest import read_manifest
 from itk_regopt.elastix.links import Link
-from itk_regopt.elastix.transform_maps import link_map, read_transform
+from itk_regopt.elastix.starts import read_transform
+from itk_regopt.elastix.transform_maps import link_map
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.io.images import as_image

@@ -11,7 +11,7 @@ from support import mean_distance
 import itk_regopt
 from itk_regopt import InputError, RegistrationWarning, read_labels, read_points, read_series
 from itk_regopt.cli import main
-from itk_regopt.elastix.transform_maps import read_transform
+from itk_regopt.elastix.starts import read_transform
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.images import as_image, with_channels
 from itk_regopt.io.labels import as_mask

@@ -7,12 +7,7 @@ from support import itk_map, oblique_grid, points_in, random_spline, texture
 
 from itk_regopt.errors import InputError
 from itk_regopt.io.transform_files import read_itk_transform, write_itk_transform
-from itk_regopt.io.transforms import (
-    from_itk_transform,
-    to_itk_transform,
-    to_numpy,
-    to_parameters,
-)
+from itk_regopt.io.transforms import from_itk_transform, to_itk_transform, to_numpy, to_parameters
 from itk_regopt.transforms.base import Chain
 from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.linear import Linear
