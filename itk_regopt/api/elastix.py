@@ -138,10 +138,8 @@ def executed(
     )
     images, masks = (fixed_image, moving_image), (fixed_mask, moving_mask)
     pair = load_inputs(images, masks, (_point_array(points[0]), _point_array(points[1])))
-    run, kind = (
-        Run(pair, parameter_object, start_from(initial, pair.fixed.grid)),
-        pair.fixed.array.dtype,
-    )
+    run = Run(pair, parameter_object, start_from(initial, pair.fixed.grid))
+    kind = pair.fixed.array.dtype
     run.outputs = [output._replace(pixel_type=kind) for output in run.outputs]
     folder, log_path = None, None
     if output_directory:

@@ -92,11 +92,9 @@ def _unions(
 
 def _outputs(model: MotionModel, arguments: argparse.Namespace) -> Iterator[tuple[str, _Writer]]:
     """Each file's name, and what writes it."""
-    what, source, suffix = (
-        set(arguments.what),
-        arguments.source,
-        arguments.image_format or answers.IMAGE_FORMAT,
-    )
+    what = set(arguments.what)
+    source = arguments.source
+    suffix = arguments.image_format or answers.IMAGE_FORMAT
     times, stamps = answers.chosen_times(arguments, model), model._maps.time.stamps
     name = answers.time_name
     if "union" in what:

@@ -26,10 +26,8 @@ from itk_regopt.io.transform_files import read_itk_transform
 from itk_regopt.motion import measures
 from itk_regopt.run.saved import holds_a_run, result_file
 
-_MESHES, _POINTS = (
-    (".stl", ".obj", ".ply", ".off", ".vtp"),
-    (".fcsv", ".json", ".csv", ".txt", ".pts"),
-)
+_MESHES = (".stl", ".obj", ".ply", ".off", ".vtp")
+_POINTS = (".fcsv", ".json", ".csv", ".txt", ".pts")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -138,10 +138,8 @@ def run(arguments: argparse.Namespace) -> int:
     paths, tracks, aliases = [], {}, {}
     if arguments.points:
         (points,) = answers.points_of([arguments.points], [model._maps.grid], arguments)
-        moved, names = (
-            model.trajectories(points, source, times),
-            read_point_labels(arguments.points),
-        )
+        moved = model.trajectories(points, source, times)
+        names = read_point_labels(arguments.points)
         paths = [((names and names[i]) or f"point {i}", moved[:, i]) for i in range(len(points))]
     if outputs:
         labels = outputs.labels

@@ -102,11 +102,9 @@ def _run_pair(job: Job, options: dict[str, Any]) -> _Found:
 
 def _run_series(job: Job, options: dict[str, Any]) -> _Found:
     case, outputs = job.case, [MODEL]
-    frames, mask, files = (
-        picked(series_source(case.files("frames")), series=case.items("dicom_series")),
-        case.mask("mask"),
-        case.files("landmarks"),
-    )
+    frames = picked(series_source(case.files("frames")), series=case.items("dicom_series"))
+    mask = case.mask("mask")
+    files = case.files("landmarks")
     series, doubts, errors = as_series(frames, " ".join(case.items("frame_order")).split()), [], []
     points = frame_points(files, series) if files else None
     model = register_sequence(series, job.presets, cyclic=case.cyclic, mask=mask, **options)

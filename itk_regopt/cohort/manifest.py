@@ -124,10 +124,8 @@ def _column(heading: str, path: FilePath) -> str:
     if name in ("", *_COLUMNS, *_ALIASES):
         return _ALIASES.get(name, name)
     if not name.startswith("note"):
-        unknown, own = (
-            f"'{path}' has an unknown column '{heading}'.",
-            "start its heading with 'note'",
-        )
+        unknown = f"'{path}' has an unknown column '{heading}'."
+        own = "start its heading with 'note'"
         if hint := suggestion(name, _COLUMNS):
             raise InputError(f"{unknown}{hint} If it is your own, {own}.")
         message = f"{unknown} It has no effect. Use one of {', '.join(_COLUMNS)}, or {own}."

@@ -62,10 +62,8 @@ def _spline_keys(name: str, spline: BSpline) -> dict[str, Any]:
 
 def _spline(keys: ParameterMap, frames: int) -> BSpline:
     """The inverse of `_spline_keys`."""
-    grid, kind = (
-        grid_in(keys, "Grid"),
-        SPLINES[int(word_of(keys, "BSplineTransformSplineOrder", "3"))],
-    )
+    grid = grid_in(keys, "Grid")
+    kind = SPLINES[int(word_of(keys, "BSplineTransformSplineOrder", "3"))]
     values = _numbers(keys, "TransformParameters", frames * grid.count * grid.dim)
     origin = grid.physical(-_first_node(kind, grid.dim))
     own = Grid.of(np.add(grid.size, sum(kind.unused)), grid.spacing, origin, grid.direction)

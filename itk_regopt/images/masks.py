@@ -109,9 +109,8 @@ def usable(
             f"The mask of the {name} leaves {inside.sum()} usable voxels, and a registration "
             f"needs at least {_FEWEST_VOXELS}. Draw a larger region."
         )
-    return Series(tuple(frames), grid, series.times), None if inside is None else Image(
-        inside, grid
-    )
+    region = None if inside is None else Image(inside, grid)
+    return Series(tuple(frames), grid, series.times), region
 
 
 def region_of(image: Image, mask: Image | None) -> Image:

@@ -32,10 +32,8 @@ def _unpacked(path: Path) -> np.ndarray | None:
         if len(head) < _HEADER or head[:4] != b"\x5c\1\0\0" or head[344:] != b"n+1\0":
             return None
         dim, *size = struct.unpack_from("<8h", head, 40)
-        (code,), (offset, slope, shift) = (
-            struct.unpack_from("<h", head, 70),
-            struct.unpack_from("<3f", head, 108),
-        )
+        (code,) = struct.unpack_from("<h", head, 70)
+        offset, slope, shift = struct.unpack_from("<3f", head, 108)
         scaled = (math.isfinite(slope) and slope not in (0, 1)) or (math.isfinite(shift) and shift)
         if scaled or code not in _TYPES or not 0 < dim <= 4 or min(size[:dim]) < 1:
             return None

@@ -45,9 +45,8 @@ def header_of(source: Any) -> dict[str, str]:
 
 def is_sequence(header: Mapping[str, str]) -> bool:
     """Whether its list axis is one of Slicer's sequences, and no channels."""
-    return any(re.match(r"axis \d index", key) for key in header) and "list" in header.get(
-        "kinds", ""
-    )
+    indexed = any(re.match(r"axis \d index", key) for key in header)
+    return indexed and "list" in header.get("kinds", "")
 
 
 def vectors_in(text: str) -> np.ndarray:
@@ -68,10 +67,8 @@ def read_fields(path: FilePath) -> tuple[np.ndarray, Grid]:
         data = read_bytes(path)[_head(path)[1] :]
         if {"gzip": True, "gz": True, "raw": False}[header["encoding"]]:
             data = zlib.decompressobj(31).decompress(data, max(count, 1))
-        axes, (origin,) = (
-            vectors_in(header["space directions"]).T,
-            vectors_in(header["space origin"]),
-        )
+        axes = vectors_in(header["space directions"]).T
+        (origin,) = vectors_in(header["space origin"])
         spacing = np.linalg.norm(axes, axis=0)
         with np.errstate(all="ignore"):
             grid = Grid.of(sizes[1:4], spacing, origin, axes / spacing)

@@ -12,10 +12,8 @@ from itk_regopt.images.pyramids import Scale
 from itk_regopt.io.images import grid_of, to_itk
 from itk_regopt.io.loading import import_itk, using_itk
 
-_PLAIN, _RECURSIVE = (
-    "MultiResolutionPyramidImageFilter",
-    "RecursiveMultiResolutionPyramidImageFilter",
-)
+_PLAIN = "MultiResolutionPyramidImageFilter"
+_RECURSIVE = "RecursiveMultiResolutionPyramidImageFilter"
 
 
 @dataclass(frozen=True)

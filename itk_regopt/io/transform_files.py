@@ -89,10 +89,8 @@ def _of_entry(entry: Entry) -> Transform | None:
     single: Transform | None
     if name == "ThinPlateSplineKernelTransform":
         sources = entry.values.reshape(-1, dim)
-        single, unit = (
-            thin_plate(sources, entry.fixed.reshape(sources.shape)),
-            np.ptp(sources) / 100,
-        )
+        single = thin_plate(sources, entry.fixed.reshape(sources.shape))
+        unit = np.ptp(sources) / 100
     else:
         single = of_itk_entry(name, entry.values, entry.fixed, dim)
         unit = single.grid.mean_spacing if isinstance(single, Lattice) else 1

@@ -141,11 +141,9 @@ class Alignment:
     @cached_property
     def matches(self) -> tuple[Match, Match]:
         """Before and after."""
-        points = self.sample
-        fixed = self.grey("fixed", points)
-        return Match.of(fixed, self.grey("before", points)), Match.of(
-            fixed, self.grey("after", points)
-        )
+        fixed = self.grey("fixed", self.sample)
+        before, after = self.grey("before", self.sample), self.grey("after", self.sample)
+        return Match.of(fixed, before), Match.of(fixed, after)
 
     @cached_property
     def overlaps(self) -> tuple[float, float]:

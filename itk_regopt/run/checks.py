@@ -136,10 +136,8 @@ def series_quality(problem: "SeriesProblem", maps: MotionMaps, monitor: Monitor)
     window, alignments = grey_window(values_at(series[0], sample)), []
     for t in frames:
         first = partner_of(maps, t)
-        between, shared = (
-            maps.between(first, t),
-            common_window(window, values_at(series[t], sample)),
-        )
+        between = maps.between(first, t)
+        shared = common_window(window, values_at(series[t], sample))
         alignments.append(
             Alignment(series[first], series[t], between, sample, window=shared, moving_mask=mask)
         )

@@ -76,9 +76,8 @@ class Folder:
     def __init__(self, path: FilePath, outputs: Sequence[Output], start: Start, grid: Grid) -> None:
         self.path, self._outputs, self._grid = prepare_output_folder(path), outputs, grid
         self._start = start
-        copies = (
-            0 if start.last_file else len(start.links)
-        )  # as in elastix, a file stays where it is
+        # As in elastix, a file stays where it is.
+        copies = 0 if start.last_file else len(start.links)
         self._initial = numbered(self.path, "InitialTransformParameters", copies)
         self._transforms = [
             self.path / f"TransformParameters.{number}.{output.transform_suffix}"

@@ -111,10 +111,8 @@ def plan(
     pyramid: Pyramid | None = None,
 ) -> list[Planned]:
     """The stages for callers that have only the engine, for images of `dim` spatial axes."""
-    found, planned = (
-        routes(preset, overrides, Setup(dim, pyramid=pyramid, saved="nothing"), seed),
-        [],
-    )
+    found = routes(preset, overrides, Setup(dim, pyramid=pyramid, saved="nothing"), seed)
+    planned = []
     for one in found:
         if one.stage is None:
             raise Unsupported(f"{one.reason} `itk-regopt register` can hand it to stock elastix.")

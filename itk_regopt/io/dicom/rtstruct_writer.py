@@ -120,11 +120,9 @@ def write_rtstruct(
 
     check_scan(slices)
     made = _header(slices, _long_string(label))
-    made.StructureSetROISequence, made.ROIContourSequence, made.RTROIObservationsSequence = (
-        [],
-        [],
-        [],
-    )
+    made.StructureSetROISequence = []
+    made.ROIContourSequence = []
+    made.RTROIObservationsSequence = []
     for one in labels.segments:
         made.StructureSetROISequence.append(
             _item(
