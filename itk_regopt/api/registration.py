@@ -80,7 +80,8 @@ def register(
             one similarity of a preset, or each by its own entry of `Metric`.
         moving: The image to align with it, in any of those forms.
         preset: A preset's name, a parameter file, a parameter map, or a list of them to run in
-            turn. A map that needs what the engine lacks runs in stock elastix.
+            turn; by default "ascg-bspline". A map that needs what the engine lacks runs in stock
+            elastix.
         fixed_mask: An image or structures, on any grid. Only its non-zero voxels count.
         moving_mask: The same for the moving image.
         optimizer: A name such as "lbfgs"; short for an override of `Optimizer`.

@@ -127,8 +127,9 @@ def register_sequence(
     Args:
         frames: A list of images in the order of time, one image with a time axis, a folder of
             images or DICOM files, or what `read_series` returns.
-        preset: A preset's name, a parameter file or a parameter map. In a list of them, each starts
-            from the one before, and all but the last are linear, as "rigid-series" is.
+        preset: A preset's name, a parameter file or a parameter map; by default "ascg-4d". In a
+            list of them, each starts from the one before, and all but the last are linear, as
+            "rigid-series" is.
         cyclic: Whether the last frame is followed by the first, as in breathing or a heartbeat.
         mask: An image or structures. Only its non-zero voxels count, so let it cover the structure
             in all frames.
