@@ -83,6 +83,11 @@ def timed(run, repeats=1, warm=False):
     return result, float(np.median(seconds))
 
 
+def in_turn(measures, rounds):
+    """The median of each measure. They take turns, as the machine's speed drifts."""
+    return np.median([[measure() for measure in measures] for _ in range(rounds)], axis=0)
+
+
 def row(*cells):
     """Print a row of a Markdown table."""
     texts = [f"{c:.3g}" if isinstance(c, float | np.floating) else str(c) for c in cells]

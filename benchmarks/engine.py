@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import peers
-from common import lung_pair, popi_pair, popi_series, row, run_sections, table, timed
+from common import in_turn, lung_pair, popi_pair, popi_series, row, run_sections, table, timed
 
 import itk_regopt
 from itk_regopt.api.arguments import load_pair
@@ -22,11 +22,6 @@ from itk_regopt.run.running import threads_of
 from itk_regopt.settings.planning import plan
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.knots import control_grids
-
-
-def in_turn(measures, rounds):
-    """The median of each measure. They take turns, as the machine's speed drifts."""
-    return np.median([[measure() for measure in measures] for _ in range(rounds)], axis=0)
 
 
 def sample():

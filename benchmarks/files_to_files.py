@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pydicom
 import SimpleITK as sitk
-from common import OUT, distance, popi_pair, row, run_sections, table
+from common import OUT, distance, in_turn, popi_pair, row, run_sections, table
 
 import itk_regopt
 
@@ -62,9 +62,9 @@ def measured(*words):
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, said
 
 
-def in_turn(commands, rounds):
+def medians(commands, rounds):
     """The median seconds and peak GB of each."""
-    return np.median([[measured(*one)[:2] for one in commands] for _ in range(rounds)], axis=0)
+    return in_turn([lambda one=one: measured(*one)[:2] for one in commands], rounds)
 
 
 def ours(*words):
@@ -112,7 +112,7 @@ def clinical():
         with tempfile.TemporaryDirectory() as out:
             words = "-f", images[0], "-m", images[1], "--set", f"ResultImageFormat={suffix}"
             commands = ours(*words, "-out", out), ("-c", FILES_ALONE, *images, f"{out}/a.{suffix}")
-            (own, _), (files, _) = in_turn(commands, 5)
+            (own, _), (files, _) = medians(commands, 5)
             moved = itk_regopt.RegistrationResult.load(out).map_points(points[0])
             row(suffix, own, files, own / files, distance(moved, points[1]))
 
@@ -122,9 +122,9 @@ def popi():
     case = popi_pair()
     with tempfile.TemporaryDirectory() as out:
         command = ours("-f", case.fixed, "-m", case.moving, "-out", out)
-        before = in_turn([command], 3)[0, 0]
+        before = medians([command], 3)[0, 0]
         stock = measured("-c", ELASTIX, case.fixed, case.moving, out)[0]
-        own = (before + in_turn([command], 3)[0, 0]) / 2
+        own = (before + medians([command], 3)[0, 0]) / 2
     row(own, stock, stock / own)
 
 
@@ -133,7 +133,7 @@ def dicom():
     table("`motion` on 512 × 512 × 152 × 10", "Ours, s", "Peak GB", "pydicom, s", "Times", "mm")
     with tempfile.TemporaryDirectory() as out:
         command = ours("motion", folder / "ct", "--cyclic", "-out", out)
-        (own, peak), (files, _) = in_turn([command, ("-c", SLICES_ALONE, folder / "ct")], 3)
+        (own, peak), (files, _) = medians([command, ("-c", SLICES_ALONE, folder / "ct")], 3)
         errors = itk_regopt.MotionModel.load(f"{out}/motion.npz").landmark_errors(points)[0, 1:]
     row(own, peak, files, own / files, errors.mean())
 
@@ -145,7 +145,7 @@ def apply():
     with tempfile.TemporaryDirectory() as out:
         moving = folder / "moving.nii.gz"
         measured(*ours("-f", folder / "fixed.nii.gz", "-m", moving, "-out", out))
-        own = in_turn([ours("apply", "-tp", out, "-in", moving, "-out", out)], 5)[0, 0]
+        own = medians([ours("apply", "-tp", out, "-in", moving, "-out", out)], 5)[0, 0]
         files = sorted(Path(out).glob("TransformParameters.?.txt"))
         for file in files:  # the faster of transformix's two B-splines
             file.write_text(file.read_text().replace('"BSplineT', '"RecursiveBSplineT'))

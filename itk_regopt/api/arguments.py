@@ -78,13 +78,13 @@ def load_pair(
     return Pair(*images, fixed_mask, moving_mask, (a, b))
 
 
-def _listed(given: Any) -> list[Any]:
+def as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
 
 
 def _of_lists(load: Callable[..., Pair], given: Sequence[Any], points: tuple[Any, Any]) -> Pair:
     """From lists of fixed and moving images and masks. A single one serves all."""
-    lists = [_listed(one) for one in given]
+    lists = [as_list(one) for one in given]
     count = max(map(len, lists))
     if not (lists[0] and lists[1]) or any(len(one) not in (0, 1, count) for one in lists):
         raise InputError(
@@ -144,7 +144,7 @@ def _of_vectors(fixed: Any, moving: Any, masks: tuple[Any, Any], points: tuple[A
 
 def load_channels(images: Sequence[Any], masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
     """As `load_pair`, but each side may be a list of images, or one image with channels."""
-    several = any(len(_listed(one)) > 1 for one in (*images, *masks))
+    several = any(len(as_list(one)) > 1 for one in (*images, *masks))
     return _of_lists(load_pair if several else _of_vectors, (*images, *masks), points)
 
 

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
+from itk_regopt.api.arguments import as_list
 from itk_regopt.api.elastix import ARGUMENTS, by_name, executed, snake_case
 from itk_regopt.errors import InputError
 from itk_regopt.inputs import ImageSource
 from itk_regopt.io.transforms import to_itk_transform
 from itk_regopt.run.folder_run import Run
 from itk_regopt.transforms.base import Parametric
-from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.fields import is_low_degree
 
 _INITIALS = [name for name in ARGUMENTS if "initial" in name]
 _SEVERAL = "fixed_image", "moving_image", "fixed_mask", "moving_mask"
@@ -44,8 +45,7 @@ class ElastixRegistrationMethod:
         self._settings[name], self._found = value, None
 
     def _listed(self, name: str) -> list[Any]:
-        given = self._settings.get(name)
-        return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+        return as_list(self._settings.get(name))
 
     def _get(self, name: str, index: int = 0) -> Any:
         if name in _SEVERAL:
@@ -98,9 +98,7 @@ class ElastixRegistrationMethod:
         """One transform of the chain as an ITK transform. As in elastix, 0 is the last stage's."""
         run = self._result()[2]
         source = run.step.links[::-1][number].source
-        if not isinstance(source, Parametric) or (
-            isinstance(source, BSpline) and source.degree < 3
-        ):
+        if not isinstance(source, Parametric) or is_low_degree(source):
             raise InputError("ITK has no transform of this kind. Use GetTransformParameterObject.")
         return to_itk_transform(source, run.pair.fixed.grid)
 

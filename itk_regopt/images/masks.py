@@ -23,6 +23,11 @@ def mask_on(mask: Image, grid: Grid) -> np.ndarray:
     return resample(Image(inside, mask.grid), grid).array >= 0.5
 
 
+def half_filled(mask: Image, grid: Grid) -> np.ndarray:
+    """The voxels of a grid that a structure fills at least by half. It ends at its image's edge."""
+    return resample(Image(np.pad(mask.array, 1), mask.grid.padded(1)), grid).array >= 0.5
+
+
 def eroded(mask: Image, radii: Sequence[float]) -> Image:
     """A boolean mask without the voxels within `radii` voxels (x, y, z) of its border."""
     boxes = [

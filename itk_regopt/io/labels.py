@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.images.resampling import resample
-from itk_regopt.images.segmentation import Segmentation, chosen
+from itk_regopt.images.masks import half_filled
+from itk_regopt.images.segmentation import Segment, Segmentation, chosen
 from itk_regopt.inputs import FilePath, SeriesSource
 from itk_regopt.io.dicom.folders import Scan
 from itk_regopt.io.dicom.rtstruct import read_rtstruct, segments_in
@@ -90,10 +88,8 @@ def on_grid(labels: Segmentation, grid: Grid) -> Segmentation:
     """The voxels of another grid that each structure fills at least by half."""
     if grid.matches(labels.grid):
         return replace(labels, grid=grid)
-    wide = labels.grid.padded(1)
     masks = (
-        (one, resample(Image(np.pad(labels.mask(one), 1), wide), grid).array >= 0.5)
-        for one in labels.segments
+        (one, half_filled(Image(labels.mask(one), labels.grid), grid)) for one in labels.segments
     )
     found = Segmentation.of_masks(grid, masks)
     _warn_of_lost([one.name for one in labels.segments], found)
@@ -111,28 +107,38 @@ def _warn_of_lost(names: list[str], found: Segmentation) -> None:
         warnings.warn(message, RegistrationWarning, stacklevel=2)
 
 
-def _dicom_kind(source: Any) -> str:
-    return File(source).kind if is_dicom(source) else ""
+def _structure_file(source: Any) -> File | None:
+    """An RTSTRUCT or a DICOM SEG. A large one takes long to parse."""
+    file = File(source) if is_dicom(source) else None
+    return file if file and file.kind in ("RTSTRUCT", "SEG") else None
+
+
+def _drawn(rtstruct: File) -> list[Segment]:
+    return [one for one, roi in segments_in(rtstruct).values() if roi is not None]
+
+
+def _of_dicom(file: File, wanted: Sequence[str], grid: Grid | None) -> Segmentation:
+    if file.kind == "SEG":
+        return read_seg(file, wanted)
+    found = read_rtstruct(file, wanted, grid)
+    _warn_of_lost([one.name for one in chosen(_drawn(file), wanted)], found)
+    return found
 
 
 def has_names(source: Any) -> bool:
     """Whether it holds named structures."""
     if isinstance(source, Labels | Segmentation):
         return True
-    return _dicom_kind(source) in ("RTSTRUCT", "SEG") or is_segmentation(header_of(source))
+    return bool(_structure_file(source)) or is_segmentation(header_of(source))
 
 
 def as_labels(source: Any, grid: Grid | None, name: str = "label image") -> Segmentation:
     """Structures on their own grid. Contours and bare arrays have none, and get `grid`."""
     if isinstance(source, Labels | Segmentation):
         return source._all if isinstance(source, Labels) else source
-    wanted, kind = source.structures if isinstance(source, Picked) else (), _dicom_kind(source)
-    if kind == "RTSTRUCT":
-        found = read_rtstruct(file := File(source), wanted, grid)
-        drawn = [one for one, roi in segments_in(file).values() if roi is not None]
-        _warn_of_lost([one.name for one in chosen(drawn, wanted)], found)
-    elif kind == "SEG":
-        found = read_seg(File(source), wanted)
+    wanted = source.structures if isinstance(source, Picked) else ()
+    if file := _structure_file(source):
+        found = _of_dicom(file, wanted, grid)
     elif is_segmentation(header_of(source)):
         found = read_seg_nrrd(source).only(wanted)
     else:
@@ -147,13 +153,13 @@ def as_mask(source: Any, grid: Grid, name: str) -> Image:
     """An image whose non-zero voxels count, for an image on `grid`."""
     if isinstance(source, Picked) and source.structures:
         return as_labels(source, grid, name).union()
-    if _dicom_kind(source) == "RTSTRUCT":
-        drawn = [one.name for one, roi in segments_in(File(source)).values() if roi is not None]
-        if len(drawn) > 1:
+    if (file := _structure_file(source)) and file.kind == "RTSTRUCT":
+        if len(drawn := [one.name for one in _drawn(file)]) > 1:
             raise InputError(
                 f"The {name} '{source}' holds the structures {drawn}. Choose with --structure, or "
                 "in Python with read_labels."
             )
+        return _of_dicom(file, (), grid).union()
     return (
         as_labels(source, grid, name).union() if has_names(source) else placed(source, grid, name)
     )

@@ -16,8 +16,10 @@ from itk_regopt.io.loading import using_itk
 from itk_regopt.io.nrrd import IDENTITY, header_of
 from itk_regopt.io.transform_entries import Entry, read_entries, write_as_hdf5, write_as_text
 from itk_regopt.io.transforms import (
+    fixed_parameters,
     from_itk_order,
     from_itk_transform,
+    grid_of_fixed,
     itk_order,
     singles_of,
     to_itk_transform,
@@ -47,8 +49,7 @@ def itk_entry(single: Parametric) -> Entry:
     dim = single.dim
     if isinstance(single, Lattice):
         name = "BSplineTransform" if isinstance(single, BSpline) else "DisplacementFieldTransform"
-        grid = single.grid
-        fixed = np.r_[grid.size, grid.origin, grid.spacing, grid.direction.ravel()]
+        fixed = fixed_parameters(single.grid)
     else:
         assert isinstance(single, Linear)
         name = _CLASSES[single.kind].format(dim)
@@ -57,18 +58,13 @@ def itk_entry(single: Parametric) -> Entry:
     return Entry(f"{name}_double_{dim}_{dim}", itk_order(single), fixed)
 
 
-def _lattice(fixed: np.ndarray, dim: int) -> Grid:
-    size, origin, spacing = fixed[: 3 * dim].reshape(3, dim)
-    return Grid.of(size, spacing, origin, fixed[3 * dim :])
-
-
 def of_itk_entry(name: str, values: np.ndarray, fixed: np.ndarray, dim: int) -> Parametric | None:
     """The transform of an ITK class, if we have its kind. A misfit raises ValueError."""
     if name in ("BSplineTransform", _OLD_SPLINE):
-        grid = _lattice(fixed, dim)
+        grid = grid_of_fixed(fixed, dim)
         return from_itk_order(grid, values.reshape(dim, grid.count))
     if name == "DisplacementFieldTransform":
-        grid = _lattice(fixed, dim)
+        grid = grid_of_fixed(fixed, dim)
         return Dense.of(grid, values.reshape(*grid.shape, dim))
     for kind, pattern in _CLASSES.items():
         if name == pattern.format(dim):

@@ -10,7 +10,7 @@ from itk_regopt.images.resampling import displacement_field
 from itk_regopt.io.images import grid_of, to_itk
 from itk_regopt.io.loading import import_itk, using_itk
 from itk_regopt.transforms.base import Chain, Parametric, Transform
-from itk_regopt.transforms.fields import BSpline, Dense, in_itk
+from itk_regopt.transforms.fields import BSpline, Dense, is_low_degree
 from itk_regopt.transforms.linear import Kind, Linear
 
 _KINDS: dict[str, Kind] = {
@@ -49,6 +49,17 @@ def from_itk_order(grid: Grid, values: np.ndarray) -> BSpline:
     return BSpline.of(grid, np.reshape(values, (grid.dim, -1)).T)
 
 
+def fixed_parameters(grid: Grid) -> np.ndarray:
+    """Those of an ITK B-spline or displacement field on this grid."""
+    return np.r_[grid.size, grid.origin, grid.spacing, grid.direction.ravel()]
+
+
+def grid_of_fixed(fixed: np.ndarray, dim: int) -> Grid:
+    """The inverse of `fixed_parameters`."""
+    size, origin, spacing = fixed[: 3 * dim].reshape(3, dim)
+    return Grid.of(size, spacing, origin, fixed[3 * dim :])
+
+
 def _single(transform: Parametric) -> Any:
     itk = import_itk()
     if isinstance(transform, Dense):
@@ -58,9 +69,7 @@ def _single(transform: Parametric) -> Any:
     if isinstance(transform, BSpline):
         grid = transform.grid
         made = itk.BSplineTransform[itk.D, grid.dim, 3].New()
-        made.SetFixedParameters(
-            to_parameters(np.r_[grid.size, grid.origin, grid.spacing, grid.direction.ravel()])
-        )
+        made.SetFixedParameters(to_parameters(fixed_parameters(grid)))
     else:
         assert isinstance(transform, Linear)
         dim, kind = transform.dim, transform.kind
@@ -83,7 +92,7 @@ def singles_of(transform: Transform, grid: Grid) -> list[Parametric]:
     A chain that ends in what ITK lacks becomes one field on `grid`.
     """
     last = transform.current if isinstance(transform, Chain) else transform
-    if isinstance(last, BSpline) and not in_itk(last):
+    if is_low_degree(last):
         return [Dense.of(grid, displacement_field(transform.move, grid).array)]
     if not isinstance(transform, Chain):
         assert isinstance(transform, Parametric)
@@ -127,8 +136,7 @@ def single_from_itk(transform: Any) -> Parametric | None:
         )
     if itk.template(transform)[1][2] != 3:
         return None
-    size, origin, spacing = fixed[: 3 * dim].reshape(3, dim)
-    return from_itk_order(Grid.of(size, spacing, origin, fixed[3 * dim :]), values)
+    return from_itk_order(grid_of_fixed(fixed, dim), values)
 
 
 def _singles_from_itk(transform: Any) -> list[Parametric]:

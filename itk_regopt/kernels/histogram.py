@@ -117,7 +117,7 @@ def histogram_with_slopes(
             row, s, _ = _bin(axis_f, fixed[n])
             column, t, rate = _bin(axis_m, moving[n])
             down, across = weights(window_f, s) * masses[n], weights(window_m, t)
-            rates, entries = weights(slopes_m, t) * rate, outer(gradients, points, n, middle)
+            rates, entries = weights(slopes_m, t) * rate, outer(gradients, n, points, n, middle)
             for k in range(top, bottom):
                 at = (chunk * out.shape[1] + row + k) * width + column
                 accumulate(out, at, across * lane(down, k))

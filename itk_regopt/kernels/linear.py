@@ -10,10 +10,10 @@ _each, _tiled = shuffler(*(i // 4 for i in range(16))), shuffler(*(0, 1, 2, 3) *
 
 
 @inline
-def outer(vectors: np.ndarray, points: np.ndarray, n: int, center: Vec) -> Vec:
-    """The 4 × 4 product of the n-th vector with (point − center, 1)."""
+def outer(vectors: np.ndarray, n: int, points: np.ndarray, m: int, center: Vec) -> Vec:
+    """The 4 × 4 product of the n-th vector with (the m-th point − center, 1)."""
     v = load4(vectors, n * 4)
-    p = (load4(points, n * 4) - center) * pack(1, 1, 1, 0) + pack(0, 0, 0, 1)
+    p = (load4(points, m * 4) - center) * pack(1, 1, 1, 0) + pack(0, 0, 0, 1)
     return _each(v, v) * _tiled(p, p)
 
 
@@ -27,15 +27,19 @@ def sum_outer(
     scales: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add scale · `outer` over the samples to (chunks, 4, 4) partial sums."""
-    middle = load4(center, 0)
+    """Add scale · `outer` over equal shares of the samples to (shares, 16) sums.
+
+    The shares are the chunks of one frame, or the frames. One frame of points may serve all.
+    """
+    middle, count = load4(center, 0), points.size // 4
     first, last = share(part, parts, len(out))
     for chunk in range(first, last):
         start, stop = share(chunk, len(out), len(scales))
+        back = start - start % count
         for block in range(start, stop, 32):
-            total = outer(vectors, points, block, middle) * scales[block]
+            total = outer(vectors, block, points, block - back, middle) * scales[block]
             for n in range(block + 1, min(block + 32, stop)):
-                total = total + outer(vectors, points, n, middle) * scales[n]
+                total = total + outer(vectors, n, points, n - back, middle) * scales[n]
             accumulate(out, chunk * 16, total)
 
 
@@ -54,36 +58,6 @@ def map_frames(
             store(out, (frame * count + n) * 4, moved)
 
 
-@inline
-def _outer_in(vectors: np.ndarray, points: np.ndarray, frame: int, n: int, center: Vec) -> Vec:
-    count = vectors.shape[1]
-    v = load4(vectors, (frame * count + n) * 4)
-    p = load4(points, (frame % len(points) * count + n) * 4) - center
-    p = p * pack(1, 1, 1, 0) + pack(0, 0, 0, 1)
-    return _each(v, v) * _tiled(p, p)
-
-
-@threaded
-def sum_outer_by_frame(
-    part: int,
-    parts: int,
-    points: np.ndarray,
-    center: np.ndarray,
-    vectors: np.ndarray,
-    scales: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """`sum_outer` for each frame of (frames, n) samples, into (frames, 16)."""
-    middle, (frames, count) = load4(center, 0), scales.shape
-    first, last = share(part, parts, frames)
-    for frame in range(first, last):
-        for block in range(0, count, 32):
-            total = _outer_in(vectors, points, frame, block, middle) * scales[frame, block]
-            for n in range(block + 1, min(block + 32, count)):
-                total = total + _outer_in(vectors, points, frame, n, middle) * scales[frame, n]
-            accumulate(out, frame * 16, total)
-
-
 @threaded
 def sum_squares_by_frame(
     part: int,
@@ -99,8 +73,9 @@ def sum_squares_by_frame(
     middle, (frames, count) = load4(center, 0), scales.shape
     first, last = share(part, parts, frames)
     for frame in range(first, last):
+        source = frame % len(points) * count
         for n in range(0, count, stride):
-            o = _outer_in(vectors, points, frame, n, middle)
+            o = outer(vectors, frame * count + n, points, source + n, middle)
             scaled = o * scales[frame, n]
             for row in range(12):
                 accumulate(out, (frame * 16 + row) * 16, scaled * lane(o, row))

@@ -22,7 +22,7 @@ from itk_regopt.run.names import LOG_LEVELS, UNFINISHED
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import write_parameter_file
 from itk_regopt.transforms.base import Parametric
-from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.fields import is_low_degree
 
 
 class Log:
@@ -108,9 +108,7 @@ class Folder:
             path.unlink(missing_ok=True)  # it would describe an earlier result
         if not paths:
             return None
-        if not isinstance(source, Parametric) or (
-            isinstance(source, BSpline) and source.degree < 3
-        ):
+        if not isinstance(source, Parametric) or is_low_degree(source):
             message = f"ITK has no transform of this kind, so '{paths[0]}' is not written."
             warnings.warn(message, RegistrationWarning, stacklevel=2)
             return None

@@ -217,6 +217,11 @@ SPLINES: dict[int, type[BSpline]] = {1: _Multilinear, 2: _Quadratic, 3: BSpline}
 """By their degree."""
 
 
+def is_low_degree(transform: object) -> bool:
+    """Whether it is a B-spline below the cubic one, which alone ITK's Python has."""
+    return isinstance(transform, BSpline) and transform.degree < 3
+
+
 def in_itk(transform: object) -> bool:
     """Whether a single transform is small, and ITK's Python has its kind."""
     return not isinstance(transform, Lattice) or type(transform) is BSpline

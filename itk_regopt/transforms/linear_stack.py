@@ -127,7 +127,7 @@ class LinearStack(Stack):
         self, cloud: Cloud, vectors: np.ndarray, scales: np.ndarray, out: np.ndarray
     ) -> None:
         (pivot, slopes), sums = self._slopes(cloud), np.zeros((len(self.field), 16))
-        kernels.sum_outer_by_frame(cloud.array, pivot, vectors, scales, sums)
+        kernels.sum_outer(cloud.array, pivot, vectors, scales.ravel(), sums)
         out += (slopes @ sums[..., None]).reshape(out.shape)
 
     def gauss_newton(self, cloud: Cloud, gradients: np.ndarray, weights: np.ndarray) -> np.ndarray:

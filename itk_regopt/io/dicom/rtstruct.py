@@ -10,7 +10,7 @@ import numpy as np
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.contours import filled
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.images.resampling import resample
+from itk_regopt.images.masks import half_filled
 from itk_regopt.images.segmentation import Segment, Segmentation, chosen, distinct
 from itk_regopt.io.dicom.slices import File, parsing
 from itk_regopt.io.integrity import check_size
@@ -172,6 +172,6 @@ def read_rtstruct(file: File, wanted: Sequence[str], like: Grid | None) -> Segme
         mask = _mask(regions[number], grid, thickness)
         if like is None or like is grid:
             return mask
-        return resample(Image(np.pad(mask, 1), grid.padded(1)), like).array >= 0.5
+        return half_filled(Image(mask, grid), like)
 
     return Segmentation.of_masks(like or grid, ((found[n][0], mask_of(n)) for n in regions))
