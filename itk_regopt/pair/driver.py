@@ -1,7 +1,7 @@
 """The coarse-to-fine driver for two images."""
 
-from dataclasses import replace
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,15 +10,15 @@ from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import without_spikes
 from itk_regopt.metrics.terms import PointsTerm
 from itk_regopt.optimizers import Stop, check_method
-from itk_regopt.pair import start
 from itk_regopt.pair.cost import PairCost
-from itk_regopt.pair.evidence import CLEAR, Evidence
+from itk_regopt.pair.start import LinearStart
+from itk_regopt.search.tune import T
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.levels import at_one_scale, level_cost
 from itk_regopt.pair.steps import longest_over_typical, measure_gain_on_whole_image, preconditioner
 from itk_regopt.pair.trying import after_trials
 from itk_regopt.plan.demands import check_demands
-from itk_regopt.plan.levels import PairLevel, SplineLevel
+from itk_regopt.plan.levels import SplineLevel
 from itk_regopt.plan.preparing import fine_enough
 from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.stages import DenseStage, LinearStage, PairStage, SplineStage
@@ -78,6 +78,73 @@ def _without_spikes(pair: Pair) -> Pair:
     return replace(pair, fixed=fixed, moving=without_spikes(pair.moving, pair.moving_mask))
 
 
+@dataclass(eq=False)
+class _Run:
+    """The state of one stage. `transform` is always the best so far."""
+
+    pair: Pair
+    stage: PairStage
+    initial: Transform | None
+    monitor: Monitor
+    transform: Parametric
+
+    def __post_init__(self) -> None:
+        pair, stage = self.pair, self.stage
+        stage = fine_enough(fine_enough(stage, pair.fixed_mask), pair.moving_mask)
+        self.stage = at_one_scale(stage, pair, chained(self.initial, self.transform, stage.added))
+        self.rng = np.random.default_rng(stage.seed)
+        if all(term.by_histogram for level in stage.levels for term in level.similarities):
+            self.pair = pair.each(_without_spikes)
+
+    def level(self, number: int, name: str, transform: Parametric) -> Parametric:
+        """The transform after one level's optimization."""
+        pair, stage, monitor = self.pair, self.stage, self.monitor
+        level = stage.levels[number]
+        cost = level_cost(pair, stage, level, transform, self.initial, self.rng)
+        if isinstance(level, SplineLevel) and isinstance(transform, BSpline):
+            transform = after_trials(cost, transform, level.shifts, level.propagation)
+        x = transform.parameters
+        options = level.options_on(pair.fixed.grid)
+        if level.step[1] == "typical":
+            options["first_step"] *= longest_over_typical(cost, x)
+        by = preconditioner(cost, stage, level)
+        _require_overlap(cost, x, pair)
+        if isinstance(stage, LinearStage) and stage.optimizer == "asgd":
+            measure_gain_on_whole_image(cost)
+        where = name, number, len(stage.levels)
+        return transform.with_parameters(monitor.minimize(cost, x, by, stage.optimizer, options, where))
+
+    def deform(self, grids: list[Grid]) -> None:
+        """Find a B-spline or a dense field, on one of these grids at each level."""
+        stage, initial = self.stage, self.initial
+        assert isinstance(stage, SplineStage | DenseStage)
+        name = "dense" if isinstance(stage, DenseStage) else "bspline"
+        for number, grid in enumerate(grids):
+            assert isinstance(self.transform, Lattice)
+            self.transform = self.level(number, name, self.transform.on(grid) if number else self.transform)
+            if self.monitor.halted:
+                return
+        if stage.unfold:
+            assert isinstance(self.transform, Lattice)
+            self.transform = unfolded(self.transform, initial.matrix if initial and stage.added else None)
+
+    def align(self, start: LinearStart, guarded: bool) -> None:
+        """Find a linear transform. If `guarded`, a level that makes the edges agree less is undone."""
+        monitor = self.monitor
+        best = start.score(self.transform) if guarded else -np.inf
+        for number in range(len(self.stage.levels)):
+            found = self.level(number, start.stage.kind, self.transform)
+            score = start.score(found) if guarded and not monitor.halted else np.inf
+            if T("VETO", 1.1) * score < best:
+                monitor.notes.append(
+                    f"Level {number} of stage {monitor.stage} was undone: it left a better fit."
+                )
+                continue
+            self.transform, best = found, max(best, score) if guarded else best
+            if monitor.halted:
+                return
+
+
 def run_stage(
     pair: Pair, stage: PairStage, initial: Transform | None, monitor: Monitor
 ) -> Transform:
@@ -85,98 +152,25 @@ def run_stage(
 
     If the user halts the run, the result is the best transform so far.
     """
-    rng, starts, grids = np.random.default_rng(stage.seed), [], []
-    stage = fine_enough(fine_enough(stage, pair.fixed_mask), pair.moving_mask)
-    stage = at_one_scale(stage, pair, initial)
-    if all(term.by_histogram for level in stage.levels for term in level.similarities):
-        pair = pair.each(_without_spikes)
-    transform: Parametric
-    name: str
-    finest = None
     if isinstance(stage, LinearStage):
-        name, starts = stage.kind, start.candidates(pair, stage, initial)
-        transform = starts[0]
-        if stage.confirmed and len(stage.levels) > 1:
-            finest = level_cost(pair, stage, stage.levels[-1], transform, initial, rng)
+        start = LinearStart(pair, stage, initial)
+        found, guarded = start.given, stage.confirmed
+        if stage.start == "automatic" and pair.points is not None:
+            found, guarded = start.at_landmarks(), False
+        elif stage.start == "automatic" or stage.rotation_range:
+            searched = start.searched()
+            found, guarded = searched or found, searched is not None
+            if stage.tentative and (found is start.given or T("SKIP", 0)):
+                return chained(initial, found, stage.added)
+        run = _Run(pair, stage, initial, monitor, found)
+        solve = partial(run.align, start, guarded)
     else:
         grids = _lattices(pair.fixed, stage, initial)
         kind = SPLINES[stage.degree] if isinstance(stage, SplineStage) else Dense
-        name, transform = "dense" if kind is Dense else "bspline", kind.of(grids[0])
-
-    evidence = cache(lambda: Evidence(pair, initial))
-
-    def support(x: np.ndarray) -> float:
-        return evidence()(chained(initial, starts[0].with_parameters(x), stage.added))
-
-    def run_level(number: int, level: PairLevel, transform: Parametric) -> Parametric:
-        if number and isinstance(transform, Lattice):
-            transform = transform.on(grids[number])
-        last = number == len(stage.levels) - 1
-        cost = (last and finest) or level_cost(pair, stage, level, transform, initial, rng)
-        if isinstance(level, SplineLevel) and isinstance(transform, BSpline):
-            transform = after_trials(cost, transform, level.shifts, level.propagation)
-        x = transform.parameters
-        options = level.options_on(pair.fixed.grid)
-        if level.step[1] == "typical":
-            options["first_step"] *= longest_over_typical(cost, x)
-        how = preconditioner(cost, stage, level), stage.optimizer, options
-
-        def trial(x: np.ndarray, where: tuple[str, int, int] | None = None) -> np.ndarray:
-            if isinstance(stage, LinearStage) and stage.optimizer == "asgd":
-                measure_gain_on_whole_image(cost)
-            return monitor.minimize(cost, x, *how, where)
-
-        if number == 0 and isinstance(stage, LinearStage) and len(starts) > 1:
-            x = start.best_start(
-                cost, starts, trial, support if stage.start == "automatic" else None
-            )
-        _require_overlap(cost, x, pair)
-        if monitor.halted:
-            return transform.with_parameters(x)
-        found = trial(x, (name, number, len(stage.levels)))
-        # Blurred images can match best far from the truth, and an optimizer that converges goes
-        # there. So the middle levels also try without those before them.
-        if finest and 0 < number < max(len(stage.levels) - 1, 2) and not monitor.halted:
-            origin = starts[0].parameters
-            far = cost.step_length(x - origin) > 2
-            if far and start.is_better(finest, rival := trial(origin), found):
-                found = rival
-                monitor.notes.append(
-                    f"Adapted: in stage {monitor.stage}, level {number} matched better from the "
-                    "start than from the coarser levels, which were dropped (ConfirmCoarseLevels)."
-                )
-        return transform.with_parameters(found)
-
-    def judged(stage: LinearStage, transform: Parametric) -> Parametric:
-        """Only clear evidence overturns the headers or an initial transform."""
-        if not (stage.start == "automatic" or stage.tentative):
-            return transform
-        given, found = evidence()(initial), support(transform.parameters)
-        still = Linear.start(stage.kind, starts[0].center, zyx=stage.zyx)
-        if stage.tentative and found < CLEAR * given:
-            monitor.notes.append(
-                f"Stage {monitor.stage} was dropped: it matched hardly more structure than its "
-                "start (RequireClearGain)."
-            )
-            return still
-        if found < given:
-            again = run_level(len(stage.levels) - 1, stage.levels[-1], still)
-            if (nearer := support(again.parameters)) > found:
-                transform, found = again, nearer
-        if given <= CLEAR * found:
-            return transform
-        monitor.notes.append(f"Stage {monitor.stage} found nothing better than its start.")
-        return still
-
+        run = _Run(pair, stage, initial, monitor, kind.of(grids[0]))
+        solve = partial(run.deform, grids)
     try:
-        for number, level in enumerate(stage.levels):
-            if not monitor.halted:
-                transform = run_level(number, level, transform)
-        if isinstance(stage, LinearStage) and not monitor.halted:
-            transform = judged(stage, transform)
-        if isinstance(stage, SplineStage | DenseStage) and stage.unfold and not monitor.halted:
-            assert isinstance(transform, Lattice)
-            transform = unfolded(transform, initial.matrix if initial and stage.added else None)
+        solve()
     except KeyboardInterrupt:
         monitor.stops.append(Stop.INTERRUPTED)
-    return chained(initial, transform, stage.added)
+    return chained(initial, run.transform, stage.added)

@@ -2,12 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Image, Series
 from itk_regopt.images.masks import usable
+from itk_regopt.search.agreement import Agreement, scale_of
+from itk_regopt.search.search import Search
+from itk_regopt.transforms.base import Transform
+
+_ALIKE = 1.6  # maps whose scales differ by less can be scored on the same edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +32,20 @@ class Pair:
     def each(self, change: Callable[["Pair"], "Pair"]) -> "Pair":
         """With a change to its own images, and to each channel."""
         return replace(change(self), channels=tuple(map(change, self.channels)))
+
+    @cached_property
+    def _searches(self) -> dict[float, Search]:
+        return {}
+
+    def search(self, transform: Transform | None) -> Search:
+        """The search for maps of about this one's scale. All stages and the check share it."""
+        scale = scale_of(transform, self.fixed.grid)
+        for known, search in self._searches.items():
+            if 1 / _ALIKE < scale / known < _ALIKE:
+                return search
+        scale = 1 if 1 / _ALIKE < scale < _ALIKE else scale
+        images, masks = (self.fixed, self.moving), (self.fixed_mask, self.moving_mask)
+        return self._searches.setdefault(scale, Search(Agreement.of(images, masks, scale)))
 
 
 def checked_pair(pair: Pair, padding: bool) -> Pair:

@@ -1,5 +1,6 @@
 """What the check at the end of a run has found."""
 
+import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -28,6 +29,10 @@ class Quality:
     """The share of the smaller image that meets the other."""
     least_jacobian: float
     """The least Jacobian determinant found. At or below 0, the map folds."""
+    agreement: float = math.nan
+    """How well the orientations of the edges agree, in units of chance: see the manual."""
+    rival_agreement: float = math.nan
+    """The best agreement that a search found at any other place."""
 
     @property
     def ok(self) -> bool:

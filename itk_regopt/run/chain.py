@@ -34,7 +34,7 @@ from itk_regopt.pair.inputs import Pair, checked_pair
 from itk_regopt.pair.symmetric import run_symmetric
 from itk_regopt.plan.progress import Monitor, Progress
 from itk_regopt.plan.quality import Quality
-from itk_regopt.plan.stages import PairStage, SeriesStage, SplineSeriesStage, SymmetricStage
+from itk_regopt.plan.stages import LinearStage, PairStage, SeriesStage, SplineSeriesStage, SymmetricStage
 from itk_regopt.run.checks import pair_quality, series_quality
 from itk_regopt.settings.reader import Settings
 from itk_regopt.settings.routing import Route
@@ -84,6 +84,11 @@ def uses_points(routes: Sequence[Route]) -> bool:
     return any(s is None or (isinstance(s, PairStage) and needs_points(s)) for s in stages)
 
 
+def starts_from_points(routes: Sequence[Route]) -> bool:
+    """Whether one of these stages finds its own start, which corresponding points then make."""
+    return any(isinstance(r.stage, LinearStage) and r.stage.start == "automatic" for r in routes)
+
+
 def _check(pair: Pair, routes: Sequence[Route], start: Start) -> None:
     grids, maps = (pair.fixed.grid, pair.moving.grid), [one.parameters for one in routes]
     for source, _ in start.links:
@@ -96,7 +101,7 @@ def _check(pair: Pair, routes: Sequence[Route], start: Start) -> None:
     turned = any(not np.allclose(grid.direction, np.eye(grid.dim)) for grid in grids)
     if turned and any(word_of(one, "UseDirectionCosines") == "false" for one in maps):
         _warn('(UseDirectionCosines "false") is not followed: the directions of the images count.')
-    if pair.points is not None and not uses_points(routes):
+    if pair.points is not None and not (uses_points(routes) or starts_from_points(routes)):
         _warn("The points are not used. Add CorrespondingPointsEuclideanDistanceMetric to Metric.")
 
 

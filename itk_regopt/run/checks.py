@@ -14,6 +14,7 @@ from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.quality import Quality
 from itk_regopt.run.alignment import Alignment, common_window, each_once, grey_window, sample_points
 from itk_regopt.run.contrast import changing_share
+from itk_regopt.search.verdict import verdict_on
 from itk_regopt.transforms.base import Chain, Transform
 from itk_regopt.transforms.fields import Lattice
 
@@ -75,7 +76,9 @@ def pair_quality(pair: Pair, transform: Transform, start: Transform | None) -> Q
         moving_mask=pair.moving_mask,
         suspects=_suspects(transform, grid, mask),
     )
-    return _quality([alignment])
+    quality, found = _quality([alignment]), verdict_on(pair.search(transform), transform, grid, start)
+    doubts = (f"{title}. {detail}" for title, detail in found.doubts.items())
+    return replace(quality, doubts=(*doubts, *quality.doubts), agreement=found.score, rival_agreement=found.rival)
 
 
 def partner_of(maps: MotionMaps, frame: int) -> int:

@@ -160,6 +160,11 @@ class Translation:
             return "centers"
         return start
 
+    def _rotation_range(self, start: str) -> float:
+        if "RotationSearchRange" in self.s:
+            return self.s.number("RotationSearchRange")
+        return 180.0 if start == "automatic" else 0.0
+
     def _center(self) -> tuple[float, ...] | None:
         """As in elastix, surplus values are dropped, and too few give no centre."""
         if self.transform == "translation" or "CenterOfRotationPoint" not in self.s:
@@ -172,13 +177,13 @@ class Translation:
 
     def _linear(self) -> LinearStage:
         s, kind = self.s, self.transform
-        turns = kind != "translation"
+        turns, start = kind != "translation", self._start()
         return LinearStage(
             **self._of_stage(tuple(LinearLevel(**self._of_level(n)) for n in self.numbers)),
             kind=kind,
             added=self._added(),
-            start=self._start(),
-            rotation_range=s.number("RotationSearchRange") if turns else 0.0,
+            start=start,
+            rotation_range=self._rotation_range(start) if turns else 0.0,
             confirmed=confirms_levels(s),
             tentative=s.flag("RequireClearGain"),
             center=self._center(),

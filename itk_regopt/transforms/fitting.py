@@ -9,7 +9,7 @@ from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.transforms.base import Chain, Parametric, Transform
 from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.inversion import invert_points
-from itk_regopt.transforms.linear import Linear
+from itk_regopt.transforms.linear import Kind, Linear
 
 _MOST_NODES = 1_000_000
 _PROBES = 20_000
@@ -36,6 +36,22 @@ def nearest_matrix(transform: Transform | None, grid: Grid) -> np.ndarray:
         return matrix
     points = grid.resized([5] * grid.dim).points().reshape(-1, grid.dim)
     return _nearest_affine(points, transform.map_points(points)).matrix
+
+
+def fitted_to_points(points: np.ndarray, moved: np.ndarray, kind: Kind) -> np.ndarray:
+    """The matrix of the shift, rigid map or similarity that takes points nearest to others.
+
+    "affine" gives a similarity too. A turn that the points leave open is not made.
+    """
+    (_, dim), center, target = points.shape, points.mean(axis=0), moved.mean(axis=0)
+    products, matrix = (moved - target).T @ (points - center), np.eye(dim + 1)
+    if kind != "translation" and products.any():
+        left, _, right = np.linalg.svd(products + 1e-6 * np.abs(products).max() * np.eye(dim))
+        signs = np.r_[np.ones(dim - 1), np.sign(np.linalg.det(left @ right))]
+        scale = 1 if kind == "rigid" else np.sqrt(moved.var(axis=0).sum() / points.var(axis=0).sum())
+        matrix[:-1, :-1] = scale * (left * signs) @ right
+    matrix[:-1, -1] = target - matrix[:-1, :-1] @ center
+    return matrix
 
 
 def of_field(field: Image) -> Parametric:

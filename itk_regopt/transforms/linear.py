@@ -58,6 +58,14 @@ def euler_angles(matrices: np.ndarray, zyx: bool = False) -> np.ndarray:
     return np.c_[x, np.arctan2(-m[2, 0], m[2, 2]), np.arctan2(-m[0, 1], m[1, 1])]
 
 
+def _versor(turn: np.ndarray) -> np.ndarray:
+    """The vector part of a rotation's unit quaternion, also for a half turn."""
+    skew, trace = np.tensordot(_GENERATORS, turn), np.trace(turn)
+    products = np.c_[np.r_[turn + turn.T + (1 - trace) * np.eye(3), skew[None]], [*skew, 1 + trace]]
+    row = products[products.diagonal().argmax()]
+    return row[:3] / np.linalg.norm(row) * (1 if row[3] >= 0 else -1)
+
+
 @dataclass(frozen=True, eq=False)
 class Linear(Parametric):
     kind: Kind
@@ -88,12 +96,24 @@ class Linear(Parametric):
             return rigid
         turn = rigid.matrix[:-1, :-1]
         if kind == "similarity" and dim == 3:
-            skew = np.tensordot(_GENERATORS, turn)
-            values = np.r_[skew / (2 * np.sqrt(max(1 + np.trace(turn), 1e-6))), shift, scale]
+            values = np.r_[_versor(turn), shift, scale]
         else:
             heads = {"translation": [], "similarity": [scale, *angles]}
             values = np.r_[heads.get(kind, scale * turn.ravel()), shift]
         return cls(kind, values, center, zyx)
+
+    def nearest(self, matrix: np.ndarray, pivot: np.ndarray) -> Linear:
+        """The transform of this kind and centre that is nearest to a matrix, around a point."""
+        part, dim = matrix[:-1, :-1], self.dim
+        if self.kind == "affine":
+            found = self.with_parameters(np.r_[part.ravel(), np.zeros(dim)])
+        else:
+            angles, scale = euler_angles(part[None], self.zyx)[0], abs(np.linalg.det(part))
+            found = self.start(self.kind, self.center, None, angles, self.zyx, scale ** (1 / dim))
+        values = found.values.copy()
+        shift = slice(3, 6) if self.kind == "similarity" and dim == 3 else slice(-dim, None)
+        values[shift] = apply_affine(matrix, pivot) - found.map_points(pivot)
+        return self.with_parameters(values)
 
     @classmethod
     def of_matrix(cls, matrix: np.ndarray) -> Linear:

@@ -1,0 +1,179 @@
+"""The agreement of two images under any map: the sum of the scores at three scales."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from itk_regopt.images.continuous import ImageModel
+from itk_regopt.images.filters import apply_filters, gaussian
+from itk_regopt.images.geometry import Grid, Image, apply_affine
+from itk_regopt.kernels.threads import side_by_side
+from itk_regopt.search.edges import edges_of, foreground
+from itk_regopt.search.score import Scene, Score, Template, rotations_of
+from itk_regopt.search.tune import T
+from itk_regopt.transforms.base import Transform
+from itk_regopt.transforms.fitting import nearest_matrix
+
+_CELLS = {2: T("N2", 1200), 3: T("N3", 700)}  # of the template, at the coarsest scale
+_MOST_CELLS = {2: 20_000, 3: T("M3", 8000)}  # of the scene, likewise
+_FINER = T("F", 2.2)  # from one scale to the next
+_INVERSIONS = 6
+_PROBES, _STIFFNESS = 2000, T("STIFF", 0.06)  # a deformation is smoothed over this share of the template's length
+
+
+def _cell_for(grid: Grid, counts: dict[int, int]) -> float:
+    """The size of so many cells in a grid. A slab may be thinner than one."""
+    lengths = np.sort(grid.extent[np.array(grid.size) > 1])[::-1]
+    count = counts[max(len(lengths), 2)]
+    sizes = [(lengths[:k].prod() / count) ** (1 / k) for k in range(1, len(lengths) + 1)]
+    return float(max(sizes, default=grid.spacing.max()))
+
+
+def in_space(matrix: np.ndarray) -> np.ndarray:
+    """A homogeneous 2D or 3D matrix as a 3D one."""
+    kept, whole = [*range(len(matrix) - 1), 3], np.eye(4)
+    whole[np.ix_(kept, kept)] = matrix
+    return whole
+
+
+def scale_of(transform: Transform | None, grid: Grid) -> float:
+    """The factor by which a map changes lengths on a grid; 1 if it collapses them."""
+    return float(abs(np.linalg.det(nearest_matrix(transform, grid))) ** (1 / grid.dim)) or 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    """Scores poses, which take the smaller image, the template, into the other."""
+
+    scores: tuple[Score, ...]
+    """From coarse to fine."""
+    dim: int
+    swapped: bool
+    """Whether the template is the moving image."""
+    scale: float
+    """The scale of the poses for which the two images have the same blur."""
+    voxel: float
+    """That of the coarser image. Like all lengths, it is measured in the scene."""
+
+    @classmethod
+    def of(
+        cls,
+        images: tuple[Image, Image],
+        masks: tuple[Image | None, Image | None],
+        scale: float = 1.0,
+        finest: float = np.inf,
+    ) -> "Agreement":
+        """For maps from the fixed to the moving image that scale lengths by about `scale`.
+
+        Scales are added until a cell has at most `finest` voxels.
+        """
+        sides, dim = list(map(foreground, images, masks)), images[0].grid.dim
+        sizes = [np.prod(image.grid.extent) for image, _ in sides]
+        if swapped := bool(sizes[1] < 0.999 * sizes[0] * scale**dim):
+            sides, scale = sides[::-1], 1 / scale
+        own, scene = (image.grid for image, _ in sides)
+        voxel = max(scale * own.mean_spacing, scene.mean_spacing)
+        coarsest = max(scale * _cell_for(own, _CELLS), _cell_for(scene, _MOST_CELLS))
+        least = max(scale * own.spacing.min(), scene.spacing.min())
+        cells = np.maximum(coarsest / _FINER ** np.arange(2, -1, -1), least)
+        while cells[0] > finest * voxel:
+            cells = np.r_[cells[0] / _FINER, cells]
+        made = side_by_side(lambda k: edges_of(*sides[k], cells / (1 if k else scale)), (0, 1))
+        scores = [Score(Template.of(a), Scene(b), cell) for a, b, cell in zip(*made, cells, strict=True)]
+        return cls(tuple(scores[::-1]), dim, swapped, scale, voxel)
+
+    def __call__(self, poses: np.ndarray, scales: int | None = None) -> np.ndarray:
+        """The agreement of each pose, at all scales or at the coarsest few."""
+        return np.sum([score(poses) for score in self.scores[:scales]], axis=0)
+
+    @property
+    def grid(self) -> Grid:
+        """The template's."""
+        return self.scores[-1].template.grid
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        """Some (n, 4) homogeneous points on the template's edges."""
+        index = self.scores[-1].template.points[:200, :3]
+        points = self.grid.physical(index) if len(index) else self.grid.corners()
+        return np.c_[points, np.ones(len(points))]
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """The template's axes, made orthogonal if they are sheared."""
+        return rotations_of(self.grid.direction)
+
+    @cached_property
+    def plane(self) -> np.ndarray:
+        """The projection on the scene's plane if that is a single slice, and else the identity."""
+        grid = self.scores[-1].scene.grid
+        axes = rotations_of(grid.direction)[:, np.array(grid.size) > 1]
+        return axes @ axes.T if axes.shape[1] == 2 else np.eye(3)
+
+    def normal(self, pose: np.ndarray) -> int | None:
+        """The template's axis that no turn may tilt, since one image is a single slice."""
+        if min(self.grid.size) == 1:
+            return 2 - int(np.argmin(self.grid.size[::-1]))
+        across = np.linalg.norm((np.eye(3) - self.plane) @ pose[:3, :3] @ self.axes, axis=0)
+        return int(across.argmax()) if across.any() else None
+
+    @cached_property
+    def _moments(self) -> np.ndarray:
+        return np.linalg.qr(self.probes / np.sqrt(len(self.probes)), mode="r").T
+
+    def distances(self, poses: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The root mean square distance between the template's places under two poses."""
+        gaps = poses[..., :3, :] @ self._moments - others[..., :3, :] @ self._moments
+        return np.sqrt(np.einsum("...ij,...ij->...", gaps, gaps))
+
+    def overlap(self, pose: np.ndarray) -> np.ndarray:
+        """Which probes a pose takes into the scene."""
+        return self.scores[-1].scene.grid.contains(self.probes @ pose[:3].T)
+
+    def pivot(self, pose: np.ndarray) -> np.ndarray:
+        """The point of the fixed image at which a pose puts the middle of the template."""
+        center = self.probes.mean(axis=0)
+        return (pose @ center if self.swapped else center)[: self.dim]
+
+    def pose_of(self, matrix: np.ndarray) -> np.ndarray:
+        """From the matrix of a map from the fixed image to the moving one."""
+        return np.linalg.inv(in_space(matrix)) if self.swapped else in_space(matrix)
+
+    def matrix_of(self, pose: np.ndarray) -> np.ndarray:
+        kept = [*range(self.dim), 3]
+        return (np.linalg.inv(pose) if self.swapped else pose)[np.ix_(kept, kept)]
+
+    def under(self, transform: Transform | None, fixed: Grid) -> tuple["Agreement", np.ndarray]:
+        """Any map of a fixed image as a pose, and the agreement with a template that it has bent.
+
+        The bending is stiffened first: an optimizer's fine detail makes any two images agree a bit.
+        """
+        matrix = np.eye(self.dim + 1) if transform is None else transform.matrix
+        if transform is None or matrix is not None:
+            return self, self.pose_of(matrix)
+        grid, dim = self.grid, self.dim
+        size = np.rint(grid.extent / _cell_for(grid, dict.fromkeys((2, 3), _PROBES)))
+        grid = grid.resized(np.clip(size, np.minimum(grid.size, 2), grid.size))
+        start, pose = grid.points().reshape(-1, 3), self.pose_of(nearest_matrix(transform, fixed))
+        end = apply_affine(pose, start)
+        if self.swapped:  # a fixed-point iteration finds what the map takes to the template
+            for _ in range(_INVERSIONS):
+                end[:, :dim] += (start[:, :dim] - transform.map_points(end[:, :dim])) @ pose[:dim, :dim].T * 0.7
+        else:
+            end[:, :dim] = transform.map_points(start[:, :dim])
+        shared = self.scores[-1].scene.grid.contains(end)
+        shared |= shared.sum() < 20
+        # What is left of the affine part, over the overlap, goes into the pose.
+        center, bends = start[shared].mean(axis=0), end - apply_affine(pose, start)
+        design = np.c_[start - center, np.ones(len(start))]
+        fit = np.linalg.lstsq(design[shared], bends[shared], rcond=1e-6)[0]
+        pose[:3] += np.c_[fit[:3].T, fit[3] - center @ fit[:3]]
+        bends = (bends - design @ fit) @ np.linalg.pinv(pose[:3, :3]).T * shared[:, None]
+        sigmas = _STIFFNESS * grid.extent.max() / grid.spacing[::-1]
+        window = [gaussian(n, min(s, n)) for n, s in zip(grid.shape, sigmas, strict=True)]
+        mass = apply_filters(shared.reshape(grid.shape), window) + np.float32(1e-6)
+        smooth = [apply_filters(one.reshape(grid.shape), window) / mass for one in bends.T]
+        field = ImageModel(smooth, grid, count=3, extend=True)
+        scores = (replace(one, template=one.template.bent(field)) for one in self.scores)
+        return replace(self, scores=tuple(scores)), pose

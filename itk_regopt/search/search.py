@@ -1,0 +1,136 @@
+"""The search over all shifts and turns for the places where two images fit.
+
+Fourier transforms find the best shift of each turn at the coarsest scale. The best of those poses
+climb to their peaks, and ever fewer of them go on to the finer scales.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from itk_regopt.search import turns
+from itk_regopt.search.agreement import Agreement
+from itk_regopt.search.climbing import climbed
+from itk_regopt.search.score import rotations_of
+from itk_regopt.search.tune import T
+
+CLEAR = T("CLEAR", 1.2)
+"""One pose fits clearly better than another if its agreement is this many times as high."""
+_DECISIVE = T("DECISIVE", 1.4)  # a given pose that beats its first rivals by this needs no wide search
+_APART = T("APART", 1.0)  # cells of the coarsest scale between two places
+_SURVIVORS = {False: (8, 4, 3), True: (T("K0", 48), T("K1", 12), T("K2", 6))}  # at each scale; narrow and wide
+_SHIFTS = 4  # the best shifts of the given orientation
+_SCALES = 0.78, 1.28
+_LEAST, _SURE = T("LEAST", 8.0), T("SURE", 30.0)
+_LEAST_OVERLAP = 0.25
+_CLIMBED_ANGLE = 20  # degrees by which a pose may turn on its way to a peak
+
+
+class Places(NamedTuple):
+    """Poses at which the agreement peaks, the best first."""
+
+    poses: np.ndarray
+    scores: np.ndarray
+
+    def where(self, chosen: np.ndarray) -> "Places":
+        return Places(self.poses[chosen], self.scores[chosen])
+
+    @property
+    def best(self) -> float:
+        return float(self.scores.max(initial=0))
+
+
+def are_mirrored(poses: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    return np.linalg.det(poses) * np.linalg.det(reference) < 0
+
+
+def angles_from(poses: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The degrees by which each pose is turned from another."""
+    return turns.angles_of(rotations_of(poses) @ rotations_of(reference).T)
+
+
+@dataclass(eq=False)
+class Search:
+    """It remembers what it has found, so that a start and a verdict share one search."""
+
+    agreement: Agreement
+    _found: Places = field(default_factory=lambda: Places(np.empty((0, 4, 4)), np.empty(0)))
+    _done: set[tuple[float, bool]] = field(default_factory=set)
+
+    def are_elsewhere(self, poses: np.ndarray, pose: np.ndarray) -> np.ndarray:
+        return self.agreement.distances(poses, pose) > _APART * self.agreement.scores[0].cell
+
+    def places(self, given: np.ndarray, limit: float = 180, scaled: bool = False) -> Places:
+        """The peak nearest to a given pose, and its rivals, mirrored ones too.
+
+        Turns of up to `limit` degrees are tried, and other sizes if `scaled`; but only if the given
+        pose does not stand out among its shifts and flips.
+        """
+        normal = self.agreement.normal(given)
+        if self.are_elsewhere(self._found.poses, given).all():
+            few = np.r_[turns.flips(normal), turns.about_axes(normal, 90)]
+            self._add(given, few, wide=False)
+        elsewhere = self.are_elsewhere(self._found.poses, given)
+        decided = self._found.where(~elsewhere).best > _DECISIVE * self._found.where(elsewhere).best
+        if not (decided or self._done & {(limit, scaled), (limit, True)}):
+            self._done.add((limit, scaled))
+            rigid = turns.rotations(normal)
+            rigid = rigid[turns.angles_of(rigid) <= limit + 1e-3]
+            plane = np.diag(np.arange(3) != normal)
+            sized = [rigid @ (np.eye(3) + (s - 1) * plane) for s in _SCALES if scaled]
+            self._add(given, np.concatenate([rigid, *sized, rigid @ turns.mirror(normal)]), wide=True)
+        return self._found
+
+    def is_telling(self) -> bool:
+        """Whether the best place found is more than chance."""
+        best, found = self._found.poses[0], self._found
+        rivals = found.scores[self.are_elsewhere(found.poses, best)]
+        chance = np.median(rivals) if len(rivals) else 0
+        return found.best > _SURE or found.best > max(T("TELL", 1.3) * chance, _LEAST)
+
+    def nearest_good(self, given: np.ndarray, limit: float, scaled: bool) -> np.ndarray | None:
+        """Of the places that no other clearly beats, the one nearest to a given pose.
+
+        They are not mirrored, and turned by at most about `limit` degrees. If they may all be
+        chance, there is none, unless the images do not meet under the given pose.
+        """
+        places, agreement = self.places(given, limit, scaled), self.agreement
+        if not self.is_telling() and agreement.overlap(given).mean() > _LEAST_OVERLAP:
+            return None
+        within = angles_from(places.poses, given) <= limit + _CLIMBED_ANGLE
+        places = places.where(within & ~are_mirrored(places.poses, given))
+        poses = places.poses[CLEAR * places.scores >= places.best]
+        if not len(poses):
+            return None
+        # The headers' orientation is more often right than their origin.
+        turned = angles_from(poses, given) > 2 * _CLIMBED_ANGLE
+        return poses[np.lexsort([agreement.distances(poses, given), turned])[0]]
+
+    def _add(self, given: np.ndarray, changes: np.ndarray, wide: bool) -> None:
+        """Try the given pose after each of these changes, which are on the template's axes."""
+        agreement, axes = self.agreement, self.agreement.axes
+        poses = np.repeat(given[None], len(changes), axis=0)
+        poses[:, :3, :3] = given[:3, :3] @ axes @ changes @ axes.T
+        found = Places(*agreement.scores[0].best_shifts(poses))
+        kept = given[None][: 0 if wide else 1]  # these go on whatever their score
+        for k, (score, count) in enumerate(zip(agreement.scores, _SURVIVORS[wide], strict=False)):
+            if k == 1 + wide and T("SH", 1):
+                kept = np.r_[kept, score.best_shifts(given[None], _SHIFTS)[0]]
+            chosen = self._distinct(found, count, agreement.scores[max(k - 1, 0)].cell).poses
+            poses = climbed(agreement, score, np.r_[kept, chosen], "similarity")
+            found, kept = Places(poses, agreement(poses, k + 1)), poses[: len(kept)]
+            rest = found.where(np.arange(len(poses)) >= len(kept))
+            everything, found = found, rest
+        merged = Places(*map(np.concatenate, zip(self._found, everything, strict=True)))
+        self._found = self._distinct(merged, len(merged.scores), agreement.scores[2].cell)
+
+    def _distinct(self, places: Places, count: int, apart: float) -> Places:
+        """The best few that lie apart from each other."""
+        places = places.where(np.argsort(-places.scores, kind="stable")[: 6 * count])
+        near = self.agreement.distances(places.poses[:, None], places.poses) <= apart
+        free, chosen = np.ones(len(near), bool), list[int]()
+        while free.any() and len(chosen) < count:
+            chosen.append(int(free.argmax()))
+            free &= ~near[chosen[-1]]
+        return places.where(np.array(chosen, int))
