@@ -8,6 +8,7 @@ import numpy as np
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.filters import AxisFilter, apply_filters
 from itk_regopt.images.geometry import Grid, Image, Series
+from itk_regopt.images.normalizing import some
 from itk_regopt.images.resampling import resample
 from itk_regopt.kernels.threads import side_by_side
 
@@ -37,13 +38,57 @@ def eroded(mask: Image, radii: Sequence[float]) -> Image:
     return Image(apply_filters(~mask.array, boxes) == 0, mask.grid)
 
 
+def dilated(marks: np.ndarray) -> np.ndarray:
+    """Marked voxels, and those that share a face with one."""
+    wider = marks.copy()
+    for axis in range(marks.ndim):
+        rows, out = np.moveaxis(marks, axis, 0), np.moveaxis(wider, axis, 0)
+        out[1:] |= rows[:-1]
+        out[:-1] |= rows[1:]
+    return wider
+
+
+def plateaus(array: np.ndarray) -> np.ndarray:
+    """The voxels that equal all their neighbours. No measurement does; padding does."""
+    flat = np.ones(array.shape, bool)
+    for axis in range(array.ndim):
+        rows, marks = np.moveaxis(array, axis, 0), np.moveaxis(flat, axis, 0)
+        same = rows[1:] == rows[:-1]
+        marks[1:] &= same
+        marks[:-1] &= same
+    return flat
+
+
+def _usual_range(values: np.ndarray) -> tuple[float, float]:
+    """The range of nearly all values, and as much again on each side."""
+    low, high = np.quantile(values.astype(np.float32), [0.002, 0.998]).tolist()
+    return low - (high - low), high + (high - low)
+
+
+def without_hot_voxels(image: Image) -> Image:
+    """The image in which extreme voxels that stand alone have the median of their neighbours."""
+    array, (least, most) = image.array, _usual_range(some(image.array, None)[::3])
+    if least == most or (least <= array.min() and array.max() <= most):
+        return image
+    places = np.transpose(np.unravel_index(np.flatnonzero((array < least) | (array > most)), array.shape))
+    steps = np.eye(array.ndim, dtype=int)[np.array(array.shape) > 1]
+    around = np.clip(places + np.r_[steps, -steps][:, None], 0, np.array(array.shape) - 1)
+    medians = np.quantile(array[tuple(around.T)], 0.5, axis=1, method="lower")
+    middle = (least + most) / 2
+    alone = np.abs(medians - middle) < np.minimum(np.abs(array[tuple(places.T)] - middle) / 4, (most - least) / 4)
+    if not alone.any():
+        return image
+    array = array.copy()
+    array[tuple(places[alone].T)] = medians[alone]
+    return Image(array, image.grid)
+
+
 def without_spikes(image: Image, mask: Image | None) -> Image:
     """The image with its few extreme voxels cut back, before smoothing spreads them."""
     stride = 1 + 2 * (image.grid.count // 200_000)
     values = image.array.ravel()[::stride] if mask is None else image.array[mask.array]
-    low, high = np.quantile(values.astype(np.float32), [0.002, 0.998]).tolist()
-    least, most = low - (high - low), high + (high - low)
-    if low == high or (least <= image.array.min() and image.array.max() <= most):
+    least, most = _usual_range(values)
+    if least == most or (least <= image.array.min() and image.array.max() <= most):
         return image
     return Image(np.clip(image.array.astype(np.float32), least, most), image.grid)
 

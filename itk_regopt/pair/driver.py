@@ -13,6 +13,8 @@ from itk_regopt.optimizers import Stop, check_method
 from itk_regopt.pair.cost import PairCost
 from itk_regopt.pair.start import LinearStart
 from itk_regopt.search.tune import T
+from itk_regopt.pair.foreign import without_foreign_parts
+from itk_regopt.pair.guard import Guard
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.levels import at_one_scale, level_cost
 from itk_regopt.pair.steps import longest_over_typical, measure_gain_on_whole_image, preconditioner
@@ -88,19 +90,13 @@ class _Run:
     monitor: Monitor
     transform: Parametric
 
-    def __post_init__(self) -> None:
-        pair, stage = self.pair, self.stage
-        stage = fine_enough(fine_enough(stage, pair.fixed_mask), pair.moving_mask)
-        self.stage = at_one_scale(stage, pair, chained(self.initial, self.transform, stage.added))
-        self.rng = np.random.default_rng(stage.seed)
-        if all(term.by_histogram for level in stage.levels for term in level.similarities):
-            self.pair = pair.each(_without_spikes)
+    def _whole(self, transform: Parametric) -> Transform:
+        return chained(self.initial, transform, self.stage.added)
 
-    def level(self, number: int, name: str, transform: Parametric) -> Parametric:
+    def _level(self, number: int, pair: Pair, rng: np.random.Generator) -> Parametric:
         """The transform after one level's optimization."""
-        pair, stage, monitor = self.pair, self.stage, self.monitor
-        level = stage.levels[number]
-        cost = level_cost(pair, stage, level, transform, self.initial, self.rng)
+        stage, transform, level = self.stage, self.transform, self.stage.levels[number]
+        cost = level_cost(pair, stage, level, transform, self.initial, rng)
         if isinstance(level, SplineLevel) and isinstance(transform, BSpline):
             transform = after_trials(cost, transform, level.shifts, level.propagation)
         x = transform.parameters
@@ -109,40 +105,37 @@ class _Run:
             options["first_step"] *= longest_over_typical(cost, x)
         by = preconditioner(cost, stage, level)
         _require_overlap(cost, x, pair)
-        if isinstance(stage, LinearStage) and stage.optimizer == "asgd":
-            measure_gain_on_whole_image(cost)
-        where = name, number, len(stage.levels)
-        return transform.with_parameters(monitor.minimize(cost, x, by, stage.optimizer, options, where))
-
-    def deform(self, grids: list[Grid]) -> None:
-        """Find a B-spline or a dense field, on one of these grids at each level."""
-        stage, initial = self.stage, self.initial
-        assert isinstance(stage, SplineStage | DenseStage)
         name = "dense" if isinstance(stage, DenseStage) else "bspline"
-        for number, grid in enumerate(grids):
-            assert isinstance(self.transform, Lattice)
-            self.transform = self.level(number, name, self.transform.on(grid) if number else self.transform)
+        if isinstance(stage, LinearStage):
+            name = stage.kind
+            if stage.optimizer == "asgd":
+                measure_gain_on_whole_image(cost)
+        where = name, number, len(stage.levels)
+        found = self.monitor.minimize(cost, x, by, stage.optimizer, options, where)
+        return transform.with_parameters(found)
+
+    def solve(self, grids: list[Grid]) -> None:
+        """From coarse to fine. A B-spline or a dense field has one of the `grids` at each level."""
+        pair, stage, initial = self.pair, self.stage, self.initial
+        start = self._whole(self.transform) if isinstance(stage, LinearStage) else initial
+        guard, rng = Guard(pair, stage, start, self.monitor), np.random.default_rng(stage.seed)
+        if stage.padding:
+            pair = without_foreign_parts(pair, start, self.monitor.notes)
+        if all(term.by_histogram for level in stage.levels for term in level.similarities):
+            pair = pair.each(_without_spikes)
+        stage = fine_enough(fine_enough(stage, pair.fixed_mask), pair.moving_mask)
+        self.stage = at_one_scale(stage, pair, start)
+        for number in range(len(stage.levels)):
+            if number and isinstance(self.transform, Lattice):
+                self.transform = self.transform.on(grids[number])
+            level = partial(self._level, number, pair, rng)
+            self.transform = guard.better(number, self.transform, level, self._whole)
             if self.monitor.halted:
                 return
-        if stage.unfold:
+        if isinstance(stage, SplineStage | DenseStage) and stage.unfold:
             assert isinstance(self.transform, Lattice)
-            self.transform = unfolded(self.transform, initial.matrix if initial and stage.added else None)
-
-    def align(self, start: LinearStart, guarded: bool) -> None:
-        """Find a linear transform. If `guarded`, a level that makes the edges agree less is undone."""
-        monitor = self.monitor
-        best = start.score(self.transform) if guarded else -np.inf
-        for number in range(len(self.stage.levels)):
-            found = self.level(number, start.stage.kind, self.transform)
-            score = start.score(found) if guarded and not monitor.halted else np.inf
-            if T("VETO", 1.1) * score < best:
-                monitor.notes.append(
-                    f"Level {number} of stage {monitor.stage} was undone: it left a better fit."
-                )
-                continue
-            self.transform, best = found, max(best, score) if guarded else best
-            if monitor.halted:
-                return
+            matrix = initial.matrix if initial and stage.added else None
+            self.transform = unfolded(self.transform, matrix)
 
 
 def run_stage(
@@ -152,25 +145,22 @@ def run_stage(
 
     If the user halts the run, the result is the best transform so far.
     """
+    first: Parametric
     if isinstance(stage, LinearStage):
-        start = LinearStart(pair, stage, initial)
-        found, guarded = start.given, stage.confirmed
+        start, grids = LinearStart(pair, stage, initial), []
+        first = start.given
         if stage.start == "automatic" and pair.points is not None:
-            found, guarded = start.at_landmarks(), False
+            first = start.at_landmarks()
         elif stage.start == "automatic" or stage.rotation_range:
-            searched = start.searched()
-            found, guarded = searched or found, searched is not None
-            if stage.tentative and (found is start.given or T("SKIP", 0)):
-                return chained(initial, found, stage.added)
-        run = _Run(pair, stage, initial, monitor, found)
-        solve = partial(run.align, start, guarded)
+            first = start.searched() or first
+            if stage.tentative and (first is start.given or T("SKIP", 0)):
+                return chained(initial, first, stage.added)
     else:
         grids = _lattices(pair.fixed, stage, initial)
-        kind = SPLINES[stage.degree] if isinstance(stage, SplineStage) else Dense
-        run = _Run(pair, stage, initial, monitor, kind.of(grids[0]))
-        solve = partial(run.deform, grids)
+        first = (SPLINES[stage.degree] if isinstance(stage, SplineStage) else Dense).of(grids[0])
+    run = _Run(pair, stage, initial, monitor, first)
     try:
-        solve()
+        run.solve(grids)
     except KeyboardInterrupt:
         monitor.stops.append(Stop.INTERRUPTED)
     return chained(initial, run.transform, stage.added)

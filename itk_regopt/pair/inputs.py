@@ -47,6 +47,11 @@ class Pair:
         images, masks = (self.fixed, self.moving), (self.fixed_mask, self.moving_mask)
         return self._searches.setdefault(scale, Search(Agreement.of(images, masks, scale)))
 
+    def score(self, transform: Transform | None) -> float:
+        """How well the images' edges agree under a map."""
+        agreement, pose = self.search(transform).agreement.under(transform, self.fixed.grid)
+        return float(agreement(pose[None])[0])
+
 
 def checked_pair(pair: Pair, padding: bool) -> Pair:
     """The pair with finite values and boolean masks, or an error that says what is wrong."""

@@ -12,7 +12,6 @@ from itk_regopt.plan.stages import LinearStage
 from itk_regopt.search.agreement import Agreement
 from itk_regopt.search.climbing import refined
 from itk_regopt.search.search import CLEAR, Search
-from itk_regopt.search.tune import T
 from itk_regopt.transforms.base import Transform, chained
 from itk_regopt.transforms.fitting import nearest_matrix, fitted_to_points
 from itk_regopt.transforms.linear import Linear
@@ -20,7 +19,7 @@ from itk_regopt.transforms.linear import Linear
 
 @dataclass(frozen=True, eq=False)
 class LinearStart:
-    """Chooses a linear stage's start, and scores the transforms that its levels end with."""
+    """Chooses a linear stage's start."""
 
     pair: Pair
     stage: LinearStage
@@ -50,11 +49,6 @@ class LinearStart:
         search = self.pair.search(whole)
         return search, *search.agreement.under(whole, grid)
 
-    def score(self, own: Linear) -> float:
-        """The agreement of the images' edges under the chain."""
-        _, agreement, pose = self._under(own)
-        return float(agreement(pose[None])[0])
-
     def at_landmarks(self) -> Linear:
         """The shift, turn and, if the stage has one, scale that bring the landmarks together."""
         assert self.pair.points is not None
@@ -77,4 +71,5 @@ class LinearStart:
         pivot = agreement.pivot(pose)
         _, agreement, pose = self._under(self._of_whole(agreement.matrix_of(pose), pivot))
         found = self._of_whole(agreement.matrix_of(refined(agreement, pose, stage.kind)), pivot)
-        return found if self.score(found) > CLEAR * self.score(self.given) else self.given
+        before, after = (self.pair.score(self._whole(one)) for one in (self.given, found))
+        return found if after > CLEAR * before else self.given

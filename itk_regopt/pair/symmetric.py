@@ -1,7 +1,7 @@
 """The symmetric model of a pair: from coarse to fine, and then finer for as long as that pays."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,8 @@ from itk_regopt.images.resampling import covered, resample
 from itk_regopt.metrics.preconditioning import by_contrast
 from itk_regopt.optimizers import Stop
 from itk_regopt.pair.common_domain import CommonDomain, Scene
+from itk_regopt.pair.foreign import without_foreign_parts
+from itk_regopt.pair.guard import Guard
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.symmetric_cost import SymmetricCost
 from itk_regopt.pair.trying import after_trials
@@ -37,6 +39,27 @@ _FINE_SHARE = 0.7  # of a step's similarity sees the intensities on one scale
 _LEAST_MISMATCH = 0.012  # of the intensities' variance; with less, a step would fit noise
 _LEAST_GAIN = 0.15  # of the cost
 _JUDGING_SAMPLES = 30_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Forward(Transform):
+    """From the fixed image through the common domain to the moving one, and on through `then`."""
+
+    maps: Halfway
+    then: Transform | None
+
+    @property
+    def dim(self) -> int:
+        return self.maps.splines[0].dim
+
+    def move(self, cloud: Cloud) -> Cloud:
+        linear = self.maps.linear
+        start = Linear.of_matrix(linear[1] @ np.linalg.inv(linear[0])).move(cloud)
+        moved = start.shifted(self.maps.across(1, start))
+        return moved if self.then is None else self.then.move(moved)
+
+    def map_points(self, points: np.ndarray) -> np.ndarray:
+        return self.move(Cloud.of(points, self.maps.splines[0].grid)).physical()[0]
 
 
 class _Run:
@@ -69,14 +92,20 @@ class _Run:
         cost.weigh_by_agreement()
         return cost
 
-    def solve(self) -> None:
+    def solve(self, guard: Guard, before: Transform | None) -> None:
+        """`before` is any map that the moving image has been resampled by."""
+
+        def whole(motion: BSpline) -> Transform:
+            return _Forward(Halfway.of(self.domain.linear, motion), before)
+
         stage, motion = self.stage, BSpline.of(self.grids[0])
         for number, level in enumerate(stage.levels):
             motion = motion.on(self.grids[number]) if number else motion
             scene = self.domain.scene(level.view.scale)
             cost = self.cost(scene, level, motion)
             cost.transform = after_trials(cost, motion, level.shifts, level.propagation)
-            motion = self._minimize(cost, level, ("bspline", number, len(stage.levels)))
+            run = partial(self._minimize, cost, level, ("bspline", number, len(stage.levels)))
+            motion = guard.better(number, motion, run, whole)
             self.maps = Halfway.of(self.domain.linear, motion)
             if self.monitor.halted:
                 return
@@ -180,6 +209,8 @@ def _resampled(initial: Transform, pair: Pair) -> Pair:
 
 def _begun(pair: Pair, stage: SymmetricStage, initial: Transform | None, monitor: Monitor) -> _Run:
     grid = pair.fixed.grid
+    if stage.padding:
+        pair = without_foreign_parts(pair, initial, monitor.notes)
     matrix = np.eye(grid.dim + 1) if initial is None else initial.matrix
     if initial is not None and matrix is None:
         pair = pair.each(partial(_resampled, initial))
@@ -201,7 +232,7 @@ def run_symmetric(
     grid, run = pair.fixed.grid, _begun(pair, stage, initial, monitor)
     linear = initial is None or initial.matrix is not None
     try:
-        run.solve()
+        run.solve(Guard(pair, stage, initial, monitor), None if linear else initial)
     except KeyboardInterrupt:
         monitor.stops.append(Stop.INTERRUPTED)
     unfold = stage.unfold and not monitor.halted

@@ -81,6 +81,8 @@ class PairStage(Stage):
     """The moving image's value outside it; None leaves such samples out."""
     relative: bool = False
     """Whether a term's weight is the size of its gradient over that of the first term."""
+    guarded: bool = False
+    """Whether a level is undone if the images' edges agree less after it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,8 +92,6 @@ class LinearStage(PairStage):
     start: LinearStart = "identity"
     rotation_range: float = 0.0
     """Rotations up to this many degrees are tried as starts."""
-    confirmed: bool = False
-    """Whether the levels also run from the start, in case coarser ones misled."""
     tentative: bool = False
     """Whether the result is dropped unless it clearly improves on the initial transform."""
     center: tuple[float, ...] | None = None

@@ -78,7 +78,7 @@ def pair_quality(pair: Pair, transform: Transform, start: Transform | None) -> Q
     )
     quality, found = _quality([alignment]), verdict_on(pair.search(transform), transform, grid, start)
     doubts = (f"{title}. {detail}" for title, detail in found.doubts.items())
-    return replace(quality, doubts=(*doubts, *quality.doubts), agreement=found.score, rival_agreement=found.rival)
+    return replace(quality, doubts=(*doubts, *quality.doubts), agreement=found.agreement, rival_agreement=found.rival_agreement)
 
 
 def partner_of(maps: MotionMaps, frame: int) -> int:

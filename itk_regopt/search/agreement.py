@@ -55,6 +55,8 @@ class Agreement:
     """The scale of the poses for which the two images have the same blur."""
     voxel: float
     """That of the coarser image. Like all lengths, it is measured in the scene."""
+    reversed_scene: Scene
+    """The template's edges at the middle scale, for poses the other way."""
 
     @classmethod
     def of(
@@ -79,9 +81,9 @@ class Agreement:
         cells = np.maximum(coarsest / _FINER ** np.arange(2, -1, -1), least)
         while cells[0] > finest * voxel:
             cells = np.r_[cells[0] / _FINER, cells]
-        made = side_by_side(lambda k: edges_of(*sides[k], cells / (1 if k else scale)), (0, 1))
+        made = list(side_by_side(lambda k: edges_of(*sides[k], cells / (1 if k else scale)), (0, 1)))
         scores = [Score(Template.of(a), Scene(b), cell) for a, b, cell in zip(*made, cells, strict=True)]
-        return cls(tuple(scores[::-1]), dim, swapped, scale, voxel)
+        return cls(tuple(scores[::-1]), dim, swapped, scale, voxel, Scene(made[0][-2]))
 
     def __call__(self, poses: np.ndarray, scales: int | None = None) -> np.ndarray:
         """The agreement of each pose, at all scales or at the coarsest few."""
@@ -122,9 +124,15 @@ class Agreement:
     def _moments(self) -> np.ndarray:
         return np.linalg.qr(self.probes / np.sqrt(len(self.probes)), mode="r").T
 
-    def distances(self, poses: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """The root mean square distance between the template's places under two poses."""
-        gaps = poses[..., :3, :] @ self._moments - others[..., :3, :] @ self._moments
+    def distances(self, poses: np.ndarray, others: np.ndarray, within: np.ndarray | None = None) -> np.ndarray:
+        """The root mean square distance between the template's places under two poses.
+
+        Only what the pose `within` takes into the scene counts, if there is enough of that.
+        """
+        moments = self._moments
+        if within is not None and (shared := self.overlap(within)).sum() > 10:
+            moments = self.probes[shared].T / np.sqrt(shared.sum())
+        gaps = poses[..., :3, :] @ moments - others[..., :3, :] @ moments
         return np.sqrt(np.einsum("...ij,...ij->...", gaps, gaps))
 
     def overlap(self, pose: np.ndarray) -> np.ndarray:
@@ -135,6 +143,18 @@ class Agreement:
         """The point of the fixed image at which a pose puts the middle of the template."""
         center = self.probes.mean(axis=0)
         return (pose @ center if self.swapped else center)[: self.dim]
+
+    def cell_in(self, side: int) -> float:
+        """The middle scale's cell in the fixed image, side 0, or in the moving one."""
+        return self.scores[1].cell / (self.scale if side == self.swapped else 1)
+
+    def of_outline(self, marks: Image, inside: np.ndarray | None, side: int, pose: np.ndarray) -> float:
+        """The correlation of a region's outline, in one image, with the other image's edges."""
+        cell = self.cell_in(side)
+        outline = Template.of(edges_of(marks, inside, [cell])[0])
+        if side == self.swapped:
+            return Score(outline, self.scores[1].scene, cell).correlation(pose)
+        return Score(outline, self.reversed_scene, cell).correlation(np.linalg.inv(pose))
 
     def pose_of(self, matrix: np.ndarray) -> np.ndarray:
         """From the matrix of a map from the fixed image to the moving one."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from itk_regopt.images.filters import AxisFilter, apply_filters, gaussian
 from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.masks import plateaus
 from itk_regopt.images.normalizing import some
 from itk_regopt.search.tune import T
 
@@ -53,15 +54,13 @@ def foreground(image: Image, mask: Image | None) -> tuple[Image, np.ndarray | No
     return _part(image, box), None if mask is None else mask.array[tuple(box)]
 
 
-def _plateaus(array: np.ndarray) -> np.ndarray:
-    """The voxels that equal all their neighbours. No measurement does; padding does."""
-    flat = np.ones(array.shape, bool)
-    for axis in range(array.ndim):
-        rows, marks = np.moveaxis(array, axis, 0), np.moveaxis(flat, axis, 0)
-        same = rows[1:] == rows[:-1]
-        marks[1:] &= same
-        marks[:-1] &= same
-    return flat
+def thinned(image: Image, inside: np.ndarray | None, cell: float) -> tuple[Image, np.ndarray | None]:
+    """Every few voxels of an image and its mask: at least two along each side of a cell."""
+    sizes = np.array(image.grid.size)
+    strides = np.maximum(np.minimum(cell / 2 // image.grid.spacing, sizes // 2), 1).astype(int)
+    box = tuple(slice((n - 1) % s // 2, None, s) for n, s in zip(sizes, strides, strict=True))[::-1]
+    part = _part(image, box)
+    return Image(np.ascontiguousarray(part.array), part.grid), None if inside is None else inside[box]
 
 
 def _without_outliers(array: np.ndarray, counted: np.ndarray) -> np.ndarray:
@@ -129,12 +128,8 @@ def edges_of(image: Image, inside: np.ndarray | None, cells: Sequence[float]) ->
     A coarser one has its own edges and the mean of the finer ones: blur alone would lose thin
     structures, and what is left of two contrasts has little in common.
     """
-    sizes = np.array(image.grid.size)
-    strides = np.maximum(np.minimum(cells[0] / 2 // image.grid.spacing, sizes // 2), 1).astype(int)
-    box = tuple(slice((n - 1) % s // 2, None, s) for n, s in zip(sizes, strides, strict=True))[::-1]
-    image, inside = _part(image, box), None if inside is None else inside[box]
-    array, grid = np.ascontiguousarray(image.array), image.grid
-    flat = _plateaus(array)
+    image, inside = thinned(image, inside, cells[0])
+    array, grid, flat = image.array, image.grid, plateaus(image.array)
     if inside is None:
         layers = [_without_outliers(array, ~flat), flat]
     else:

@@ -104,17 +104,27 @@ class Score:
         """The score of each pose, on at most so many points."""
         return self.with_slopes(poses, most)[0]
 
+    def _sums(self, poses: np.ndarray, most: int) -> np.ndarray:
+        points, tensors = self.template.points[:most], self.template.tensors[:most]
+        maps = self.scene.wider.to_index @ poses @ self.template.grid.to_physical
+        sums, turns = np.zeros((len(poses), 4, 8), np.float32), _tensor_turns(poses)
+        match_edges(points, tensors, self.scene.lattice, maps, turns, sums, pieces=len(poses))
+        return sums.astype(float)
+
+    def correlation(self, pose: np.ndarray) -> float:
+        """The score over the most that so many points could give; NaN if they are too few."""
+        total, variance = self._sums(pose[None], _MOST_POINTS)[0, 3, 3::4]
+        places = self.template.points @ (pose @ self.template.grid.to_physical)[:3].T
+        count = np.count_nonzero(self.scene.grid.contains(places))
+        return total / np.sqrt(count * variance) if count > 10 and variance else np.nan
+
     def with_slopes(self, poses: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The scores, and their (poses, 3, 4) derivatives by the poses' entries.
 
         These count the motion of the points, and not the turning of their tensors.
         """
-        points, tensors = self.template.points[:most], self.template.tensors[:most]
+        sums, points = self._sums(poses, most), self.template.points[:most]
         to_index, frame = self.scene.wider.to_index, self.template.grid.to_physical
-        sums = np.zeros((len(poses), 4, 8), np.float32)
-        maps, turns = to_index @ poses @ frame, _tensor_turns(poses)
-        match_edges(points, tensors, self.scene.lattice, maps, turns, sums, pieces=len(poses))
-        sums = sums.astype(float)
         total, variance = sums[:, 3, 3], sums[:, 3, 7] + self._floor * max(len(points), 1)
         slopes = sums[..., :3] - (total / variance)[:, None, None] * sums[..., 4:7]
         spread = np.sqrt(variance)

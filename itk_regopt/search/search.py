@@ -22,7 +22,7 @@ _APART = T("APART", 1.0)  # cells of the coarsest scale between two places
 _SURVIVORS = {False: (8, 4, 3), True: (T("K0", 48), T("K1", 12), T("K2", 6))}  # at each scale; narrow and wide
 _SHIFTS = 4  # the best shifts of the given orientation
 _SCALES = 0.78, 1.28
-_LEAST, _SURE = T("LEAST", 8.0), T("SURE", 30.0)
+LEAST, _SURE = T("LEAST", 8.0), T("SURE", 30.0)
 _LEAST_OVERLAP = 0.25
 _CLIMBED_ANGLE = 20  # degrees by which a pose may turn on its way to a peak
 
@@ -82,12 +82,19 @@ class Search:
             self._add(given, np.concatenate([rigid, *sized, rigid @ turns.mirror(normal)]), wide=True)
         return self._found
 
+    def shifts(self, given: np.ndarray) -> Places:
+        """The peaks among the shifts of a pose. It is quicker than `places`."""
+        poses, _ = self.agreement.scores[1].best_shifts(given[None], _SHIFTS)
+        scores = self.agreement(poses)
+        self._found = Places(poses, scores).where(np.argsort(-scores))
+        return self._found
+
     def is_telling(self) -> bool:
         """Whether the best place found is more than chance."""
         best, found = self._found.poses[0], self._found
         rivals = found.scores[self.are_elsewhere(found.poses, best)]
         chance = np.median(rivals) if len(rivals) else 0
-        return found.best > _SURE or found.best > max(T("TELL", 1.3) * chance, _LEAST)
+        return found.best > _SURE or found.best > max(T("TELL", 1.3) * chance, LEAST)
 
     def nearest_good(self, given: np.ndarray, limit: float, scaled: bool) -> np.ndarray | None:
         """Of the places that no other clearly beats, the one nearest to a given pose.

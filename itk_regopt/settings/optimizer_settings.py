@@ -44,19 +44,20 @@ def works_in_rounds(settings: Settings, level: int) -> bool:
     return _round_length(settings, level) > 0
 
 
-def confirms_levels(settings: Settings) -> bool:
-    """Whether a linear map's coarse levels are checked. Elastix's ASGD is too slow to stray."""
-    if settings.integer("NumberOfResolutions") == 1:
-        return False
+def guards_levels(settings: Settings, by_points: bool) -> bool:
+    """Whether a level may be undone. Elastix's own optimizers are too slow to stray."""
     if "ConfirmCoarseLevels" in settings:
         return settings.flag("ConfirmCoarseLevels")
-    if "IsotropicPyramidSchedule" in settings or not is_ours(settings):
+    if by_points:  # the images' edges have no say over landmarks
         return False
-    settings.notes.add(
-        "Adapted: the middle levels also run from the start, and the finest level's cost "
-        "chooses (ConfirmCoarseLevels)."
-    )
-    return True
+    if "IsotropicPyramidSchedule" in settings:
+        return True
+    if guarded := is_ours(settings) and settings.word("Transform") in LINEAR_TRANSFORMS:
+        settings.notes.add(
+            "Adapted: a level is undone if the edges of the images agree less after it "
+            "(ConfirmCoarseLevels)."
+        )
+    return guarded
 
 
 def fixes_gain(settings: Settings, level: int) -> bool:

@@ -37,8 +37,8 @@ from itk_regopt.plan.stages import (
 )
 from itk_regopt.settings import components
 from itk_regopt.settings.optimizer_settings import (
-    confirms_levels,
     fixes_gain,
+    guards_levels,
     method_of,
     options_of,
 )
@@ -128,6 +128,8 @@ class Translation:
                     "optimizer, and a similarity as the first Metric."
                 )
             found["relative"] = True
+        if not self.series:
+            found["guarded"] = guards_levels(s, _has(levels, PointsTerm))
         if "OutsideValue" in s and not self.series:
             found["outside"] = s.number("OutsideValue")
         return found
@@ -184,7 +186,6 @@ class Translation:
             added=self._added(),
             start=start,
             rotation_range=self._rotation_range(start) if turns else 0.0,
-            confirmed=confirms_levels(s),
             tentative=s.flag("RequireClearGain"),
             center=self._center(),
             zyx=kind == "rigid" and self.dim == 3 and s.flag("ComputeZYX"),
