@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from itk_regopt.api.assessment import assess
     from itk_regopt.api.elastix import elastix_registration_method, parameter_map
     from itk_regopt.api.elastix_method import ElastixRegistrationMethod
     from itk_regopt.api.model import MotionModel
@@ -39,6 +40,7 @@ __all__ = [
     "RegistrationError",
     "RegistrationResult",
     "RegistrationWarning",
+    "assess",
     "breathing_phantom",
     "check_derivatives",
     "classify_stationary_point",
@@ -57,6 +59,7 @@ __all__ = [
 
 # A name's module loads on first use, so that importing the package costs nothing.
 _HOMES = {
+    "api.assessment": ["assess"],
     "api.elastix": ["elastix_registration_method", "parameter_map"],
     "api.elastix_method": ["ElastixRegistrationMethod"],
     "api.model": ["MotionModel"],

@@ -13,7 +13,7 @@ from itk_regopt import report
 
 ROOT = Path(itk_regopt.__file__).parent
 DOORS = ["cli", "cohort", "report", "v4", "api", "run", "elastix", "settings", "io"]
-ENGINE = ["motion", "pair", "plan", "metrics", "transforms", "phantoms", "images"]
+ENGINE = ["motion", "pair", "plan", "search", "metrics", "transforms", "phantoms", "images"]
 LAYERS = [*DOORS, *ENGINE, "optimizers", "kernels", "inputs", "errors"]
 
 

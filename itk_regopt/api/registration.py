@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from itk_regopt.api.arguments import all_overrides, load_channels
@@ -19,12 +20,14 @@ from itk_regopt.inputs import (
     TransformSource,
 )
 from itk_regopt.io.pyramids import Pyramid
+from itk_regopt.io.simple_transforms import from_simple_transform, is_simple_transform
 from itk_regopt.io.transforms import from_itk_transform
 from itk_regopt.plan.progress import Callback
 from itk_regopt.plan.quality import warn_of_doubts
 from itk_regopt.run.chain import StageLoop
 from itk_regopt.run.result import RegistrationResult, pair_result
 from itk_regopt.run.running import running
+from itk_regopt.run.saved import transform_file
 from itk_regopt.settings.planning import routes, warn_of
 from itk_regopt.settings.presets import FOR_PAIRS, listed, load
 from itk_regopt.settings.reader import Settings
@@ -42,13 +45,16 @@ def start_from(source: Any, grid: Grid | None = None) -> Start:
     if isinstance(source, RegistrationResult):
         return Start(source._map, source._links)
     if isinstance(source, str | os.PathLike):
-        return read_start(source, grid)
+        return read_start(transform_file(Path(source)) if os.path.isdir(source) else source, grid)
+    if is_simple_transform(source):
+        return Start.of(from_simple_transform(source))
     if hasattr(source, "GetInputSpaceDimension"):
         return Start.of(from_itk_transform(source))
     if not (hasattr(source, "GetNumberOfParameterMaps") and source.GetNumberOfParameterMaps()):
         raise InputError(
-            f"This {type(source).__name__} holds no initial transform. Give an ITK transform, a "
-            "transform file, an earlier result, or the itk.ParameterObject that elastix returned."
+            f"This {type(source).__name__} holds no initial transform. Give a transform of ITK or "
+            "SimpleITK, a transform file, an earlier result, or the itk.ParameterObject that "
+            "elastix returned."
         )
     return start_of([load(one) for one in listed(source)], grid)
 
@@ -90,10 +96,10 @@ def register(
             each moving intensity.
         overrides: Keys that replace the preset's, such as `{"MaximumNumberOfIterations": 500}`.
         pyramid: An ITK pyramid filter. The levels are then the images that it gives.
-        initial_transform: An ITK transform, its file, an elastix TransformParameters file, or an
-            earlier result. The result includes it.
-        fixed_points: (N, dim) LPS points in mm, or their file, for
-            `CorrespondingPointsEuclideanDistanceMetric`.
+        initial_transform: A transform of ITK or SimpleITK, its file, an elastix
+            TransformParameters file, or an earlier result. The result includes it.
+        fixed_points: (N, dim) LPS points in mm, or their file. They make a preset's start, and
+            serve `CorrespondingPointsEuclideanDistanceMetric`.
         moving_points: Their partners, matched by row.
         seed: Seeds the random samples, in place of the preset's `RandomSeed`.
         threads: By default, ITK's global number. The result does not depend on it.

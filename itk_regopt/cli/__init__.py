@@ -23,6 +23,7 @@ COMMANDS = {
     "motion": "find the 4D motion model of a series",
     "track": "carry points, labels or a mesh through a motion model",
     "export": "write images, fields and transforms of a motion model",
+    "assess": "check a registration that any program made",
     "evaluate": "measure the landmark error of a result",
     "compare": "run several optimizers on one pair or series",
     "batch": "run the pairs and series of a manifest",

@@ -32,6 +32,13 @@ def add_stock_options(parser: argparse.ArgumentParser, program: str) -> None:
     add("--version", action="version", version=f"{program} version: itk-regopt {__version__}")
 
 
+def add_series_options(parser: argparse.ArgumentParser) -> None:
+    """Add `--fixed-series` and `--moving-series`."""
+    for side in ("fixed", "moving"):
+        text = "in a DICOM folder: its number, UID or description"
+        parser.add_argument(f"--{side}-series", metavar="S", help=text)
+
+
 def parse_overrides(assignments: Iterable[str]) -> dict[str, list[str]]:
     """Overrides from KEY=VALUE texts; spaces part a key's values."""
     overrides = {}

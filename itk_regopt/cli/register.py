@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from itk_regopt.api.arguments import all_overrides, load_inputs
+from itk_regopt.api.arguments import all_overrides, load_inputs, load_pair
 from itk_regopt.api.registration import start_from
 from itk_regopt.cli import INTERRUPTED, answers
-from itk_regopt.cli.options import add_run_options, add_stock_options, run_options
+from itk_regopt.cli.options import add_run_options, add_series_options, add_stock_options, run_options
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.io.motion_file import write_model
@@ -66,12 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-fMask", "-fMask0", "--fixed-mask", metavar="IMAGE", help="only its non-zero voxels count")
     add("-mMask", "-mMask0", "--moving-mask", metavar="IMAGE")
     answers.add_structure_option(parser, "of the masks")
-    for side in ("fixed", "moving"):
-        add(
-            f"--{side}-series",
-            metavar="S",
-            help="in a DICOM folder: its number, UID or description",
-        )
+    add_series_options(parser)
     add(
         "-t0",
         "--initial",
@@ -82,9 +77,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-fp",
         "--fixed-points",
         metavar="FILE",
-        help="for a metric on points; without one, --report judges the result by them",
+        help="they make a preset's start, and serve a metric on points; but with --report and no "
+        "such metric they only judge the result, unless --landmarks does that",
     )
     add("-mp", "--moving-points", metavar="FILE", help="their partners, matched by row")
+    add("--landmarks", nargs=2, metavar=("FIXED", "MOVING"), help="they only judge, in --report")
     add("--optimizer", metavar="NAME", help="replaces each map's Optimizer")
     add("--report", action="store_true", help=f"also write {REPORT}")
     add_run_options(parser)
@@ -137,10 +134,16 @@ def run(arguments: argparse.Namespace) -> int:
         pair.fixed.grid.dim > 3 or any(isinstance(r.stage, SeriesStage) for r in job.routes)
     ):
         raise InputError("--report is for two images here. For a series, use `itk-regopt motion`.")
-    landmarks = pair.points if a.report and not uses_points(job.routes) else None
-    if landmarks:
-        job.pair = replace(pair, points=None)
-    inputs = *itertools.chain(*files), *maps, a.fixed_points, a.moving_points
+    landmarks = None
+    if a.landmarks:
+        if not a.report:
+            raise InputError("--landmarks judge the result in the report. Add --report.")
+        landmarks = load_pair(pair.fixed, pair.moving, points=a.landmarks).points
+    elif a.report and pair.points and not uses_points(job.routes):
+        landmarks, job.pair = pair.points, replace(pair, points=None)
+        if not a.quiet:
+            print("With --report, -fp and -mp only judge the result. Beside --landmarks they act.")
+    inputs = *itertools.chain(*files), *maps, *points, *(a.landmarks or ())
     folder = job.folder(out, inputs, [out / name for name in (TFM, H5, MODEL, REPORT, _LOG)])
     log = Log(a.loglevel, not a.quiet, out / _LOG)
     job.execute(folder, log, a.threads, options["progress"] and a.loglevel == "info")

@@ -24,6 +24,8 @@ from itk_regopt.transforms.spacetime import TimeAxis
 
 FORMAT, VERSION = "itk-regopt motion model", 2
 _MOST_BYTES = 16 << 30
+_AGREEMENTS = "agreement_before", "agreement", "rival_agreement"
+"""These stand apart from the rest of the quality, in which version 0.2 refuses what it lacks."""
 
 
 class StoredModel(NamedTuple):
@@ -48,6 +50,7 @@ def _described(grid: Grid) -> dict[str, Any]:
 def write_model(model: StoredModel, path: FilePath) -> None:
     """Write version 1 if that can hold the model, so that earlier releases open it."""
     maps, (*earlier, last), arrays = model.maps, model.parameter_maps, dict[str, Any]()
+    quality = None if model.quality is None else asdict(model.quality)
     header: dict[str, Any] = {
         "image_grid": _described(maps.grid),
         "times": maps.time.stamps.tolist(),
@@ -57,7 +60,8 @@ def write_model(model: StoredModel, path: FilePath) -> None:
         "parameter_map": last,
         "notes": list(model.notes),
         "frame_marks": list(model.marks),
-        "quality": model.quality and asdict(model.quality),
+        "quality": quality and {k: v for k, v in quality.items() if k not in _AGREEMENTS},
+        "agreements": quality and {name: quality[name] for name in _AGREEMENTS},
         "history": {
             name: [getattr(step, name) for step in model.history] for name in Progress._fields
         },
@@ -119,7 +123,7 @@ def _parsed(archive: Any) -> StoredModel:
     knots = len(splines[0].field) if splines else 0
     time = TimeAxis(stamps, period, knots, bool(header.get("knots_by_frame")))
     columns = [header["history"][name] for name in Progress._fields]
-    quality = header.get("quality")
+    quality = header.get("quality") and header["quality"] | (header.get("agreements") or {})
     return StoredModel(
         MotionMaps(grid, time, splines, linear),
         [Progress(*row) for row in zip(*columns, strict=True)],

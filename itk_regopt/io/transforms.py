@@ -159,10 +159,15 @@ def _singles_from_itk(transform: Any) -> list[Parametric]:
             f"An ITK {transform.GetNameOfClass()} cannot be used here. Give a linear transform, a "
             "cubic B-spline, a displacement field, or a composite of those."
         )
+    return [affine_like(transform, dim)]
+
+
+def affine_like(transform: Any, dim: int) -> Linear:
+    """Any linear transform of ITK or SimpleITK, from what it does to a few points."""
     origin, *ends = (
         np.array(transform.TransformPoint(p.tolist())) for p in np.eye(dim + 1, dim, -1) * 1e3
     )
-    return [Linear("affine", np.r_[((ends - origin) / 1e3).T.ravel(), origin], np.zeros(dim))]
+    return Linear("affine", np.r_[((ends - origin) / 1e3).T.ravel(), origin], np.zeros(dim))
 
 
 def from_itk_transform(transform: Any) -> Transform:

@@ -11,8 +11,7 @@ from itk_regopt.images.masks import without_spikes
 from itk_regopt.metrics.terms import PointsTerm
 from itk_regopt.optimizers import Stop, check_method
 from itk_regopt.pair.cost import PairCost
-from itk_regopt.pair.start import LinearStart
-from itk_regopt.search.tune import T
+from itk_regopt.pair.start import start_of
 from itk_regopt.pair.foreign import without_foreign_parts
 from itk_regopt.pair.guard import Guard
 from itk_regopt.pair.inputs import Pair
@@ -147,14 +146,10 @@ def run_stage(
     """
     first: Parametric
     if isinstance(stage, LinearStage):
-        start, grids = LinearStart(pair, stage, initial), []
-        first = start.given
-        if stage.start == "automatic" and pair.points is not None:
-            first = start.at_landmarks()
-        elif stage.start == "automatic" or stage.rotation_range:
-            first = start.searched() or first
-            if stage.tentative and (first is start.given or T("SKIP", 0)):
-                return chained(initial, first, stage.added)
+        (first, moved), grids = start_of(pair, stage, initial, monitor.notes), []
+        if stage.tentative and not moved:
+            monitor.notes.append(f"Stage {monitor.stage} kept its start: no place fits clearly better.")
+            return chained(initial, first, stage.added)
     else:
         grids = _lattices(pair.fixed, stage, initial)
         first = (SPLINES[stage.degree] if isinstance(stage, SplineStage) else Dense).of(grids[0])

@@ -37,15 +37,18 @@ class Pair:
     def _searches(self) -> dict[float, Search]:
         return {}
 
-    def search(self, transform: Transform | None) -> Search:
-        """The search for maps of about this one's scale. All stages and the check share it."""
+    def search(self, transform: Transform | None, finest: float = np.inf) -> Search:
+        """The search for maps of about this one's scale. All stages and the check share it.
+
+        The first call decides on the `finest` cell, in voxels.
+        """
         scale = scale_of(transform, self.fixed.grid)
         for known, search in self._searches.items():
             if 1 / _ALIKE < scale / known < _ALIKE:
                 return search
         scale = 1 if 1 / _ALIKE < scale < _ALIKE else scale
         images, masks = (self.fixed, self.moving), (self.fixed_mask, self.moving_mask)
-        return self._searches.setdefault(scale, Search(Agreement.of(images, masks, scale)))
+        return self._searches.setdefault(scale, Search(Agreement.of(images, masks, scale, finest)))
 
     def score(self, transform: Transform | None) -> float:
         """How well the images' edges agree under a map."""

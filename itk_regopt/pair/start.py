@@ -1,6 +1,6 @@
 """Where a linear registration starts: as elastix's keys say, at landmarks, or by the search."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from itk_regopt.transforms.linear import Linear
 
 
 @dataclass(frozen=True, eq=False)
-class LinearStart:
+class _Start:
     """Chooses a linear stage's start."""
 
     pair: Pair
@@ -73,3 +73,19 @@ class LinearStart:
         found = self._of_whole(agreement.matrix_of(refined(agreement, pose, stage.kind)), pivot)
         before, after = (self.pair.score(self._whole(one)) for one in (self.given, found))
         return found if after > CLEAR * before else self.given
+
+
+def start_of(pair: Pair, stage: LinearStage, initial: Transform | None, notes: list[str]) -> tuple[Linear, bool]:
+    """A linear stage's start, and whether the search or the landmarks have moved it."""
+    start = _Start(pair, stage, initial)
+    if stage.start == "automatic" and pair.points is not None:
+        return start.at_landmarks(), True
+    if stage.start != "automatic" and not stage.rotation_range:
+        return start.given, False
+    found = start.searched()
+    if found is None and pair.fixed_mask is not None:
+        wider = _Start(replace(pair, fixed_mask=None), stage, initial)
+        if (found := wider.searched()) is not None:
+            notes.append("The fixed mask holds too little to find a start. The whole image did.")
+            return found, found is not wider.given
+    return found or start.given, found not in (None, start.given)

@@ -29,10 +29,11 @@ class Quality:
     """The share of the smaller image that meets the other."""
     least_jacobian: float
     """The least Jacobian determinant found. At or below 0, the map folds."""
+    agreement_before: float = math.nan
     agreement: float = math.nan
-    """How well the orientations of the edges agree, in units of chance: see the manual."""
+    """How well the orientations of the images' edges agree. Chance gives about 10 to 30."""
     rival_agreement: float = math.nan
-    """The best agreement that a search found at any other place."""
+    """The best agreement that the search found at any other place."""
 
     @property
     def ok(self) -> bool:
@@ -40,12 +41,17 @@ class Quality:
         return not self.doubts
 
     def __str__(self) -> str:
-        return (
+        text = (
             f"Quality: {verdict(self)}. Correlation {self.correlation_before:.3f} -> "
             f"{self.correlation:.3f}, mutual information {self.information_before:.3f} -> "
             f"{self.information:.3f}, overlap {self.overlap:.0%}, least Jacobian "
             f"{self.least_jacobian:.2f}."
         )
+        edges = (
+            f" Edge agreement {self.agreement_before:.0f} -> {self.agreement:.0f}, and "
+            f"{self.rival_agreement:.0f} at the best other place."
+        )
+        return text + edges * math.isfinite(self.agreement)
 
 
 def verdict(quality: Quality) -> str:

@@ -107,10 +107,9 @@ def write_motion_report(
         parts["Settings"] = sections.settings_section(inputs, model.parameter_maps)
         near = [t for t in range(1, len(series)) if partner_of(model._maps, t) == 0]
         alike = GROUPWISE.isdisjoint(model.parameter_map.get("Metric", ()))
-        of_run = (doubt.split(". ", 1) for doubt in (model.quality.doubts if model.quality else ()))
         doubts = (
             sections.unfinished(model)
-            | dict(of_run)
+            | sections.doubts_of(model.quality)
             | each_once([alignments[t].doubts() for t in near], near, alike)
         )
         headlines = sections.headlines(others, model.history)

@@ -3,9 +3,11 @@
 import numpy as np
 
 from itk_regopt.api.arguments import load_pair
+from itk_regopt.api.assessment import assess
 from itk_regopt.inputs import FilePath, ImageSource, LabelsSource, PointsSource
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.images import placed
+from itk_regopt.plan.quality import Quality
 from itk_regopt.report import page, sections
 from itk_regopt.report.sections import number, source_name
 from itk_regopt.run.alignment import Alignment, sample_points
@@ -48,7 +50,10 @@ def write_pair_report(
     sections.require_grid(images[1].grid, result._moving_grid, "moving image")
     pair = load_pair(*images, (fixed_mask, None), (fixed_points, moving_points))
     sample = sample_points(pair.fixed.grid, pair.fixed_mask, _SAMPLES)
-    alignment = Alignment(*images, result._map, sample, landmarks=pair.points)
+    quality = result.quality
+    if quality is None and result.finished:  # it was read from a file
+        quality = assess(*images, result, fixed_mask=pair.fixed_mask)
+    alignment = Alignment(*images, result._map, sample, landmarks=pair.points, vouched=bool(quality and quality.ok))
     inputs = {
         "Fixed image": f"{source_name(fixed)}: {pair.fixed.grid}",
         "Moving image": f"{source_name(moving)}: {pair.moving.grid}",
@@ -59,25 +64,28 @@ def write_pair_report(
     with threads_of():
         planes = sections.planes_of(alignment)
         parts = sections.map_sections(alignment, planes, "the fixed image", "the moving image")
-        parts["Match"] = [_match_table(alignment)]
+        parts["Match"] = [_match_table(alignment, quality)]
         if pair.points:
             errors = alignment.landmark_errors
             parts["Landmarks"] = [*sections.landmark_section(errors), _worst_landmarks(errors)]
             inputs["Landmarks"] = source_name([fixed_points, moving_points])
         parts["Convergence"] = sections.convergence_section(result.history, result.stop_reason)
         parts["Settings"] = sections.settings_section(inputs, result.parameter_maps)
-        doubts = sections.unfinished(result) | alignment.doubts()
+        doubts = sections.unfinished(result) | sections.doubts_of(quality) | alignment.doubts()
         headlines = sections.headlines([alignment], result.history)
     page.write_page(path, "Registration report", doubts, headlines, parts)
     return [f"{doubt}. {detail}" for doubt, detail in doubts.items()]
 
 
-def _match_table(alignment: Alignment) -> str:
+def _match_table(alignment: Alignment, quality: Quality | None) -> str:
     rows = [
         ["Correlation", *(number(match.correlation) for match in alignment.matches)],
         ["Normalized mutual information", *(number(m.information, 4) for m in alignment.matches)],
         ["Overlap", *(f"{share:.1%}" for share in alignment.overlaps)],
     ]
+    if quality:
+        rows.append(["Edge agreement", number(quality.agreement_before), number(quality.agreement)])
+        rows.append(["The same, at the best other place", "", number(quality.rival_agreement)])
     return page.table(["", "Before", "After"], rows)
 
 

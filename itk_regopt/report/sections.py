@@ -11,6 +11,7 @@ from itk_regopt.images.geometry import Grid
 from itk_regopt.io.dicom.folders import Scan
 from itk_regopt.io.series import ImageSeries
 from itk_regopt.plan.progress import Progress
+from itk_regopt.plan.quality import Quality
 from itk_regopt.report import charts, figures, page
 from itk_regopt.report.views import View, busiest_point, views
 from itk_regopt.run.alignment import Alignment
@@ -52,6 +53,11 @@ def unfinished(result: Any) -> dict[str, str]:
     """The warning about a result or a model whose run was cut short, if it was."""
     detail = "It was stopped early, and this is the best result up to then. Run it to the end."
     return {} if result.finished else {"The run is unfinished": detail}
+
+
+def doubts_of(quality: Quality | None) -> dict[str, str]:
+    """Those of a run's check, by their titles."""
+    return dict(doubt.split(". ", 1) for doubt in (quality.doubts if quality else ()))
 
 
 def headlines(alignments: Sequence[Alignment], history: Sequence[Progress]) -> list[Any]:

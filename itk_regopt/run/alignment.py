@@ -88,6 +88,9 @@ class Alignment:
     moving_mask: Image | None = None
     suspects: np.ndarray | None = None
     """More points at which to look for folds."""
+    vouched: bool = False
+    """Whether the images' edges vouch for the map. The intensities and a loss of overlap then raise
+    no doubt: over another overlap, a right map can match worse than a wrong one."""
 
     def _through(self, transform: Transform, points: np.ndarray) -> np.ndarray:
         cloud = Cloud.of(points.reshape(-1, points.shape[-1]), self.fixed.grid)
@@ -235,11 +238,13 @@ class Alignment:
                 f"Only {self.overlaps[1]:.0%} of the points land inside the other image. Check the "
                 "origins and the initial transform."
             )
-        elif self.overlaps[1] < self.overlaps[0] / 2:
+        elif self.overlaps[1] < self.overlaps[0] / 2 and not self.vouched:
             found["The map has lost its overlap"] = (
                 f"{self.overlaps[1]:.0%} of the points land inside the other image, where "
                 f"{self.overlaps[0]:.0%} did. Check the result, or give a better start."
             )
+        if self.vouched:
+            return found
         if _worse(before, after):
             found[WORSE] = (
                 f"Normalized mutual information fell from {before.information:.3f} to "

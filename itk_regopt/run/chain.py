@@ -199,11 +199,18 @@ class StageLoop:
         for stage in stages:
             check_stage(self.usable, stage)
 
+    def _checked(self) -> Pair:
+        if self.usable is not self.pair:
+            return self.usable
+        with warnings.catch_warnings():  # the stages in stock elastix have given them
+            warnings.simplefilter("ignore", RegistrationWarning)
+            return checked_pair(self.pair, False)
+
     def quality(self, last: Step, monitor: Monitor) -> Quality | None:
         """The check of a run that has ended with this step. A halted run has no time for it."""
         if last.transform is None or monitor.halted:
             return last.quality
-        return pair_quality(self.usable, last.transform, self.first.transform)
+        return pair_quality(self._checked(), last.transform, self.first.transform)
 
     def steps(
         self, monitor: Monitor, routes: Sequence[Route] | None = None, after: Step | None = None

@@ -8,13 +8,16 @@ import numpy as np
 
 from itk_regopt.images.geometry import Grid, Image, Series, apply_affine
 from itk_regopt.images.resampling import values_at
+from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.quality import Quality
 from itk_regopt.run.alignment import Alignment, common_window, each_once, grey_window, sample_points
 from itk_regopt.run.contrast import changing_share
-from itk_regopt.search.verdict import verdict_on
+from itk_regopt.search.agreement import Agreement
+from itk_regopt.search.search import Search
+from itk_regopt.search.verdict import Verdict, verdict_on
 from itk_regopt.transforms.base import Chain, Transform
 from itk_regopt.transforms.fields import Lattice
 
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
 
 _SAMPLES, _FRAME_SAMPLES = 10_000, 2000
 _SUSPECTS = 4000
+_THOROUGH = 4  # voxels in a cell of the finest scale, at most
 _LINEAR_FRAMES = 40
 _CHANGING = 5e-4  # the share of the points at which the contrast may change
 _ODD, _POOR = 4, 0.1  # a frame stands out by this multiple of the median mismatch, and this much
@@ -48,9 +52,15 @@ def _suspects(transform: Transform, grid: Grid, mask: Image | None) -> np.ndarra
 
 
 def _quality(
-    alignments: Sequence[Alignment], frames: Sequence[int] = (), alike: bool = True
+    alignments: Sequence[Alignment],
+    verdicts: Sequence[Verdict],
+    frames: Sequence[int] = (),
+    alike: bool = True,
 ) -> Quality:
-    doubts = each_once([one.failures() for one in alignments], frames, alike)
+    for alignment, one in zip(alignments, verdicts, strict=True):
+        alignment.vouched = one.vouches
+    each = [one.doubts | a.failures() for a, one in zip(alignments, verdicts, strict=True)]
+    doubts, weakest = each_once(each, frames, alike), min(verdicts, key=lambda one: one.agreement)
     before, after = np.mean([one.matches for one in alignments], axis=0).tolist()
     return Quality(
         tuple(f"{title}. {detail}" for title, detail in doubts.items()),
@@ -60,10 +70,16 @@ def _quality(
         information=after[1],
         overlap=min(one.shared for one in alignments),
         least_jacobian=min(one.least_jacobian for one in alignments),
+        agreement_before=weakest.before,
+        agreement=weakest.agreement,
+        rival_agreement=weakest.rival,
     )
 
 
-def pair_quality(pair: Pair, transform: Transform, start: Transform | None) -> Quality:
+def pair_quality(
+    pair: Pair, transform: Transform, start: Transform | None, thorough: bool = False
+) -> Quality:
+    """The check of a checked pair. A `thorough` one looks at finer scales too, in large images."""
     grid, mask = pair.fixed.grid, pair.fixed_mask
     # A small moving image meets few of the points.
     more = np.clip(grid.extent.prod() / pair.moving.grid.extent.prod(), 1, 10)
@@ -76,9 +92,8 @@ def pair_quality(pair: Pair, transform: Transform, start: Transform | None) -> Q
         moving_mask=pair.moving_mask,
         suspects=_suspects(transform, grid, mask),
     )
-    quality, found = _quality([alignment]), verdict_on(pair.search(transform), transform, grid, start)
-    doubts = (f"{title}. {detail}" for title, detail in found.doubts.items())
-    return replace(quality, doubts=(*doubts, *quality.doubts), agreement=found.agreement, rival_agreement=found.rival_agreement)
+    search = pair.search(transform, _THOROUGH if thorough else np.inf)
+    return _quality([alignment], [verdict_on(search, transform, grid, start)])
 
 
 def partner_of(maps: MotionMaps, frame: int) -> int:
@@ -127,6 +142,12 @@ def _of_all_frames(problem: "SeriesProblem", maps: MotionMaps, points: np.ndarra
     return found
 
 
+def _of_frame(one: Alignment) -> Verdict:
+    """Frames are not turned over, so only shifts are rivals."""
+    agreement = Agreement.of((one.fixed, one.moving), (one.moving_mask, one.moving_mask), scales=2)
+    return verdict_on(Search(agreement), one.forward, one.fixed.grid, None, turning=False)
+
+
 def series_quality(problem: "SeriesProblem", maps: MotionMaps, monitor: Monitor) -> Quality | None:
     """A halted run has no time for the check."""
     if monitor.halted:
@@ -145,6 +166,6 @@ def series_quality(problem: "SeriesProblem", maps: MotionMaps, monitor: Monitor)
             Alignment(series[first], series[t], between, sample, window=shared, moving_mask=mask)
         )
     alike = not any(level.groupwise for level in problem.stage.levels)
-    quality = _quality(alignments, frames, alike)
+    quality = _quality(alignments, list(side_by_side(_of_frame, alignments)), frames, alike)
     doubts = _of_all_frames(problem, maps, sample[:_FRAME_SAMPLES]) if alike else []
     return replace(quality, doubts=(*doubts, *quality.doubts))

@@ -65,10 +65,11 @@ class Agreement:
         masks: tuple[Image | None, Image | None],
         scale: float = 1.0,
         finest: float = np.inf,
+        scales: int = 3,
     ) -> "Agreement":
         """For maps from the fixed to the moving image that scale lengths by about `scale`.
 
-        Scales are added until a cell has at most `finest` voxels.
+        Finer `scales` are added until a cell has at most `finest` voxels.
         """
         sides, dim = list(map(foreground, images, masks)), images[0].grid.dim
         sizes = [np.prod(image.grid.extent) for image, _ in sides]
@@ -78,7 +79,7 @@ class Agreement:
         voxel = max(scale * own.mean_spacing, scene.mean_spacing)
         coarsest = max(scale * _cell_for(own, _CELLS), _cell_for(scene, _MOST_CELLS))
         least = max(scale * own.spacing.min(), scene.spacing.min())
-        cells = np.maximum(coarsest / _FINER ** np.arange(2, -1, -1), least)
+        cells = np.maximum(coarsest / _FINER ** np.arange(scales)[::-1], least)
         while cells[0] > finest * voxel:
             cells = np.r_[cells[0] / _FINER, cells]
         made = list(side_by_side(lambda k: edges_of(*sides[k], cells / (1 if k else scale)), (0, 1)))

@@ -22,7 +22,7 @@ _APART = T("APART", 1.0)  # cells of the coarsest scale between two places
 _SURVIVORS = {False: (8, 4, 3), True: (T("K0", 48), T("K1", 12), T("K2", 6))}  # at each scale; narrow and wide
 _SHIFTS = 4  # the best shifts of the given orientation
 _SCALES = 0.78, 1.28
-LEAST, _SURE = T("LEAST", 8.0), T("SURE", 30.0)
+_LEAST, _SURE = T("LEAST", 15.0), T("SURE", 30.0)
 _LEAST_OVERLAP = 0.25
 _CLIMBED_ANGLE = 20  # degrees by which a pose may turn on its way to a peak
 
@@ -71,8 +71,11 @@ class Search:
         if self.are_elsewhere(self._found.poses, given).all():
             few = np.r_[turns.flips(normal), turns.about_axes(normal, 90)]
             self._add(given, few, wide=False)
-        elsewhere = self.are_elsewhere(self._found.poses, given)
-        decided = self._found.where(~elsewhere).best > _DECISIVE * self._found.where(elsewhere).best
+        found = self._found
+        elsewhere, mirrored = self.are_elsewhere(found.poses, given), are_mirrored(found.poses, given)
+        near = found.where(~elsewhere).best
+        # A body's mirror image always fits rather well.
+        decided = near >= found.best and near > _DECISIVE * found.where(elsewhere & ~mirrored).best
         if not (decided or self._done & {(limit, scaled), (limit, True)}):
             self._done.add((limit, scaled))
             rigid = turns.rotations(normal)
@@ -94,7 +97,7 @@ class Search:
         best, found = self._found.poses[0], self._found
         rivals = found.scores[self.are_elsewhere(found.poses, best)]
         chance = np.median(rivals) if len(rivals) else 0
-        return found.best > _SURE or found.best > max(T("TELL", 1.3) * chance, LEAST)
+        return found.best > _SURE or found.best > max(T("TELL", 1.3) * chance, _LEAST)
 
     def nearest_good(self, given: np.ndarray, limit: float, scaled: bool) -> np.ndarray | None:
         """Of the places that no other clearly beats, the one nearest to a given pose.
@@ -126,10 +129,10 @@ class Search:
                 kept = np.r_[kept, score.best_shifts(given[None], _SHIFTS)[0]]
             chosen = self._distinct(found, count, agreement.scores[max(k - 1, 0)].cell).poses
             poses = climbed(agreement, score, np.r_[kept, chosen], "similarity")
-            found, kept = Places(poses, agreement(poses, k + 1)), poses[: len(kept)]
-            rest = found.where(np.arange(len(poses)) >= len(kept))
-            everything, found = found, rest
-        merged = Places(*map(np.concatenate, zip(self._found, everything, strict=True)))
+            kept, rest = poses[: len(kept)], poses[len(kept) :]
+            if k < 2:
+                found = Places(rest, agreement(rest, k + 1))
+        merged = Places(*map(np.concatenate, zip(self._found, (poses, agreement(poses)), strict=True)))
         self._found = self._distinct(merged, len(merged.scores), agreement.scores[2].cell)
 
     def _distinct(self, places: Places, count: int, apart: float) -> Places:

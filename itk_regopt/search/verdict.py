@@ -7,10 +7,9 @@ import numpy as np
 from itk_regopt.images.geometry import Grid
 from itk_regopt.search.agreement import Agreement
 from itk_regopt.search.climbing import refined
-from itk_regopt.search.search import CLEAR, LEAST, Places, Search, angles_from, are_mirrored
+from itk_regopt.search.search import CLEAR, Places, Search, angles_from, are_mirrored
 from itk_regopt.search.tune import T
 from itk_regopt.transforms.base import Transform
-from itk_regopt.transforms.fitting import nearest_matrix
 
 MIRRORED = "One image may be mirrored"
 BETTER = "Another place fits better"
@@ -20,14 +19,22 @@ UNTOLD = "There is too little common structure to tell"
 NEAR = 3.0
 """Voxels. A better place within this distance is a matter of precision, and no doubt."""
 _EQUAL = T("EQUAL", 1.08)  # agreements within this factor differ by the sample alone
+_LEAST = 8.0  # an agreement under this is chance, even without a rival
 _UPRIGHT = 45  # degrees
 
 
 class Verdict(NamedTuple):
+    before: float
     agreement: float
-    rival_agreement: float
+    rival: float
+    """The agreement under the start, under the map, and at the best other place."""
     doubts: dict[str, str]
     """At most one title, with what to try."""
+
+    @property
+    def vouches(self) -> bool:
+        """Whether there is no doubt, and the map is no worse than its start."""
+        return not self.doubts and _EQUAL * self.agreement >= self.before
 
 
 def _where(agreement: Agreement, rival: np.ndarray, pose: np.ndarray) -> str:
@@ -56,7 +63,7 @@ def verdict_on(
     mirrored = are_mirrored(places.poses, pose)
     elsewhere = search.are_elsewhere(places.poses, pose) & search.are_elsewhere(places.poses, peak)
     rivals = places.where(elsewhere & ~mirrored)
-    begun = agreement.pose_of(nearest_matrix(start, fixed))
+    unbent, begun = search.agreement.under(start, fixed)
     if angles_from(pose, begun) < _UPRIGHT:  # then the headers decide between equals
         rivals = rivals.where(~_symmetries(agreement, rivals, pose) | (rivals.scores > _EQUAL * top))
     finely = agreement.scores[-1](np.array([pose, peak]))
@@ -87,9 +94,9 @@ def verdict_on(
             "Look at the result. More iterations, a finer last level or a freer transform may reach "
             "that place."
         )
-    elif own < LEAST:
+    elif own < _LEAST:
         doubts[UNTOLD] = (
             f"The edges agree by only {own:.0f}. Look at the result. Check that both images show "
             "the same thing, widen any masks, or give landmarks."
         )
-    return Verdict(float(own), places.where(elsewhere & ~mirrored).best, doubts)
+    return Verdict(float(unbent(begun[None])[0]), float(own), places.where(elsewhere & ~mirrored).best, doubts)

@@ -186,7 +186,7 @@ class Translation:
             added=self._added(),
             start=start,
             rotation_range=self._rotation_range(start) if turns else 0.0,
-            tentative=s.flag("RequireClearGain"),
+            tentative=start == "automatic" and s.flag("RequireClearGain"),
             center=self._center(),
             zyx=kind == "rigid" and self.dim == 3 and s.flag("ComputeZYX"),
             scaling=scaling_of(s, kind, self.dim),

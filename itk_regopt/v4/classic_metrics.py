@@ -16,7 +16,7 @@ RESAMPLING = "MutualInformationImageToImageMetric"
 """The metric of Viola and Wells, which draws a new sample for each evaluation."""
 
 
-class _AsV4:
+class AsV4:
     """A classic image metric under the names that a v4 metric has for the same parts."""
 
     def __init__(self, metric: Any) -> None:
@@ -54,7 +54,7 @@ def classic_kernel_task(cost: Any, draws: Draws, maximize: bool) -> Task:
         raise Unknown("sequential samples")
     if sampled:
         draws = draws._replace(usual=metric.GetNumberOfFixedImageSamples())
-    return kernel_task(_AsV4(metric), draws)
+    return kernel_task(AsV4(metric), draws)
 
 
 def classic_itk_task(cost: Any, start: np.ndarray, sign: int, seed: int, reason: str) -> Task:
@@ -91,7 +91,7 @@ def classic_itk_task(cost: Any, start: np.ndarray, sign: int, seed: int, reason:
         return Task(Opaque(evaluate, 1e-6), start, write, f"ITK, {reason}", rough=False)
     overlap = None if resampling else metric.GetNumberOfPixelsCounted
     calls = Calls(write, value, value_and_gradient, overlap)
-    task = opaque_task(_AsV4(metric), calls, start, reason)
+    task = opaque_task(AsV4(metric), calls, start, reason)
     objective = task.objective
     assert isinstance(objective, Opaque)
     objective.stochastic = resampling

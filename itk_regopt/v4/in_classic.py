@@ -20,6 +20,7 @@ from itk_regopt.optimizers import Stop
 from itk_regopt.run.running import threads_of
 from itk_regopt.v4.classic_metrics import (
     RESAMPLING,
+    AsV4,
     classic_itk_task,
     classic_kernel_task,
     is_of_images,
@@ -124,6 +125,9 @@ class InClassic(Optimizer, _Descent):
             fill(position, x if transform is None else to_numpy(transform.GetParameters()))
 
         return replace(task, write=write)
+
+    def _image_metric(self) -> Any:
+        return AsV4(cost) if is_of_images(cost := self._cost()) else None
 
     @contextmanager
     def _shown(self, task: Task) -> Iterator[Callable[[], None]]:

@@ -133,6 +133,14 @@ class InV4(Optimizer, _Descent):
             lambda: kernel_task(specific(metric), draws), lambda why: itk_task(metric, why)
         )
 
+    def _image_metric(self) -> Any:
+        if self._state.metric is not None:
+            return None
+        metric = self._metric()
+        metric = metric if rider_of(metric) else itk.down_cast(metric)
+        series = hasattr(type(metric), "_problem")
+        return metric if hasattr(metric, "GetMovingImage") and not series else None
+
     def _weights(self) -> np.ndarray:
         return to_numpy(self.GetWeights())
 

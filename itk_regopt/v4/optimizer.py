@@ -19,7 +19,9 @@ from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.objective import FEW
 from itk_regopt.optimizers.options import COUNT, FLAG, NOT_NEGATIVE, WHOLE, Option, declared
 from itk_regopt.plan.adapting import INNER_ITERATIONS, SETTLING, round_length
+from itk_regopt.plan.quality import Quality
 from itk_regopt.run.running import threads_of
+from itk_regopt.v4.checking import Check
 from itk_regopt.v4.forwarding import forward
 from itk_regopt.v4.objects import Rider, as_numbers
 from itk_regopt.v4.opaque import Opaque
@@ -38,6 +40,7 @@ _OF_THE_RUN = (
 _VALUES = {
     "NumberOfSamples": COUNT,
     "UseKernels": FLAG,
+    "CheckQuality": FLAG,
     "Seed": WHOLE,
     "MaximumStepSizeInPhysicalUnits": NOT_NEGATIVE,  # as in ITK, 0 leaves it to be estimated
 }
@@ -64,6 +67,7 @@ class Optimizer(Rider):
         "NumberOfSamples": None,
         "Seed": 0,
         "UseKernels": True,
+        "CheckQuality": True,
     }
 
     def __class_getitem__(cls, precision: Any) -> type[Self]:
@@ -81,6 +85,10 @@ class Optimizer(Rider):
     def _task(self) -> Task:
         raise NotImplementedError
 
+    def _image_metric(self) -> Any:
+        """The metric under the names of v4, if it compares two images; else None."""
+        raise NotImplementedError
+
     def _weights(self) -> np.ndarray:
         return np.empty(0)
 
@@ -92,6 +100,7 @@ class Optimizer(Rider):
         state, twin = self._state, weakref.ref(self)
         if not hasattr(state, "phase"):
             state.phase, state.where, state.unused, state.defaults = "idle", "not started", {}, []
+            state.check = Check()
             self._reset()
         if not hasattr(self, "_forwarded"):
             answers = {name: lambda name=name: getattr(twin(), name)() for name in _OF_THE_RUN}
@@ -139,7 +148,7 @@ class Optimizer(Rider):
             options["round_length"] = round_length(method, few)
             if "inner_iterations" in options and "NumberOfInnerIterations" not in settings.chosen:
                 options["inner_iterations"] = INNER_ITERATIONS
-        elif task.rough and (few or not stochastic):
+        elif task.rough and not stochastic:
             options["leap_length"] = 1.0
         if "settling" in method.options and task.rough and not few:
             options["settling"] = SETTLING
@@ -168,6 +177,8 @@ class Optimizer(Rider):
             state.stop = Stop.CANCELLED
             return
         task = self._task()
+        checked = self._image_metric() if self.GetCheckQuality() else None
+        state.check.begin(self, checked)
         state.where, by = task.where, self._preconditioner(task)
         guarded = Guarded(task.objective, task.overlap or (lambda: 1.0))
         scaled = Preconditioned(guarded, task.start, by) if by else None
@@ -207,6 +218,8 @@ class Optimizer(Rider):
                 f"The images kept only {guarded.kept:.0%} of their overlap, so the result is "
                 "probably wrong. Check the initial transform, and start on a coarser level."
             )
+        if solution.stop is not Stop.CANCELLED:
+            state.check.end(checked)
 
     def _report(self) -> dict[str, Any]:
         return {
@@ -246,6 +259,10 @@ class Optimizer(Rider):
         return self._state.step
 
     GetLearningRate = GetCurrentStepLength
+
+    def GetQuality(self) -> Quality | None:
+        """The check that ended the last registration, if it had one."""
+        return self._state.check.quality
 
     def GetEvaluationDescription(self) -> str:
         """What evaluated the metric in the last run: it starts with kernels, ITK or Python."""

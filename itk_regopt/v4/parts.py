@@ -112,12 +112,17 @@ def _degree(interpolator: Any) -> int:
     raise Unknown(f"this {name}")
 
 
-def model_of(metric: Any, side: str, matrix: np.ndarray) -> tuple[ImageModel, np.ndarray]:
-    """The model of the fixed or the moving image, and the voxels that set a histogram's range."""
+def image_and_mask(metric: Any, side: str, matrix: np.ndarray) -> tuple[Image, Image | None]:
+    """The fixed or the moving image, and its mask, as they are seen through a matrix."""
     image = _behind(getattr(metric, f"Get{side}Image")(), matrix)
-    mask = _mask(getattr(metric, f"Get{side}ImageMask")(), matrix)
     if image.array.ndim != image.grid.dim:
         raise Unknown("vector images")
+    return image, _mask(getattr(metric, f"Get{side}ImageMask")(), matrix)
+
+
+def model_of(metric: Any, side: str, matrix: np.ndarray) -> tuple[ImageModel, np.ndarray]:
+    """The model of the fixed or the moving image, and the voxels that set a histogram's range."""
+    image, mask = image_and_mask(metric, side, matrix)
     if not np.isfinite(image.array).all():
         raise InputError(f"The {side.lower()} image holds NaN or infinite values. Replace them.")
     degree = _degree(getattr(metric, f"Get{side}Interpolator")())
