@@ -65,6 +65,10 @@ class Objective(ABC):
         """Draw a larger sample, now and from now on. False if there is no larger one."""
         return False
 
+    def _overlap(self) -> float:
+        """How much of two images met in the last evaluation, in any unit."""
+        return 1.0
+
     def step_length(self, step: np.ndarray) -> float:
         """How far a change of the parameters reaches, in the problem's natural unit.
 
@@ -85,6 +89,9 @@ class Wrapped(Objective):
 
     def _enlarge(self) -> bool:
         return self._objective._enlarge()
+
+    def _overlap(self) -> float:
+        return self._objective._overlap()
 
     def step_length(self, step: np.ndarray) -> float:
         return self._objective.step_length(step)

@@ -68,6 +68,9 @@ class SampledCost(Objective):
             self.resample()
         return larger
 
+    def _overlap(self) -> float:
+        return self.overlap
+
     def _penalize(self, gradient: np.ndarray) -> float:
         return sum(penalty.add(self.transform, gradient) for penalty in self.penalties)
 

@@ -79,6 +79,18 @@ def _without_spikes(pair: Pair) -> Pair:
     return replace(pair, fixed=fixed, moving=without_spikes(pair.moving, pair.moving_mask))
 
 
+def _prepared(
+    pair: Pair, stage: PairStage, start: Transform | None, notes: list[str]
+) -> tuple[Pair, PairStage]:
+    """The images that the levels compare, and the levels as they suit those."""
+    if stage.padding:
+        pair = without_foreign_parts(pair, start, notes)
+    if all(term.by_histogram for level in stage.levels for term in level.similarities):
+        pair = pair.each(_without_spikes)
+    stage = fine_enough(fine_enough(stage, pair.fixed_mask), pair.moving_mask)
+    return pair, at_one_scale(stage, pair, start)
+
+
 @dataclass(eq=False)
 class _Run:
     """The state of one stage. `transform` is always the best so far."""
@@ -89,12 +101,13 @@ class _Run:
     monitor: Monitor
     transform: Parametric
 
-    def _whole(self, transform: Parametric) -> Transform:
+    def whole(self, transform: Parametric) -> Transform:
         return chained(self.initial, transform, self.stage.added)
 
-    def _level(self, number: int, pair: Pair, rng: np.random.Generator) -> Parametric:
+    def _level(self, number: int, rng: np.random.Generator) -> Parametric:
         """The transform after one level's optimization."""
-        stage, transform, level = self.stage, self.transform, self.stage.levels[number]
+        pair, stage, transform = self.pair, self.stage, self.transform
+        level = stage.levels[number]
         cost = level_cost(pair, stage, level, transform, self.initial, rng)
         if isinstance(level, SplineLevel) and isinstance(transform, BSpline):
             transform = after_trials(cost, transform, level.shifts, level.propagation)
@@ -113,22 +126,14 @@ class _Run:
         found = self.monitor.minimize(cost, x, by, stage.optimizer, options, where)
         return transform.with_parameters(found)
 
-    def solve(self, grids: list[Grid]) -> None:
+    def solve(self, guard: Guard, grids: list[Grid]) -> None:
         """From coarse to fine. A B-spline or a dense field has one of the `grids` at each level."""
-        pair, stage, initial = self.pair, self.stage, self.initial
-        start = self._whole(self.transform) if isinstance(stage, LinearStage) else initial
-        guard, rng = Guard(pair, stage, start, self.monitor), np.random.default_rng(stage.seed)
-        if stage.padding:
-            pair = without_foreign_parts(pair, start, self.monitor.notes)
-        if all(term.by_histogram for level in stage.levels for term in level.similarities):
-            pair = pair.each(_without_spikes)
-        stage = fine_enough(fine_enough(stage, pair.fixed_mask), pair.moving_mask)
-        self.stage = at_one_scale(stage, pair, start)
+        stage, initial, rng = self.stage, self.initial, np.random.default_rng(self.stage.seed)
         for number in range(len(stage.levels)):
             if number and isinstance(self.transform, Lattice):
                 self.transform = self.transform.on(grids[number])
-            level = partial(self._level, number, pair, rng)
-            self.transform = guard.better(number, self.transform, level, self._whole)
+            level = partial(self._level, number, rng)
+            self.transform = guard.better(number, self.transform, level, self.whole)
             if self.monitor.halted:
                 return
         if isinstance(stage, SplineStage | DenseStage) and stage.unfold:
@@ -145,17 +150,25 @@ def run_stage(
     If the user halts the run, the result is the best transform so far.
     """
     first: Parametric
+    start, grids = initial, []
     if isinstance(stage, LinearStage):
-        (first, moved), grids = start_of(pair, stage, initial, monitor.notes), []
+        first, moved = start_of(pair, stage, initial, monitor.notes)
+        start = chained(initial, first, stage.added)
         if stage.tentative and not moved:
-            monitor.notes.append(f"Stage {monitor.stage} kept its start: no place fits clearly better.")
-            return chained(initial, first, stage.added)
-    else:
+            monitor.notes.append(
+                f"Stage {monitor.stage} kept its start: no other place fits clearly better "
+                "(RequireClearGain)."
+            )
+            monitor.stops.append(Stop.CONVERGED)
+            return start
+    guard = Guard(pair, stage, start, monitor)
+    pair, stage = _prepared(pair, stage, start, monitor.notes)
+    if not isinstance(stage, LinearStage):
         grids = _lattices(pair.fixed, stage, initial)
         first = (SPLINES[stage.degree] if isinstance(stage, SplineStage) else Dense).of(grids[0])
     run = _Run(pair, stage, initial, monitor, first)
     try:
-        run.solve(grids)
+        run.solve(guard, grids)
     except KeyboardInterrupt:
         monitor.stops.append(Stop.INTERRUPTED)
-    return chained(initial, run.transform, stage.added)
+    return run.whole(run.transform)

@@ -22,6 +22,7 @@ from itk_regopt.transforms.fitting import nearest_matrix
 _GAP = T("GAP", 0.15)  # of the range of the other values
 _EMPTY = T("EMPTY", 0.005)  # of the voxels may lie in a gap
 _HIDDEN = 0.12  # of the other image's content must lie under a plateau; else that is background
+_DENTS = 0.05  # of the middles between two of its points may lie outside a convex region
 _LEAST, _MOST = 0.0005, 0.3  # of the voxels
 _MATCHED = T("MATCHED", 0.5)  # of the correlation of all edges, which a real outline reaches
 _FITTING = 0.1  # with less correlation than this, the start is too poor to tell
@@ -53,22 +54,36 @@ class _Glance:
         flat = array[plateaus(array) & (True if self.inside is None else self.inside)]
         return float(np.sort(flat)[len(flat) // 2]) if len(flat) > _EMPTY * array.size else None
 
+    def _some(self, chosen: np.ndarray | bool) -> np.ndarray:
+        """The flat indices of enough of these voxels, as far as they count."""
+        counted = np.ones(self.image.array.shape, bool) if self.inside is None else self.inside
+        found = np.flatnonzero(counted & chosen)
+        return found[:: 1 + 2 * (len(found) // 20_000)]
+
     @cached_property
     def content(self) -> np.ndarray:
-        """The flat indices of some voxels that count, and are not of the plateau."""
-        counted = self.image.array != (np.nan if self.plateau is None else self.plateau)
-        found = np.flatnonzero(counted & (True if self.inside is None else self.inside))
-        return found[:: 1 + 2 * (len(found) // 20_000)]
+        """Some voxels that are not of the plateau."""
+        return self._some(self.plateau is None or self.image.array != self.plateau)
+
+    def _is_convex(self) -> bool:
+        """Whether the content is, as a field of view is and a hand is not."""
+        array = self.image.array
+        ends = np.random.default_rng(0).choice(self.content, (2, 2000)) if len(self.content) else [[0], [0]]
+        middles = np.sum(np.unravel_index(ends, array.shape), axis=1) // 2
+        return bool(np.mean(array[tuple(middles)] == self.plateau) < _DENTS)
 
     def suspects(self, other: "_Glance", from_other: np.ndarray) -> Iterator[_Range]:
         """The ranges of values that stand apart: a plateau, the brightest and the darkest."""
-        if self.plateau is not None:
+        if self.plateau is not None and self._is_convex():
             grid = other.image.grid
             index = np.transpose(np.unravel_index(other.content, grid.shape)[::-1])
             under = values_at(self.image, apply_affine(from_other @ grid.to_physical, index), 0)
             if np.sum(under == self.plateau) > _HIDDEN * np.isfinite(under).sum():
                 yield self.plateau, self.plateau
-        values = np.sort(self.image.array.take(self.content).astype(float))
+        values = self.image.array.take(self._some(True))
+        if np.mean(values == self.plateau) > _MOST:  # a smaller one may be a saturated object
+            values = self.image.array.take(self.content)
+        values = np.sort(values.astype(float))
         if len(values) > 100:
             if (high := _above_a_gap(values)) is not None:
                 yield high, np.inf

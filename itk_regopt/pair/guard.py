@@ -4,21 +4,22 @@ Blurred images can match best far from the truth, and an optimizer that converge
 level's result is kept only if the images' edges agree under it about as well as before.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 
-from itk_regopt.errors import RegistrationError
+from itk_regopt.errors import RegistrationError, RegistrationWarning
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.plan.progress import Monitor
-from itk_regopt.plan.stages import PairStage
+from itk_regopt.plan.stages import LinearStage, PairStage
 from itk_regopt.search.tune import T
 from itk_regopt.transforms.base import Transform
 
 _T = TypeVar("_T")
-_LOSS = T("VC", 0.02)
-_LAST_LOSS = T("VL", 0.15)  # the last level sees more detail than the score, and may know better
+_LOSS = T("VC", 0.13)  # the share of the best agreement so far that a level may lose
+_LAST_LOSS = 0.33  # the last level's minimum is what the user asked for
 
 
 class Guard:
@@ -35,7 +36,8 @@ class Guard:
         """
         if not self._stage.guarded:
             return run()
-        last = level == len(self._stage.levels) - 1
+        tentative = isinstance(self._stage, LinearStage) and self._stage.tentative
+        last = level == len(self._stage.levels) - 1 and not tentative
         try:
             found = run()
         except RegistrationError:  # it lost the overlap
@@ -46,8 +48,12 @@ class Guard:
             if score >= self._best - (_LAST_LOSS if last else _LOSS) * abs(self._best):
                 self._best = max(self._best, score)
                 return found
-        self._monitor.notes.append(
+        note = (
             f"Level {level} of stage {self._monitor.stage} was undone: the edges of the images "
             "agreed better before it (ConfirmCoarseLevels)."
         )
+        self._monitor.notes.append(note)
+        if last:
+            message = f"{note} So the result is not the metric's best. Check that the metric suits these images."
+            warnings.warn(message, RegistrationWarning, stacklevel=2)
         return before

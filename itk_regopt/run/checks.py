@@ -59,7 +59,7 @@ def _quality(
 ) -> Quality:
     for alignment, one in zip(alignments, verdicts, strict=True):
         alignment.vouched = one.vouches
-    each = [one.doubts | a.failures() for a, one in zip(alignments, verdicts, strict=True)]
+    each = [a.failures() | one.doubts for a, one in zip(alignments, verdicts, strict=True)]
     doubts, weakest = each_once(each, frames, alike), min(verdicts, key=lambda one: one.agreement)
     before, after = np.mean([one.matches for one in alignments], axis=0).tolist()
     return Quality(

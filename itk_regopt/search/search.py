@@ -23,6 +23,7 @@ _SURVIVORS = {False: (8, 4, 3), True: (T("K0", 48), T("K1", 12), T("K2", 6))}  #
 _SHIFTS = 4  # the best shifts of the given orientation
 _SCALES = 0.78, 1.28
 _LEAST, _SURE = T("LEAST", 15.0), T("SURE", 30.0)
+_OUTSTANDING = T("TELL", 1.3)
 _LEAST_OVERLAP = 0.25
 _CLIMBED_ANGLE = 20  # degrees by which a pose may turn on its way to a peak
 
@@ -92,12 +93,20 @@ class Search:
         self._found = Places(poses, scores).where(np.argsort(-scores))
         return self._found
 
+    @property
+    def chance(self) -> float:
+        """The typical agreement at the places found, but for the best."""
+        found = self._found
+        rivals = found.scores[self.are_elsewhere(found.poses, found.poses[0])]
+        return float(np.median(rivals)) if len(rivals) else 0.0
+
+    def stands_out(self) -> bool:
+        """Whether the best place found is well above the others."""
+        return self._found.best > max(_OUTSTANDING * self.chance, _LEAST)
+
     def is_telling(self) -> bool:
-        """Whether the best place found is more than chance."""
-        best, found = self._found.poses[0], self._found
-        rivals = found.scores[self.are_elsewhere(found.poses, best)]
-        chance = np.median(rivals) if len(rivals) else 0
-        return found.best > _SURE or found.best > max(T("TELL", 1.3) * chance, _LEAST)
+        """Whether the best place found is more than chance. A symmetric thing has several."""
+        return self._found.best > _SURE or self.stands_out()
 
     def nearest_good(self, given: np.ndarray, limit: float, scaled: bool) -> np.ndarray | None:
         """Of the places that no other clearly beats, the one nearest to a given pose.

@@ -68,33 +68,33 @@ def verdict_on(
         rivals = rivals.where(~_symmetries(agreement, rivals, pose) | (rivals.scores > _EQUAL * top))
     finely = agreement.scores[-1](np.array([pose, peak]))
     off = agreement.distances(peak, pose, within=pose) > NEAR * agreement.voxel
-    telling = search.is_telling()
     doubts = {}
-    if telling and places.where(mirrored).best > _EQUAL * max(top, places.where(~mirrored).best):
+    held = own if off else top  # the rivals have climbed to their peaks
+    if search.stands_out() and places.where(mirrored).best > _EQUAL * max(top, places.where(~mirrored).best):
         doubts[MIRRORED] = (
             f"The edges agree better with a mirror image ({places.best:.0f} against {own:.0f}), "
             "which no registration reaches. Check whether a section lay face down, or a header has "
             "an axis the wrong way; flip that image, and register again."
         )
-    elif CLEAR * rivals.best > own and not telling:
+    elif CLEAR * rivals.best > held and not search.is_telling():
         doubts[UNTOLD] = (
             f"The edges agree no better here ({own:.0f}) than by chance ({rivals.best:.0f}). Look "
             "at the result. Check that both images show the same thing, widen any masks, or give "
             "landmarks."
         )
-    elif CLEAR * rivals.best > own and (rivals.best > top / CLEAR or not off):
-        doubts[BETTER if rivals.best > CLEAR * own else AS_WELL] = (
+    elif CLEAR * rivals.best > top:
+        doubts[BETTER if rivals.best > CLEAR * held else AS_WELL] = (
             f"The edges agree by {own:.0f} here, and by {rivals.best:.0f} "
             f"{_where(agreement, rivals.poses[0], pose)}. Look at the result. A preset searches "
             "for its own start; landmarks or an initial transform can choose between places."
         )
-    elif off and finely[1] > CLEAR * finely[0] and top > _EQUAL * own:
+    elif off and (CLEAR * rivals.best > own or (finely[1] > CLEAR * finely[0] and top > _EQUAL * own)):
         doubts[BETTER] = (
             f"The edges agree by {own:.0f} here, and by {top:.0f} {_where(agreement, peak, pose)}. "
             "Look at the result. More iterations, a finer last level or a freer transform may reach "
             "that place."
         )
-    elif own < _LEAST:
+    elif held < _LEAST:
         doubts[UNTOLD] = (
             f"The edges agree by only {own:.0f}. Look at the result. Check that both images show "
             "the same thing, widen any masks, or give landmarks."

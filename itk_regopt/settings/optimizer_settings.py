@@ -46,12 +46,10 @@ def works_in_rounds(settings: Settings, level: int) -> bool:
 
 def guards_levels(settings: Settings, by_points: bool) -> bool:
     """Whether a level may be undone. Elastix's own optimizers are too slow to stray."""
-    if "ConfirmCoarseLevels" in settings:
-        return settings.flag("ConfirmCoarseLevels")
     if by_points:  # the images' edges have no say over landmarks
         return False
-    if "IsotropicPyramidSchedule" in settings:
-        return True
+    if "ConfirmCoarseLevels" in settings:
+        return settings.flag("ConfirmCoarseLevels")
     if guarded := is_ours(settings) and settings.word("Transform") in LINEAR_TRANSFORMS:
         settings.notes.add(
             "Adapted: a level is undone if the edges of the images agree less after it "

@@ -148,7 +148,7 @@ class Optimizer(Rider):
             options["round_length"] = round_length(method, few)
             if "inner_iterations" in options and "NumberOfInnerIterations" not in settings.chosen:
                 options["inner_iterations"] = INNER_ITERATIONS
-        elif task.rough and not stochastic:
+        elif task.rough and (not stochastic or (few and method.name == "asgd")):
             options["leap_length"] = 1.0
         if "settling" in method.options and task.rough and not few:
             options["settling"] = SETTLING

@@ -19,13 +19,16 @@ class Guarded(Wrapped):
 
     def __init__(self, objective: Objective, overlap: Callable[[], float]) -> None:
         super().__init__(objective)
-        self._overlap, self._lowest = overlap, math.inf
+        self._measure, self._lowest = overlap, math.inf
         self._first = self._reached = 0.0
 
     @property
     def kept(self) -> float:
         """The overlap that the run has reached, as a share of its start's."""
         return self._reached / self._first if self._first else 1.0
+
+    def _overlap(self) -> float:
+        return self._measure()
 
     def _admitted(self, value: float) -> float:
         overlap = self._overlap()

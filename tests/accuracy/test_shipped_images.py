@@ -10,7 +10,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from skimage import color, data
 
-from itk_regopt import RegistrationWarning, register, register_sequence
+from itk_regopt import register, register_sequence
 
 NIBABEL = Path(nibabel.__file__).parent / "tests" / "data"
 
@@ -92,11 +92,12 @@ def test_a_deformed_head_in_another_contrast(head, preset):
     assert head.error(result.map_points, motion) < 0.5
 
 
-def test_stains_of_different_structures_do_not_fail_in_silence(stains):
+def test_stains_of_different_structures(stains):
     section = Scan(stains[0], (0.5, 0.5))
-    nuclei, protein = section.moved(section.waves(5.0)), section.moved(contrast=stains[1])
-    with pytest.warns(RegistrationWarning, match="still look unrelated"):
-        register(nuclei, protein, "multimodal")
+    motion = section.waves(5.0)
+    result = register(section.moved(motion), section.moved(contrast=stains[1]), "multimodal")
+    assert section.error(lambda points: points, motion) > 4.5
+    assert section.error(result.map_points, motion) < 2 and result.quality.ok
 
 
 def test_a_head_that_moves_between_frames(head):

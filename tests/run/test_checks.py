@@ -56,9 +56,9 @@ def test_a_good_run_is_silent_and_measures_its_gain():
 
 def test_worse_is_measured_from_the_start_and_not_from_the_headers():
     far = Image(FIXED.array, Grid.of(GRID.size, GRID.spacing, GRID.physical([20, 0])))
-    assert pair_quality(Pair(FIXED, far), shift(16), None).ok
+    assert titles(pair_quality(Pair(FIXED, far), shift(16), None)) == ["Another place fits better"]
     worse = pair_quality(Pair(FIXED, far), shift(16), shift(20))
-    assert titles(worse) == ["The match is worse than before"]
+    assert titles(worse) == ["The match is worse than before", "Another place fits better"]
 
 
 @pytest.mark.parametrize(("voxels", "title"), [(40, "lost its overlap"), (55, "hardly overlap")])

@@ -137,6 +137,7 @@ def test_a_v4_optimizer_serves_without_being_kept():
     assert rider() is None
 
 
+@pytest.mark.filterwarnings("ignore:The map folds")  # in the blank corners, without a penalty
 def test_a_spline():
     fixed, moving, truth, _ = rigid_pair(0.3)
     spline = spline_on(fixed, 3)

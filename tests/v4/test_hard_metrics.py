@@ -107,6 +107,7 @@ def test_a_huge_scale_freezes_its_parameter(name):
 
 @pytest.mark.parametrize("kernels", [True, False])
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.filterwarnings("ignore:There is too little common structure")
 def test_a_small_moving_image(name, kernels):
     fixed, moving, truth, start = shifted_pair([1.5, -1])
     patch = itk.image_from_array(itk.array_from_image(moving)[26:38, 26:38].copy())
@@ -129,8 +130,9 @@ def test_losing_the_overlap_gives_a_warning():
     ramp = np.indices((64, 64), np.float32)[1]
     fixed, moving = itk.image_from_array(ramp + 56), itk.image_from_array(ramp)
     start = itk.TranslationTransform[itk.D, 2].New()
+    optimizer = ours("Nesterov", CheckQuality=False)
     with pytest.warns(RegistrationWarning, match="kept only"):
-        registration(fixed, moving, Squares.New(), ours("Nesterov"), start, (1,)).Update()
+        registration(fixed, moving, Squares.New(), optimizer, start, (1,)).Update()
 
 
 def turned(kind, rotation):
@@ -232,8 +234,9 @@ def test_a_smoothed_field_follows_the_motion_without_folds(kind, name):
 def test_a_bare_field_says_that_it_folds():
     fixed, moving, _, _ = shifted_pair([4, -3])
     field = field_on(fixed, "")
+    optimizer = ours("Nesterov", CheckQuality=False)
     with pytest.warns(RegistrationWarning, match="folds"):
-        registration(fixed, moving, Squares.New(), ours("Nesterov"), field, (1,)).Update()
+        registration(fixed, moving, Squares.New(), optimizer, field, (1,)).Update()
     assert least_jacobian(field) < 0
 
 
