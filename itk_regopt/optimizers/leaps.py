@@ -15,24 +15,27 @@ from itk_regopt.optimizers.problem import Point, Problem
 _KEPT = 0.98  # of the overlap: fewer points can have a lower value by chance
 
 
-def _directions(point: Point, overlap: float) -> Iterator[tuple[np.ndarray, float]]:
-    """Each with the least overlap that a leap along it must keep. An axis is a mere guess."""
+def _directions(point: Point) -> Iterator[np.ndarray]:
     if point.gradient.any():
-        yield -point.gradient, 0.0
+        yield -point.gradient
     for axis in np.eye(point.x.size, dtype=point.x.dtype) if point.x.size <= FEW else ():
-        yield from ((axis, _KEPT * overlap), (-axis, _KEPT * overlap))
+        yield from (axis, -axis)
 
 
-def leap(problem: Problem, point: Point, least_fall: float) -> Point | None:
-    """A point that is lower by more than `least_fall`, along the gradient or the axes."""
-    best, length, objective = problem.value_at(point.x), problem.options.leap_length, problem.objective
-    ways = list(_directions(point, objective._overlap()))
-    units = [(d / size, least) for d, least in ways if (size := objective.step_length(d))]
+def leap(problem: Problem, point: Point, least_fall: float, converged: bool) -> Point | None:
+    """A point that is lower by more than `least_fall`, along the gradient or the axes.
+
+    It keeps the overlap of two images. Only a gradient that has not `converged` may lose some.
+    """
+    objective, length = problem.objective, problem.options.leap_length
+    best, least = problem.value_at(point.x), _KEPT * objective._overlap()
+    units = [d / size for d in _directions(point) if (size := objective.step_length(d))]
+    free = units[0] if point.gradient.any() and units and not converged else None
     for reach in (length, 4 * length, length / 4):
-        for unit, least in units:
+        for unit in units:
             stride = reach
             while (trial := problem.value_at(moved(best.x, stride, unit))).value < best.value:
-                if objective._overlap() < least:
+                if unit is not free and objective._overlap() < least:
                     break
                 best, stride = trial, min(2 * stride, 4 * length)
         if point.value - best.value > max(least_fall, 1e-6 * abs(point.value)):

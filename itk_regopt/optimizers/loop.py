@@ -121,7 +121,8 @@ class _Run:
         problem, start = self._problem, self.best
         if not problem.options.leap_length or problem.iterations >= problem.options.max_iterations:
             return False
-        if landed := leap(problem, start, 1e-3 * (self.initial_value - start.value)):
+        least_fall = 1e-3 * (self.initial_value - start.value)
+        if landed := leap(problem, start, least_fall, converged=not self._method.stochastic):
             self._record(landed, problem.objective.step_length(landed.x - start.x))
         return landed is not None
 

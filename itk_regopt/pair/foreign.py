@@ -1,7 +1,7 @@
 """What only one image shows: padding, a bright object, a blank corner, hot pixels.
 
 A similarity would bend the map to find a partner for such a thing. Suspects are found by their
-values. One is left out if, under the start, the other image has no edge along its outline.
+values. One is left out if, under the start, the other image has no edges that match its own.
 """
 
 from collections.abc import Iterator
@@ -15,19 +15,22 @@ from itk_regopt.images.masks import dilated, mask_on, plateaus, without_hot_voxe
 from itk_regopt.images.resampling import values_at
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.search.edges import thinned
-from itk_regopt.search.tune import T
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.fitting import nearest_matrix
 
-_GAP = T("GAP", 0.15)  # of the range of the other values
-_EMPTY = T("EMPTY", 0.005)  # of the voxels may lie in a gap
-_HIDDEN = 0.12  # of the other image's content must lie under a plateau; else that is background
+_GAP = 0.15  # a gap's width, over the range of the other values
+_FEW = 0.005  # of the voxels may lie in a gap, and a plateau needs more
+_LEAST, _MOST = 0.0005, 0.3  # the share of the voxels that lie beyond a gap
+_HIDDEN = 0.12  # of the other image's content must lie under padding; else it is background
 _DENTS = 0.05  # of the middles between two of its points may lie outside a convex region
-_LEAST, _MOST = 0.0005, 0.3  # of the voxels
-_MATCHED = T("MATCHED", 0.5)  # of the correlation of all edges, which a real outline reaches
+_MATCHED = 0.5  # of the correlation of all edges, which those of a real thing reach
 _FITTING = 0.1  # with less correlation than this, the start is too poor to tell
 
 _Range = tuple[float, float]
+
+
+def _marked(array: np.ndarray, values: _Range) -> np.ndarray:
+    return (array >= values[0]) & (array <= values[1])
 
 
 def _above_a_gap(values: np.ndarray) -> float | None:
@@ -35,24 +38,19 @@ def _above_a_gap(values: np.ndarray) -> float | None:
     count = len(values)
     lows = values[np.unique((count * (1 - np.geomspace(_MOST, _LEAST, 60))).astype(int))]
     highs = lows + _GAP * (lows - values[count // 100])
-    above, within = (count - np.searchsorted(values, ends, "right") for ends in (highs, lows))
-    (found,) = np.nonzero((above > _LEAST * count) & (within - above < np.minimum(above / 6, _EMPTY * count)) & (highs > lows))
+    above, beyond = (count - np.searchsorted(values, ends, "right") for ends in (highs, lows))
+    empty = beyond - above < np.minimum(above / 6, _FEW * count)
+    (found,) = np.nonzero(empty & (above > _LEAST * count) & (highs > lows))
     return float(highs[found[-1]]) if len(found) else None
 
 
 @dataclass(frozen=True, eq=False)
 class _Glance:
-    """A thinned image and its mask."""
+    """A thinned image, its mask, and the matrix that takes its points to the other image."""
 
     image: Image
     inside: np.ndarray | None
-
-    @cached_property
-    def plateau(self) -> float | None:
-        """The value of a large, perfectly flat region."""
-        array = self.image.array
-        flat = array[plateaus(array) & (True if self.inside is None else self.inside)]
-        return float(np.sort(flat)[len(flat) // 2]) if len(flat) > _EMPTY * array.size else None
+    across: np.ndarray
 
     def _some(self, chosen: np.ndarray | bool) -> np.ndarray:
         """The flat indices of enough of these voxels, as far as they count."""
@@ -60,60 +58,76 @@ class _Glance:
         found = np.flatnonzero(counted & chosen)
         return found[:: 1 + 2 * (len(found) // 20_000)]
 
+    def _partners(self, voxels: np.ndarray, other: "_Glance") -> np.ndarray:
+        """The other image's values at those of these voxels that it covers."""
+        grid = self.image.grid
+        index = np.transpose(np.unravel_index(voxels[:: 1 + len(voxels) // 2000], grid.shape)[::-1])
+        values = values_at(other.image, apply_affine(self.across @ grid.to_physical, index), 0)
+        return values[np.isfinite(values)]
+
+    @cached_property
+    def plateau(self) -> float | None:
+        """The value of a large, perfectly flat region."""
+        array = self.image.array
+        flat = array[plateaus(array) & (True if self.inside is None else self.inside)]
+        return float(np.sort(flat)[len(flat) // 2]) if len(flat) > _FEW * array.size else None
+
     @cached_property
     def content(self) -> np.ndarray:
         """Some voxels that are not of the plateau."""
         return self._some(self.plateau is None or self.image.array != self.plateau)
 
-    def _is_convex(self) -> bool:
-        """Whether the content is, as a field of view is and a hand is not."""
-        array = self.image.array
-        ends = np.random.default_rng(0).choice(self.content, (2, 2000)) if len(self.content) else [[0], [0]]
-        middles = np.sum(np.unravel_index(ends, array.shape), axis=1) // 2
-        return bool(np.mean(array[tuple(middles)] == self.plateau) < _DENTS)
-
-    def suspects(self, other: "_Glance", from_other: np.ndarray) -> Iterator[_Range]:
-        """The ranges of values that stand apart: a plateau, the brightest and the darkest."""
-        if self.plateau is not None and self._is_convex():
-            grid = other.image.grid
-            index = np.transpose(np.unravel_index(other.content, grid.shape)[::-1])
-            under = values_at(self.image, apply_affine(from_other @ grid.to_physical, index), 0)
-            if np.sum(under == self.plateau) > _HIDDEN * np.isfinite(under).sum():
-                yield self.plateau, self.plateau
+    @cached_property
+    def outliers(self) -> list[_Range]:
+        """The ranges of the brightest and the darkest values, if a gap sets them apart."""
         values = self.image.array.take(self._some(True))
         if np.mean(values == self.plateau) > _MOST:  # a smaller one may be a saturated object
             values = self.image.array.take(self.content)
-        values = np.sort(values.astype(float))
-        if len(values) > 100:
-            if (high := _above_a_gap(values)) is not None:
-                yield high, np.inf
-            if (low := _above_a_gap(-values[::-1])) is not None:
-                yield -np.inf, -low
+        if len(values := np.sort(values.astype(float))) < 100:
+            return []
+        high, low = _above_a_gap(values), _above_a_gap(-values[::-1])
+        return ([] if high is None else [(high, np.inf)]) + ([] if low is None else [(-np.inf, -low)])
 
+    def _is_padded(self, other: "_Glance") -> bool:
+        """Whether the plateau hides what the other shows, around a convex field of view."""
+        if self.plateau is None or not len(self.content):
+            return False
+        array, ends = self.image.array, np.random.default_rng(0).choice(self.content, (2, 2000))
+        middles = np.sum(np.unravel_index(ends, array.shape), axis=1) // 2
+        if np.mean(array[tuple(middles)] == self.plateau) > _DENTS:
+            return False
+        under = other._partners(other.content, self)
+        return bool(np.sum(under == self.plateau) > _HIDDEN * len(under))
 
-def _marked(array: np.ndarray, values: _Range) -> np.ndarray:
-    return (array >= values[0]) & (array <= values[1])
+    def suspects(self, other: "_Glance") -> Iterator[_Range]:
+        """The ranges of values that stand apart here, where the other image's do not."""
+        if self.plateau is not None and self._is_padded(other):
+            yield self.plateau, self.plateau
+        for values in self.outliers:
+            under = self._partners(self._some(_marked(self.image.array, values)), other)
+            if not any(_marked(under, own).sum() > len(under) / 3 for own in other.outliers):
+                yield values
 
 
 def _foreign_parts(pair: Pair, start: Transform | None) -> Iterator[Image | None]:
     """For each image, any voxels that the other does not show, with a rim."""
     agreement, matrix = pair.search(start).agreement, nearest_matrix(start, pair.fixed.grid)
-    pose, sides = agreement.pose_of(matrix), [(pair.fixed, pair.fixed_mask), (pair.moving, pair.moving_mask)]
-    usual = agreement.scores[1].correlation(pose)
+    pose, images = agreement.pose_of(matrix), (pair.fixed, pair.moving)
+    usual, ways = agreement.scores[1].correlation(pose), (matrix, np.linalg.pinv(matrix))
     glances = [
-        _Glance(*thinned(image, mask and mask.array, agreement.cell_in(side)))
-        for side, (image, mask) in enumerate(sides)
+        _Glance(*thinned(images[k], mask and mask.array, agreement.cell_in(k)), ways[k])
+        for k, mask in enumerate((pair.fixed_mask, pair.moving_mask))
     ]
-    for side, (own, (image, _)) in enumerate(zip(glances, sides, strict=True)):
-        found = np.zeros(image.array.shape, bool)
-        from_other = matrix if side else np.linalg.inv(matrix)
-        for values in own.suspects(glances[1 - side], from_other) if usual > _FITTING else ():
-            array, grid = own.image.array, own.image.grid
-            shapes = [_marked(array, values), np.clip(array, *values)][: 1 + (values[0] < values[1])]
-            c = max(agreement.of_outline(Image(one, grid), own.inside, side, pose) for one in shapes)
-            if c < _MATCHED * usual:
-                found |= ~dilated(~_marked(image.array, values))  # without stray voxels
-        yield Image(dilated(dilated(found)), image.grid) if found.any() else None
+    for side, (own, image) in enumerate(zip(glances, images, strict=True)):
+        found, (array, grid) = [], (own.image.array, own.image.grid)
+        for values in own.suspects(glances[1 - side]) if usual > _FITTING else ():
+            outline, interior = _marked(array, values), np.clip(array, *values)
+            shapes = [outline] if values[0] == values[1] else [outline, interior]
+            matches = (agreement.of_part(Image(s, grid), own.inside, side, pose) for s in shapes)
+            if max(matches) < _MATCHED * usual:
+                found.append(~dilated(~_marked(image.array, values)))  # without stray voxels
+        marks = np.any(found, axis=0)
+        yield Image(dilated(dilated(marks)), image.grid) if marks.any() else None
 
 
 def _without(pair: Pair, parts: list[Image | None]) -> Pair:
@@ -128,13 +142,13 @@ def _without(pair: Pair, parts: list[Image | None]) -> Pair:
 
 
 def without_foreign_parts(pair: Pair, start: Transform | None, notes: list[str]) -> Pair:
-    """The pair with masks that leave them out. `notes` is told."""
+    """The pair with masks that leave them out, and without hot voxels. `notes` is told."""
     parts = list(_foreign_parts(pair, start))
     for name, part in zip(("fixed", "moving"), parts, strict=True):
         if part is not None:
             note = (
-                f"{part.array.mean():.1%} of the {name} image is left out, as padding or a thing that "
-                "the other image does not show (DetectPadding)."
+                f"{part.array.mean():.1%} of the {name} image is left out, as padding or a thing "
+                "that the other image does not show (DetectPadding)."
             )
             notes += [note] * (note not in notes)
     return pair.each(lambda one: _without(one, parts))

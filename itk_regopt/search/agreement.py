@@ -149,10 +149,10 @@ class Agreement:
         """The middle scale's cell in the fixed image, side 0, or in the moving one."""
         return self.scores[1].cell / (self.scale if side == self.swapped else 1)
 
-    def of_outline(self, marks: Image, inside: np.ndarray | None, side: int, pose: np.ndarray) -> float:
-        """The correlation of a region's outline, in one image, with the other image's edges."""
+    def of_part(self, part: Image, inside: np.ndarray | None, side: int, pose: np.ndarray) -> float:
+        """The correlation of the edges in a part of one image with those of the other image."""
         cell = self.cell_in(side)
-        outline = Template.of(edges_of(marks, inside, [cell])[0])
+        outline = Template.of(edges_of(part, inside, [cell])[0])
         if side == self.swapped:
             return Score(outline, self.scores[1].scene, cell).correlation(pose)
         return Score(outline, self.reversed_scene, cell).correlation(np.linalg.inv(pose))
