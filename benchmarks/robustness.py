@@ -106,7 +106,9 @@ def by_itk(ours, case):
     method.SetInitialTransform(rigid)
     method.SetShrinkFactorsPerLevel([4, 2, 1])
     method.SetSmoothingSigmasPerLevel([2 * voxel, voxel, 0])
-    method.SetMetricSamplingStrategy(itk.ImageRegistrationMethodv4Enums.MetricSamplingStrategy_RANDOM)
+    method.SetMetricSamplingStrategy(
+        itk.ImageRegistrationMethodv4Enums.MetricSamplingStrategy_RANDOM
+    )
     method.SetMetricSamplingPercentagePerLevel(
         [min(10_000 * shrink**grid.dim / grid.count, 1) for shrink in (4, 2, 1)]
     )

@@ -75,8 +75,10 @@ _OneMap: TypeAlias = FilePath | Overrides
 MapSource: TypeAlias = _OneMap | Sequence[_OneMap] | _ParameterObject
 """A preset's name, a parameter file, a parameter map, a list of those, or a `ParameterObject`."""
 
-TransformSource: TypeAlias = FilePath | _ItkTransform | _SimpleTransform | _ParameterObject | _Result
-"""A transform file, a transform of ITK or SimpleITK, elastix's transform maps, or an earlier result."""
+TransformSource: TypeAlias = (
+    FilePath | _ItkTransform | _SimpleTransform | _ParameterObject | _Result
+)
+"""A transform file, a transform of ITK or SimpleITK, elastix's maps, or an earlier result."""
 
 MetricFunction: TypeAlias = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
 """From fixed and moving intensities to the value to minimize, and its derivative by the moving."""

@@ -37,4 +37,6 @@ def placed(image, matrix):
 def voxels_off(result, matrix, grid):
     """The mean error in the middle of a grid."""
     points = (points_in(grid) + grid.center) / 2
-    return mean_distance(result.map_points(points), apply_affine(matrix, points)) / grid.mean_spacing
+    return (
+        mean_distance(result.map_points(points), apply_affine(matrix, points)) / grid.mean_spacing
+    )

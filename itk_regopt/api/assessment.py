@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from itk_regopt.api.arguments import load_channels
 from itk_regopt.api.registration import start_from
 from itk_regopt.errors import InputError
@@ -30,6 +32,8 @@ def assessed(
                 f"This transform is not one between two {grid.dim}D images. Give one that was made "
                 "for them; a motion model has one for two frames, as `model.transform(a, b)`."
             )
+        if not np.isfinite(found.map_points(grid.corners())).all():
+            raise InputError("The transform holds NaN or infinite numbers. Export it again.")
         grids, record = (grid, pair.moving.grid), Monitor(stops=[Stop.MAX_ITERATIONS])
         result = RegistrationResult(found, grids, record, [], start.links)
         result.stop_reason = "The transform was given, and not found here."

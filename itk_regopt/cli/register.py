@@ -10,7 +10,12 @@ from typing import Any
 from itk_regopt.api.arguments import all_overrides, load_inputs, load_pair
 from itk_regopt.api.registration import start_from
 from itk_regopt.cli import INTERRUPTED, answers
-from itk_regopt.cli.options import add_run_options, add_series_options, add_stock_options, run_options
+from itk_regopt.cli.options import (
+    add_run_options,
+    add_series_options,
+    add_stock_options,
+    run_options,
+)
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.io.motion_file import write_model

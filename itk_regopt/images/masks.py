@@ -70,12 +70,16 @@ def without_hot_voxels(image: Image) -> Image:
     array, (least, most) = image.array, _usual_range(some(image.array, None)[::3])
     if least == most or (least <= array.min() and array.max() <= most):
         return image
-    places = np.transpose(np.unravel_index(np.flatnonzero((array < least) | (array > most)), array.shape))
+    places = np.transpose(
+        np.unravel_index(np.flatnonzero((array < least) | (array > most)), array.shape)
+    )
     steps = np.eye(array.ndim, dtype=int)[np.array(array.shape) > 1]
     around = np.clip(places + np.r_[steps, -steps][:, None], 0, np.array(array.shape) - 1)
     medians = np.quantile(array[tuple(around.T)], 0.5, axis=1, method="lower")
     middle = (least + most) / 2
-    alone = np.abs(medians - middle) < np.minimum(np.abs(array[tuple(places.T)] - middle) / 4, (most - least) / 4)
+    alone = np.abs(medians - middle) < np.minimum(
+        np.abs(array[tuple(places.T)] - middle) / 4, (most - least) / 4
+    )
     if not alone.any():
         return image
     array = array.copy()

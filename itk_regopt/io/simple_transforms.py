@@ -33,8 +33,8 @@ def from_simple_transform(transform: Any) -> Transform:
         voxels = Voxels.like(field, sitk.GetArrayFromImage(field))
         return Dense.of(voxels.grid(dim), voxels.array)
     if name != "BSplineTransform" or transform.GetOrder() == 3:
-        numbers = map(np.array, (transform.GetParameters(), transform.GetFixedParameters()))
-        if single := of_itk_entry(name, *numbers, dim):
+        values, fixed = map(np.array, (transform.GetParameters(), transform.GetFixedParameters()))
+        if single := of_itk_entry(name, values, fixed, dim):
             return single
     if not transform.IsLinear():
         raise InputError(

@@ -75,8 +75,9 @@ class Options:
             "LeapLengthInVoxels",
             "Where a deterministic optimizer ends, and before a stochastic one starts, try leaps "
             "of a quarter to four times this length along the gradient and each of a few "
-            "parameters. By default 1 for a linear transform under a new deterministic optimizer "
-            "without `NumberOfFixedSamples`, and else 0, which is off.",
+            "parameters, as far as they keep the overlap. By default 1 for a linear transform "
+            "under a new deterministic optimizer without `NumberOfFixedSamples`, and else 0, which "
+            "is off.",
         ),
     ] = 0.0
 

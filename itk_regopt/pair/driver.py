@@ -10,12 +10,13 @@ from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import without_spikes
 from itk_regopt.metrics.terms import PointsTerm
 from itk_regopt.optimizers import Stop, check_method
+from itk_regopt.pair.centers import stock_start
 from itk_regopt.pair.cost import PairCost
-from itk_regopt.pair.start import start_of
 from itk_regopt.pair.foreign import without_foreign_parts
 from itk_regopt.pair.guard import Guard
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.levels import at_one_scale, level_cost
+from itk_regopt.pair.start import start_of
 from itk_regopt.pair.steps import longest_over_typical, measure_gain_on_whole_image, preconditioner
 from itk_regopt.pair.trying import after_trials
 from itk_regopt.plan.demands import check_demands
@@ -152,7 +153,11 @@ def run_stage(
     first: Parametric
     start, grids = initial, []
     if isinstance(stage, LinearStage):
-        first, moved = start_of(pair, stage, initial, monitor.notes)
+        try:
+            first, moved = start_of(pair, stage, initial, monitor.notes)
+        except KeyboardInterrupt:
+            monitor.stops.append(Stop.INTERRUPTED)
+            return chained(initial, stock_start(pair, stage, initial), stage.added)
         start = chained(initial, first, stage.added)
         if stage.tentative and not moved:
             monitor.notes.append(

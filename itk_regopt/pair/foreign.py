@@ -7,6 +7,7 @@ values. One is left out if, under the start, the other image has no edges that m
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -86,7 +87,9 @@ class _Glance:
         if len(values := np.sort(values.astype(float))) < 100:
             return []
         high, low = _above_a_gap(values), _above_a_gap(-values[::-1])
-        return ([] if high is None else [(high, np.inf)]) + ([] if low is None else [(-np.inf, -low)])
+        return ([] if high is None else [(high, np.inf)]) + (
+            [] if low is None else [(-np.inf, -low)]
+        )
 
     def _is_padded(self, other: "_Glance") -> bool:
         """Whether the plateau hides what the other shows, around a convex field of view."""
@@ -115,7 +118,7 @@ def _foreign_parts(pair: Pair, start: Transform | None) -> Iterator[Image | None
     pose, images = agreement.pose_of(matrix), (pair.fixed, pair.moving)
     usual, ways = agreement.scores[1].correlation(pose), (matrix, np.linalg.pinv(matrix))
     glances = [
-        _Glance(*thinned(images[k], mask and mask.array, agreement.cell_in(k)), ways[k])
+        _Glance(*thinned(images[k], mask.array if mask else None, agreement.cell_in(k)), ways[k])
         for k, mask in enumerate((pair.fixed_mask, pair.moving_mask))
     ]
     for side, (own, image) in enumerate(zip(glances, images, strict=True)):
@@ -131,7 +134,7 @@ def _foreign_parts(pair: Pair, start: Transform | None) -> Iterator[Image | None
 
 
 def _without(pair: Pair, parts: list[Image | None]) -> Pair:
-    changes = {}
+    changes: dict[str, Any] = {}
     for name, part in zip(("fixed", "moving"), parts, strict=True):
         image, mask = getattr(pair, name), getattr(pair, f"{name}_mask")
         changes[name] = without_hot_voxels(image)

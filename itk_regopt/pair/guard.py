@@ -12,48 +12,67 @@ import numpy as np
 
 from itk_regopt.errors import RegistrationError, RegistrationWarning
 from itk_regopt.pair.inputs import Pair
+from itk_regopt.plan.levels import SplineLevel
 from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.stages import LinearStage, PairStage
-from itk_regopt.search.tune import T
 from itk_regopt.transforms.base import Transform
 
-_T = TypeVar("_T")
-_LOSS = T("VC", 0.13)  # the share of the best agreement so far that a level may lose
-_LAST_LOSS = 0.33  # the last level's minimum is what the user asked for
+_Result = TypeVar("_Result")
+# The shares of the best agreement so far that a level may lose.
+_LOSS = 0.03
+_LOSS_IN_TRIALS = 0.13  # they move sliding organs, which the score's stiffened map cannot follow
+_LOSS_AT_LAST = 0.33  # the last level's minimum is what the user asked for
 
 
 class Guard:
     """Judges the levels of one stage, which begins at the chain `start`."""
 
-    def __init__(self, pair: Pair, stage: PairStage, start: Transform | None, monitor: Monitor) -> None:
+    def __init__(
+        self, pair: Pair, stage: PairStage, start: Transform | None, monitor: Monitor
+    ) -> None:
         self._pair, self._stage, self._monitor = pair, stage, monitor
         self._best = pair.score(start) if stage.guarded else 0.0
 
-    def better(self, level: int, before: _T, run: Callable[[], _T], whole: Callable[[_T], Transform]) -> _T:
+    def _is_final(self, number: int) -> bool:
+        stage = self._stage
+        only_starts = isinstance(stage, LinearStage) and stage.tentative
+        return number == len(stage.levels) - 1 and not only_starts
+
+    def _least(self, number: int) -> float:
+        level = self._stage.levels[number]
+        tries = isinstance(level, SplineLevel) and level.shifts
+        loss = _LOSS_AT_LAST if self._is_final(number) else _LOSS_IN_TRIALS if tries else _LOSS
+        return self._best - loss * abs(self._best)
+
+    def better(
+        self,
+        number: int,
+        before: _Result,
+        run: Callable[[], _Result],
+        whole: Callable[[_Result], Transform],
+    ) -> _Result:
         """What `run` makes of a level, or else what was there before it.
 
         `whole` gives the chain of such a result.
         """
         if not self._stage.guarded:
             return run()
-        tentative = isinstance(self._stage, LinearStage) and self._stage.tentative
-        last = level == len(self._stage.levels) - 1 and not tentative
         try:
             found = run()
         except RegistrationError:  # it lost the overlap
-            if last:
+            if self._is_final(number):
                 raise
         else:
             score = np.inf if self._monitor.halted else self._pair.score(whole(found))
-            if score >= self._best - (_LAST_LOSS if last else _LOSS) * abs(self._best):
+            if score >= self._least(number):
                 self._best = max(self._best, score)
                 return found
         note = (
-            f"Level {level} of stage {self._monitor.stage} was undone: the edges of the images "
+            f"Level {number} of stage {self._monitor.stage} was undone: the edges of the images "
             "agreed better before it (ConfirmCoarseLevels)."
         )
         self._monitor.notes.append(note)
-        if last:
-            message = f"{note} So the result is not the metric's best. Check that the metric suits these images."
-            warnings.warn(message, RegistrationWarning, stacklevel=2)
+        if self._is_final(number):
+            advice = "So the result is not the metric's best. Check that it suits these images."
+            warnings.warn(f"{note} {advice}", RegistrationWarning, stacklevel=2)
         return before

@@ -13,7 +13,7 @@ from itk_regopt.search.agreement import Agreement
 from itk_regopt.search.climbing import refined
 from itk_regopt.search.search import CLEAR, Search
 from itk_regopt.transforms.base import Transform, chained
-from itk_regopt.transforms.fitting import nearest_matrix, fitted_to_points
+from itk_regopt.transforms.fitting import fitted_to_points, nearest_matrix
 from itk_regopt.transforms.linear import Linear
 
 
@@ -75,7 +75,9 @@ class _Start:
         return found if after > CLEAR * before else self.given
 
 
-def start_of(pair: Pair, stage: LinearStage, initial: Transform | None, notes: list[str]) -> tuple[Linear, bool]:
+def start_of(
+    pair: Pair, stage: LinearStage, initial: Transform | None, notes: list[str]
+) -> tuple[Linear, bool]:
     """A linear stage's start, and whether the search or the landmarks have moved it."""
     start = _Start(pair, stage, initial)
     if stage.start == "automatic" and pair.points is not None:
@@ -84,8 +86,7 @@ def start_of(pair: Pair, stage: LinearStage, initial: Transform | None, notes: l
         return start.given, False
     found = start.searched()
     if found is None and pair.fixed_mask is not None:
-        wider = _Start(replace(pair, fixed_mask=None), stage, initial)
-        if (found := wider.searched()) is not None:
+        start = _Start(replace(pair, fixed_mask=None), stage, initial)
+        if found := start.searched():
             notes.append("The fixed mask holds too little to find a start. The whole image did.")
-            return found, found is not wider.given
     return found or start.given, found not in (None, start.given)

@@ -91,9 +91,9 @@ class LinearStage(PairStage):
     levels: tuple[LinearLevel, ...]
     start: LinearStart = "identity"
     rotation_range: float = 0.0
-    """Rotations up to this many degrees are tried as starts."""
+    """The search for a start tries turns of up to this many degrees."""
     tentative: bool = False
-    """Whether the result is dropped unless it clearly improves on the initial transform."""
+    """Whether it is only a start, and ends at once unless the search finds a better place."""
     center: tuple[float, ...] | None = None
     zyx: bool = False
     scaling: Scaling = "automatic"

@@ -53,7 +53,9 @@ def write_pair_report(
     quality = result.quality
     if quality is None and result.finished:  # it was read from a file
         quality = assess(*images, result, fixed_mask=pair.fixed_mask)
-    alignment = Alignment(*images, result._map, sample, landmarks=pair.points, vouched=bool(quality and quality.ok))
+    alignment = Alignment(
+        *images, result._map, sample, landmarks=pair.points, vouched=bool(quality and quality.ok)
+    )
     inputs = {
         "Fixed image": f"{source_name(fixed)}: {pair.fixed.grid}",
         "Moving image": f"{source_name(moving)}: {pair.moving.grid}",

@@ -34,7 +34,13 @@ from itk_regopt.pair.inputs import Pair, checked_pair
 from itk_regopt.pair.symmetric import run_symmetric
 from itk_regopt.plan.progress import Monitor, Progress
 from itk_regopt.plan.quality import Quality
-from itk_regopt.plan.stages import LinearStage, PairStage, SeriesStage, SplineSeriesStage, SymmetricStage
+from itk_regopt.plan.stages import (
+    LinearStage,
+    PairStage,
+    SeriesStage,
+    SplineSeriesStage,
+    SymmetricStage,
+)
 from itk_regopt.run.checks import pair_quality, series_quality
 from itk_regopt.settings.reader import Settings
 from itk_regopt.settings.routing import Route

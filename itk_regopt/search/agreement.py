@@ -5,21 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from itk_regopt.images.continuous import ImageModel
-from itk_regopt.images.filters import apply_filters, gaussian
-from itk_regopt.images.geometry import Grid, Image, apply_affine
+from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.search.edges import edges_of, foreground
 from itk_regopt.search.score import Scene, Score, Template, rotations_of
-from itk_regopt.search.tune import T
+from itk_regopt.search.stiffening import stiffened
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.fitting import nearest_matrix
 
-_CELLS = {2: T("N2", 1200), 3: T("N3", 700)}  # of the template, at the coarsest scale
-_MOST_CELLS = {2: 20_000, 3: T("M3", 8000)}  # of the scene, likewise
-_FINER = T("F", 2.2)  # from one scale to the next
-_INVERSIONS = 6
-_PROBES, _STIFFNESS = 2000, T("STIFF", 0.06)  # a deformation is smoothed over this share of the template's length
+_CELLS = {2: 1200, 3: 700}  # of the template, at the coarsest scale
+_MOST_CELLS = {2: 20_000, 3: 8000}  # of the scene, likewise
+_FINER = 2.2  # from one scale to the next
+_PROBES = 2000  # points at which a deformation is measured
 
 
 def _cell_for(grid: Grid, counts: dict[int, int]) -> float:
@@ -30,7 +27,7 @@ def _cell_for(grid: Grid, counts: dict[int, int]) -> float:
     return float(max(sizes, default=grid.spacing.max()))
 
 
-def in_space(matrix: np.ndarray) -> np.ndarray:
+def _in_space(matrix: np.ndarray) -> np.ndarray:
     """A homogeneous 2D or 3D matrix as a 3D one."""
     kept, whole = [*range(len(matrix) - 1), 3], np.eye(4)
     whole[np.ix_(kept, kept)] = matrix
@@ -82,8 +79,12 @@ class Agreement:
         cells = np.maximum(coarsest / _FINER ** np.arange(scales)[::-1], least)
         while cells[0] > finest * voxel:
             cells = np.r_[cells[0] / _FINER, cells]
-        made = list(side_by_side(lambda k: edges_of(*sides[k], cells / (1 if k else scale)), (0, 1)))
-        scores = [Score(Template.of(a), Scene(b), cell) for a, b, cell in zip(*made, cells, strict=True)]
+        made = list(
+            side_by_side(lambda k: edges_of(*sides[k], cells / (1 if k else scale)), (0, 1))
+        )
+        scores = [
+            Score(Template.of(a), Scene(b), cell) for a, b, cell in zip(*made, cells, strict=True)
+        ]
         return cls(tuple(scores[::-1]), dim, swapped, scale, voxel, Scene(made[0][-2]))
 
     def __call__(self, poses: np.ndarray, scales: int | None = None) -> np.ndarray:
@@ -123,9 +124,11 @@ class Agreement:
 
     @cached_property
     def _moments(self) -> np.ndarray:
-        return np.linalg.qr(self.probes / np.sqrt(len(self.probes)), mode="r").T
+        return np.linalg.qr(self.probes / np.sqrt(len(self.probes)))[1].T
 
-    def distances(self, poses: np.ndarray, others: np.ndarray, within: np.ndarray | None = None) -> np.ndarray:
+    def distances(
+        self, poses: np.ndarray, others: np.ndarray, within: np.ndarray | None = None
+    ) -> np.ndarray:
         """The root mean square distance between the template's places under two poses.
 
         Only what the pose `within` takes into the scene counts, if there is enough of that.
@@ -159,42 +162,19 @@ class Agreement:
 
     def pose_of(self, matrix: np.ndarray) -> np.ndarray:
         """From the matrix of a map from the fixed image to the moving one."""
-        return np.linalg.inv(in_space(matrix)) if self.swapped else in_space(matrix)
+        return np.linalg.pinv(_in_space(matrix)) if self.swapped else _in_space(matrix)
 
     def matrix_of(self, pose: np.ndarray) -> np.ndarray:
         kept = [*range(self.dim), 3]
         return (np.linalg.inv(pose) if self.swapped else pose)[np.ix_(kept, kept)]
 
     def under(self, transform: Transform | None, fixed: Grid) -> tuple["Agreement", np.ndarray]:
-        """Any map of a fixed image as a pose, and the agreement with a template that it has bent.
-
-        The bending is stiffened first: an optimizer's fine detail makes any two images agree a bit.
-        """
-        matrix = np.eye(self.dim + 1) if transform is None else transform.matrix
-        if transform is None or matrix is not None:
-            return self, self.pose_of(matrix)
-        grid, dim = self.grid, self.dim
-        size = np.rint(grid.extent / _cell_for(grid, dict.fromkeys((2, 3), _PROBES)))
-        grid = grid.resized(np.clip(size, np.minimum(grid.size, 2), grid.size))
-        start, pose = grid.points().reshape(-1, 3), self.pose_of(nearest_matrix(transform, fixed))
-        end = apply_affine(pose, start)
-        if self.swapped:  # a fixed-point iteration finds what the map takes to the template
-            for _ in range(_INVERSIONS):
-                end[:, :dim] += (start[:, :dim] - transform.map_points(end[:, :dim])) @ pose[:dim, :dim].T * 0.7
-        else:
-            end[:, :dim] = transform.map_points(start[:, :dim])
-        shared = self.scores[-1].scene.grid.contains(end)
-        shared |= shared.sum() < 20
-        # What is left of the affine part, over the overlap, goes into the pose.
-        center, bends = start[shared].mean(axis=0), end - apply_affine(pose, start)
-        design = np.c_[start - center, np.ones(len(start))]
-        fit = np.linalg.lstsq(design[shared], bends[shared], rcond=1e-6)[0]
-        pose[:3] += np.c_[fit[:3].T, fit[3] - center @ fit[:3]]
-        bends = (bends - design @ fit) @ np.linalg.pinv(pose[:3, :3]).T * shared[:, None]
-        sigmas = _STIFFNESS * grid.extent.max() / grid.spacing[::-1]
-        window = [gaussian(n, min(s, n)) for n, s in zip(grid.shape, sigmas, strict=True)]
-        mass = apply_filters(shared.reshape(grid.shape), window) + np.float32(1e-6)
-        smooth = [apply_filters(one.reshape(grid.shape), window) / mass for one in bends.T]
-        field = ImageModel(smooth, grid, count=3, extend=True)
+        """Any map of a fixed image as a pose, and the agreement of a template that it bends."""
+        pose = self.pose_of(nearest_matrix(transform, fixed))
+        if transform is None or transform.matrix is not None:
+            return self, pose
+        size = np.rint(self.grid.extent / _cell_for(self.grid, dict.fromkeys((2, 3), _PROBES)))
+        probes = self.grid.resized(np.clip(size, np.minimum(self.grid.size, 2), self.grid.size))
+        pose, field = stiffened(transform, self.swapped, pose, probes, self.scores[-1].scene.grid)
         scores = (replace(one, template=one.template.bent(field)) for one in self.scores)
         return replace(self, scores=tuple(scores)), pose

@@ -4,12 +4,11 @@ import numpy as np
 
 from itk_regopt.search.agreement import Agreement
 from itk_regopt.search.score import Score
-from itk_regopt.search.tune import T
 from itk_regopt.transforms.linear import Kind
 
-_STEPS, _MOMENTUM = T("IT", 10), 0.6
-_POINTS = T("PTS", 2000)
-_SCALES = 0.66, 1.5
+_STEPS, _MOMENTUM = 10, 0.6
+_POINTS = 2000  # of the template
+_SCALES = 0.66, 1.5  # beyond these, the images' blurs differ too much to be compared
 
 
 def _unit(directions: np.ndarray) -> np.ndarray:

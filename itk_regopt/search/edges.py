@@ -16,18 +16,17 @@ from itk_regopt.images.filters import AxisFilter, apply_filters, gaussian
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import plateaus
 from itk_regopt.images.normalizing import some
-from itk_regopt.search.tune import T
 
 ENTRIES = np.array([(0, 0), (1, 1), (0, 1), (2, 2), (0, 2), (1, 2)])
 """The entries of a tensor that are kept. Those of a 2D image come first."""
 GAINS = np.where(ENTRIES[:, 0] == ENTRIES[:, 1], 1, np.sqrt(2))
 """With these, the product of two tensors is that of their kept entries."""
 
-_BLUR = T("BLUR", 0.45)  # in cells
-_SURROUNDINGS = T("SURR", 6.0)  # in cells
+_BLUR = 0.45  # in cells
+_SURROUNDINGS = 6.0  # in cells
 _OUTLIERS = 1.0  # percent of the voxels, at each end
-_SOFTNESS = T("SOFT", 0.5)  # a squared gradient of this many times the median counts half
-_OUTLINE = T("OUTLINE", 0.1)  # the weight of an edge beside padding: it counts if there is no other
+_SOFTNESS = 0.5  # a squared gradient of this many times the median counts half
+_OUTLINE = 0.1  # the weight of an edge beside padding: it counts if there is no other
 _GLANCE = 64  # voxels along each axis, on which the foreground is found
 
 _Box = Sequence[slice]
@@ -54,13 +53,17 @@ def foreground(image: Image, mask: Image | None) -> tuple[Image, np.ndarray | No
     return _part(image, box), None if mask is None else mask.array[tuple(box)]
 
 
-def thinned(image: Image, inside: np.ndarray | None, cell: float) -> tuple[Image, np.ndarray | None]:
+def thinned(
+    image: Image, inside: np.ndarray | None, cell: float
+) -> tuple[Image, np.ndarray | None]:
     """Every few voxels of an image and its mask: at least two along each side of a cell."""
     sizes = np.array(image.grid.size)
     strides = np.maximum(np.minimum(cell / 2 // image.grid.spacing, sizes // 2), 1).astype(int)
     box = tuple(slice((n - 1) % s // 2, None, s) for n, s in zip(sizes, strides, strict=True))[::-1]
     part = _part(image, box)
-    return Image(np.ascontiguousarray(part.array), part.grid), None if inside is None else inside[box]
+    return Image(np.ascontiguousarray(part.array), part.grid), None if inside is None else inside[
+        box
+    ]
 
 
 def _without_outliers(array: np.ndarray, counted: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """How well the edges of two images agree under a pose, at one scale.
 
 With F and M the edge tensors of the two images, the score is Σ F·M / √(Σ |F|² |M|²) over their
-overlap. The root is the spread of the sum for unrelated images, so this is a z-score: it prefers
-neither a small overlap nor a large one.
+overlap. The root is the spread of the sum for unrelated images, up to a factor. So the score
+prefers neither a small overlap nor a large one, as a z-score does.
 
 One image is the template, a sample of points. A pose is a 4 × 4 matrix that takes them into the
 other, the scene.
@@ -20,11 +20,11 @@ from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.kernels.edges import match_edges, spread_edges
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.search.edges import ENTRIES, GAINS
-from itk_regopt.search.tune import T
 
-_MOST_POINTS = T("MOST", 20_000)
+_MOST_POINTS = 20_000
+_FAINT = 0.1  # of the mean squared norm: a template leaves out fainter tensors
 _SLIVER = 0.05  # of a whole overlap's variance is added, so that a sliver cannot win by chance
-_MARGIN = T("MARGIN", 0.3)
+_MARGIN = 0.3  # of the narrower image is added to the transforms' period; what is left wraps round
 _BATCH = 60_000  # cells that are transformed at a time: they stay in the cache
 
 
@@ -56,7 +56,7 @@ class Template:
     def of(cls, edges: Image) -> "Template":
         rng, tensors = np.random.default_rng(0), edges.array.reshape(-1, 8)
         squares = np.einsum("ij,ij->i", tensors, tensors)
-        strong = np.flatnonzero(squares > T("WEAK", 0.1) * squares.mean())
+        strong = np.flatnonzero(squares > _FAINT * squares.mean())
         chosen = rng.choice(strong, min(len(strong), _MOST_POINTS), replace=False)
         points, tensors = np.ones((len(chosen), 4), np.float32), tensors.take(chosen, axis=0)
         points[:, :3] = np.transpose(np.unravel_index(chosen, edges.grid.shape)[::-1])
@@ -128,7 +128,8 @@ class Score:
         total, variance = sums[:, 3, 3], sums[:, 3, 7] + self._floor * max(len(points), 1)
         slopes = sums[..., :3] - (total / variance)[:, None, None] * sums[..., 4:7]
         spread = np.sqrt(variance)
-        return total / spread, (frame @ slopes @ to_index[:3, :3]).swapaxes(1, 2) / spread[:, None, None]
+        by_entry = (frame @ slopes @ to_index[:3, :3]).swapaxes(1, 2)
+        return total / spread, by_entry / spread[:, None, None]
 
     def best_shifts(self, poses: np.ndarray, peaks: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Each pose at its best shifts, and the scores there. Fourier transforms score all shifts.
@@ -138,9 +139,10 @@ class Score:
         from scipy import fft
 
         own, grid = self.template.grid, self.scene.grid
-        across = np.abs((grid.to_index @ poses[0] @ own.to_physical)[:3, :3]) @ (np.array(own.size) - 1) + 1
-        wide, narrow = np.maximum(grid.size, across), np.minimum(grid.size, across)
-        period = np.array([fft.next_fast_len(int(n + 0.5), True) for n in wide + _MARGIN * (narrow - 1)])
+        turned = np.abs(grid.to_index @ poses[0] @ own.to_physical)[:3, :3]
+        narrow, wide = np.sort([grid.size, turned @ (np.array(own.size) - 1) + 1], axis=0)
+        lengths = np.rint(wide + _MARGIN * (narrow - 1)).astype(int)
+        period = np.array([fft.next_fast_len(n, real=True) for n in lengths])
         shape = tuple(period[::-1])
         axes = [k for k in (-3, -2, -1) if shape[k] > 1] or [-1]
         lanes = [k for k in range(6) if self.scene.lattice[..., k].any()] or [0]
@@ -160,7 +162,8 @@ class Score:
             sums = fft.irfftn(product[:, -2:], [shape[k] for k in axes], axes=axes)
             return _peaks(sums[:, 0] / np.sqrt(np.abs(sums[:, 1]) + floor), peaks)
 
-        lags, scores = map(np.concatenate, zip(*side_by_side(scan, range(0, len(poses), batch)), strict=True))
+        batches = side_by_side(scan, range(0, len(poses), batch))
+        lags, scores = map(np.concatenate, zip(*batches, strict=True))
         # Of the shifts that a lag stands for, take the one that brings the centres nearest.
         apart = (period - np.array(grid.size)) / 2
         lags = lags - period * np.round((lags - apart) / period)

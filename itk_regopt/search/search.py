@@ -13,17 +13,15 @@ from itk_regopt.search import turns
 from itk_regopt.search.agreement import Agreement
 from itk_regopt.search.climbing import climbed
 from itk_regopt.search.score import rotations_of
-from itk_regopt.search.tune import T
 
-CLEAR = T("CLEAR", 1.2)
+CLEAR = 1.2
 """One pose fits clearly better than another if its agreement is this many times as high."""
-_DECISIVE = T("DECISIVE", 1.4)  # a given pose that beats its first rivals by this needs no wide search
-_APART = T("APART", 1.0)  # cells of the coarsest scale between two places
-_SURVIVORS = {False: (8, 4, 3), True: (T("K0", 48), T("K1", 12), T("K2", 6))}  # at each scale; narrow and wide
-_SHIFTS = 4  # the best shifts of the given orientation
-_SCALES = 0.78, 1.28
-_LEAST, _SURE = T("LEAST", 15.0), T("SURE", 30.0)
-_OUTSTANDING = T("TELL", 1.3)
+_DECISIVE = 1.4  # a given pose that beats its first rivals by this needs no wide search
+_SURVIVORS = {False: (8, 4, 3), True: (48, 12, 6)}  # at each scale, in a narrow and a wide search
+_SHIFTS = 4  # so many shifts of the given orientation are always tried, at a finer scale too
+_SCALES = 0.78, 1.28  # with 1, a climb from these reaches all from 0.7 to 1.4
+_OUTSTANDING = 1.3  # times the typical rival's agreement
+_LEAST, _SURE = 15.0, 30.0  # a best agreement under the first may be chance; over the second, not
 _LEAST_OVERLAP = 0.25
 _CLIMBED_ANGLE = 20  # degrees by which a pose may turn on its way to a peak
 
@@ -60,7 +58,8 @@ class Search:
     _done: set[tuple[float, bool]] = field(default_factory=set)
 
     def are_elsewhere(self, poses: np.ndarray, pose: np.ndarray) -> np.ndarray:
-        return self.agreement.distances(poses, pose) > _APART * self.agreement.scores[0].cell
+        """Which poses lie more than a cell of the coarsest scale from another."""
+        return self.agreement.distances(poses, pose) > self.agreement.scores[0].cell
 
     def places(self, given: np.ndarray, limit: float = 180, scaled: bool = False) -> Places:
         """The peak nearest to a given pose, and its rivals, mirrored ones too.
@@ -73,7 +72,10 @@ class Search:
             few = np.r_[turns.flips(normal), turns.about_axes(normal, 90)]
             self._add(given, few, wide=False)
         found = self._found
-        elsewhere, mirrored = self.are_elsewhere(found.poses, given), are_mirrored(found.poses, given)
+        elsewhere, mirrored = (
+            self.are_elsewhere(found.poses, given),
+            are_mirrored(found.poses, given),
+        )
         near = found.where(~elsewhere).best
         # A body's mirror image always fits rather well.
         decided = near >= found.best and near > _DECISIVE * found.where(elsewhere & ~mirrored).best
@@ -83,7 +85,9 @@ class Search:
             rigid = rigid[turns.angles_of(rigid) <= limit + 1e-3]
             plane = np.diag(np.arange(3) != normal)
             sized = [rigid @ (np.eye(3) + (s - 1) * plane) for s in _SCALES if scaled]
-            self._add(given, np.concatenate([rigid, *sized, rigid @ turns.mirror(normal)]), wide=True)
+            self._add(
+                given, np.concatenate([rigid, *sized, rigid @ turns.mirror(normal)]), wide=True
+            )
         return self._found
 
     def shifts(self, given: np.ndarray) -> Places:
@@ -134,14 +138,16 @@ class Search:
         found = Places(*agreement.scores[0].best_shifts(poses))
         kept = given[None][: 0 if wide else 1]  # these go on whatever their score
         for k, (score, count) in enumerate(zip(agreement.scores, _SURVIVORS[wide], strict=False)):
-            if k == 1 + wide and T("SH", 1):
+            if k == 1 + wide:
                 kept = np.r_[kept, score.best_shifts(given[None], _SHIFTS)[0]]
             chosen = self._distinct(found, count, agreement.scores[max(k - 1, 0)].cell).poses
             poses = climbed(agreement, score, np.r_[kept, chosen], "similarity")
             kept, rest = poses[: len(kept)], poses[len(kept) :]
             if k < 2:
                 found = Places(rest, agreement(rest, k + 1))
-        merged = Places(*map(np.concatenate, zip(self._found, (poses, agreement(poses)), strict=True)))
+        merged = Places(
+            *map(np.concatenate, zip(self._found, (poses, agreement(poses)), strict=True))
+        )
         self._found = self._distinct(merged, len(merged.scores), agreement.scores[2].cell)
 
     def _distinct(self, places: Places, count: int, apart: float) -> Places:

@@ -7,10 +7,8 @@ import itertools
 
 import numpy as np
 
-from itk_regopt.search.tune import T
-
-_IN_PLANE, _ABOUT_AN_AXIS = T("A2", 10), T("A3", 30)  # degrees
-_IN_SPACE = T("FULL", 200)
+_IN_PLANE, _ABOUT_AN_AXIS = 10, 30  # degrees
+_IN_SPACE = 200  # rotations about oblique axes
 
 
 def _about(axis: int, degrees: np.ndarray) -> np.ndarray:

@@ -72,7 +72,7 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
         "ErodeMask": _stock(None, "Shrink the masks by what smoothing spreads, so that nothing outside them counts. True by default, and false with the isotropic schedule.", each=True),
         "ErodeFixedMask": _stock(None, "The same, for the fixed mask alone.", each=True),
         "ErodeMovingMask": _stock(None, "The same, for the moving mask alone.", each=True),
-        "DetectPadding": _new("false", "Leave out a CT's filling outside its field of view: a common lowest value at or below −1500."),
+        "DetectPadding": _new("false", "Leave out a CT's filling outside its field of view: a common lowest value at or below −1500. For two images, also hot pixels and [what only one image shows](starts.md#what-only-one-image-shows)."),
         "OutsideValue": _new(None, "The moving image's value outside it. Without this key, samples that leave it do not count."),
     },
     "Sampling": {
@@ -110,10 +110,10 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
     },
     "Transforms": {
         "AutomaticTransformInitialization": _stock("false", "Start a linear transform from a shift that aligns the images. After an initial transform, only the `Automatic` method acts."),
-        "AutomaticTransformInitializationMethod": _stock("GeometricalCenter", "`GeometricalCenter`, `CenterOfGravity`, `Origins` (for an affine map), or `Automatic` (new), which tries the headers and both centres and keeps the best. As in elastix, the first two ignore the masks for an Euler or a similarity transform."),
-        "RotationSearchRange": _new("0", "Also try starts rotated by up to this many degrees, in steps of 10 in 2D and 30 in 3D. Similarity and affine transforms then also try scales of 0.85 and 1.18.", 0, 180),
-        "ConfirmCoarseLevels": _new(None, "Blurred images can match best far from the truth. So the middle levels of a linear transform also run from the start, and the finest level's cost chooses between the two results. By default on for the new optimizers, except with the isotropic schedule."),
-        "RequireClearGain": _new("false", "Drop a linear stage's result unless it matches clearly more of the images' structure than its start did. It is on for an `InitialStage`, which would otherwise drag still organs along with moving ones."),
+        "AutomaticTransformInitializationMethod": _stock("GeometricalCenter", "`GeometricalCenter`, `CenterOfGravity`, `Origins` (for an affine map), or `Automatic` (new), which [searches](starts.md) all shifts and turns, or starts from the landmarks. As in elastix, the first two ignore the masks for an Euler or a similarity transform."),
+        "RotationSearchRange": _new(None, "The search for a start tries turns of up to this many degrees; with 0, only shifts. By default 180 for the `Automatic` method. Any other start is searched from only if this is over 0.", 0, 180),
+        "ConfirmCoarseLevels": _new(None, "Undo a level if the images' edges [agree less](starts.md#no-level-undoes-a-good-start) after it. By default on for a linear transform under a new optimizer. It never acts beside a metric on points."),
+        "RequireClearGain": _new("false", "End a stage with the `Automatic` start at once if the search keeps the start. It is on for an `InitialStage`, which would otherwise drag still organs along with moving ones."),
         "CenterOfRotationPoint": _stock(None, "The physical centre of rotation. By default it is the fixed image's centre, or for an affine map its mask's. An initial transform that is composed moves it."),
         "ComputeZYX": _stock("false", "The order of a 3D rigid transform's Euler angles."),
         "UseSymmetricModel": _new("false", "For a pair's B-spline: both images move to a common domain, so that swapping them gives the inverse. It needs `IsotropicPyramidSchedule`, and runs neither mutual information, `CustomMetric`, points nor `OutsideValue`. The keys of the moving image serve both."),

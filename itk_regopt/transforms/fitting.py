@@ -48,7 +48,9 @@ def fitted_to_points(points: np.ndarray, moved: np.ndarray, kind: Kind) -> np.nd
     if kind != "translation" and products.any():
         left, _, right = np.linalg.svd(products + 1e-6 * np.abs(products).max() * np.eye(dim))
         signs = np.r_[np.ones(dim - 1), np.sign(np.linalg.det(left @ right))]
-        scale = 1 if kind == "rigid" else np.sqrt(moved.var(axis=0).sum() / points.var(axis=0).sum())
+        scale = (
+            1 if kind == "rigid" else np.sqrt(moved.var(axis=0).sum() / points.var(axis=0).sum())
+        )
         matrix[:-1, :-1] = scale * (left * signs) @ right
     matrix[:-1, -1] = target - matrix[:-1, :-1] @ center
     return matrix

@@ -26,18 +26,13 @@ def method_of(optimizer: Any) -> Any:
 
     ITK tells an optimizer nothing of its method, so this looks among the live proxies.
     """
-    kinds = {
-        kind
-        for base in itk.ProcessObject.__subclasses__()
-        for kind in _family(base)
-        if kind.__name__.startswith(_METHODS)
-    }
+    kinds = {one for one in _family(itk.ProcessObject) if one.__name__.startswith(_METHODS)}
     methods = (one for one in gc.get_referrers(*kinds) if type(one) in kinds) if kinds else ()
     holding = [one for one in methods if rider_of(one.GetOptimizer()) is rider_of(optimizer)]
     return min(holding, key=lambda one: one.GetProgress() == 1, default=None)
 
 
-def _family(kind: type) -> list[type]:
+def _family(kind: Any) -> list[type]:
     return [kind, *(one for child in kind.__subclasses__() for one in _family(child))]
 
 
@@ -74,7 +69,9 @@ class Check:
         self.quality, self._due = None, False
         if metric is not None:
             method = method_of(optimizer)
-            level, levels = (method.GetCurrentLevel(), method.GetNumberOfLevels()) if method else (0, 1)
+            level, levels = (
+                (method.GetCurrentLevel(), method.GetNumberOfLevels()) if method else (0, 1)
+            )
             self._due = level + 1 >= levels
             if not level:
                 self._start = _transform_of(metric)

@@ -42,7 +42,9 @@ def test_the_score_is_its_formula(image):
     template, scene = score.template, score.scene
     index = scene.wider.index(template.points @ (pose @ template.grid.to_physical)[:3].T)
     layers = np.moveaxis(scene.lattice, -1, 0)
-    m = as_matrices(np.transpose([ndimage.map_coordinates(v, index.T[::-1], order=1) for v in layers]))
+    m = as_matrices(
+        np.transpose([ndimage.map_coordinates(v, index.T[::-1], order=1) for v in layers])
+    )
     f = pose[:3, :3] @ as_matrices(template.tensors) @ pose[:3, :3].T
     ff, fm, mm = (np.sum(a * b, axis=(1, 2)) for a, b in ((f, f), (f, m), (m, m)))
     expected = fm.sum() / np.sqrt(ff @ mm + 0.05 * ff.sum() * scene.mean_square)
@@ -63,7 +65,9 @@ def test_the_slopes_match_finite_differences(image):
 
 def test_fourier_transforms_find_the_shift_that_direct_sums_find(image):
     grid = image.grid
-    part = Image(image.array[..., 5:35], grid.window([20] + [0] * (grid.dim - 1), (50, *grid.size[1:])))
+    part = Image(
+        image.array[..., 5:35], grid.window([20] + [0] * (grid.dim - 1), (50, *grid.size[1:]))
+    )
     score = agreement_of(part, image).scores[1]
     (pose,), (height,) = score.best_shifts(np.eye(4)[None])
     truth = grid.physical(np.eye(grid.dim)[0] * 5) - part.grid.origin
@@ -101,7 +105,9 @@ def test_what_a_mask_excludes_has_no_say(image):
 
 def test_the_turns_leave_no_wide_gap():
     tried = Rotation.from_matrix(turns.rotations(None)).as_quat()
-    np.testing.assert_allclose(Rotation.from_quat(tried).as_matrix(), turns.rotations(None), atol=1e-9)
+    np.testing.assert_allclose(
+        Rotation.from_quat(tried).as_matrix(), turns.rotations(None), atol=1e-9
+    )
     nearest = np.abs(Rotation.random(2000, random_state=0).as_quat() @ tried.T).max(axis=1)
     assert np.degrees(2 * np.arccos(nearest.min())) < 42
 

@@ -42,11 +42,14 @@ def test_each_kind_holds_a_half_turn_and_a_gimbal_lock(transform, degrees):
 
 @pytest.mark.parametrize("swapped", [False, True])
 @pytest.mark.parametrize(
-    ("low", "high"), [((0, 0, 17), (56, 48, 23)), ((10, 8, 8), (34, 32, 28)), ((0, 0, 0), (28, 48, 40))]
+    ("low", "high"),
+    [((0, 0, 17), (56, 48, 23)), ((10, 8, 8), (34, 32, 28)), ((0, 0, 0), (28, 48, 40))],
 )
 def test_a_slab_a_small_view_and_a_half(low, high, swapped):
     whole = body(3)
-    part = Image(whole.array[tuple(map(slice, low[::-1], high[::-1]))], whole.grid.window(low, high))
+    part = Image(
+        whole.array[tuple(map(slice, low[::-1], high[::-1]))], whole.grid.window(low, high)
+    )
     true = motion(whole.grid, (5, -8, 160), 150)
     images = [part, placed(whole, true)][:: -1 if swapped else 1]
     result = register(*images, "mi-ml-rigid")
@@ -61,7 +64,9 @@ def test_a_single_slice_is_turned_within_its_plane():
 
 def test_a_symmetric_organ_is_not_flipped_for_a_small_gain():
     twofold = FLAT.array + FLAT.array[::-1, ::-1]
-    fixed, moving = (Image(twofold + 0.2 * a, FLAT.grid) for a in (FLAT.array, FLAT.array[::-1, ::-1]))
+    fixed, moving = (
+        Image(twofold + 0.2 * a, FLAT.grid) for a in (FLAT.array, FLAT.array[::-1, ::-1])
+    )
     assert voxels_off(register(fixed, moving, "mi-ml-rigid"), np.eye(3), FLAT.grid) < 0.3
 
 
@@ -94,7 +99,10 @@ def test_the_range_of_turns_is_kept():
 
 @pytest.mark.parametrize(("count", "preset"), [(2, "mi-ml-rigid"), (5, "ascg-bspline")])
 def test_landmarks_choose_between_equal_places(count, preset):
-    image, true = Image(FLAT.array + FLAT.array[::-1, ::-1], FLAT.grid), motion(FLAT.grid, (0, 0, 180))
+    image, true = (
+        Image(FLAT.array + FLAT.array[::-1, ::-1], FLAT.grid),
+        motion(FLAT.grid, (0, 0, 180)),
+    )
     points = FLAT.grid.physical([[20, 30], [95, 70], [60, 15], [40, 90], [100, 40]][:count])
     clicks = apply_affine(true, points) + np.random.default_rng(0).normal(0, 1.5, points.shape)
     with pytest.warns(RegistrationWarning, match="fits as well"):
@@ -104,13 +112,21 @@ def test_landmarks_choose_between_equal_places(count, preset):
 
 @pytest.mark.parametrize("count", [1, 2, 3, 9])
 def test_points_are_fitted_exactly_and_turn_no_more_than_they_must(count):
-    true, points = motion(body(3).grid, (20, 30, 40), 5), np.random.default_rng(0).normal(size=(count, 3))
+    true, points = (
+        motion(body(3).grid, (20, 30, 40), 5),
+        np.random.default_rng(0).normal(size=(count, 3)),
+    )
     found = fitted_to_points(points, apply_affine(true, points), "rigid")
     np.testing.assert_allclose(apply_affine(found, points), apply_affine(true, points), atol=1e-4)
     assert np.trace(found) > np.trace(true) - 1e-4 and np.linalg.det(found) == pytest.approx(1)
 
 
-@given(ANGLES, st.sampled_from(["rigid", "similarity", "affine"]), st.sampled_from([2, 3]), st.booleans())
+@given(
+    ANGLES,
+    st.sampled_from(["rigid", "similarity", "affine"]),
+    st.sampled_from([2, 3]),
+    st.booleans(),
+)
 def test_a_matrix_becomes_any_kind_that_can_hold_it(degrees, kind, dim, zyx):
     grid = body(dim).grid
     true = motion(grid, np.round(np.divide(degrees, 45)) * 45, 7, 1 if kind == "rigid" else 1.3)
@@ -131,7 +147,9 @@ def test_a_level_that_walks_away_is_undone(preset):
 
 def test_levels_may_be_left_alone():
     with pytest.warns(RegistrationWarning):
-        free = register(FLAT, FLAT, "ascg-affine", metric=astray, overrides={"ConfirmCoarseLevels": False})
+        free = register(
+            FLAT, FLAT, "ascg-affine", metric=astray, overrides={"ConfirmCoarseLevels": False}
+        )
     assert voxels_off(free, np.eye(3), FLAT.grid) > 1
 
 
@@ -158,7 +176,10 @@ def spoiled(trouble):
 @pytest.mark.parametrize("preset", ["ascg-affine", "ascg-bspline", "multimodal", "lung-ct"])
 @pytest.mark.parametrize("trouble", ["hot", "object", "aperture"])
 def test_what_only_one_image_shows_bends_nothing(trouble, preset, swapped):
-    true, (fixed, moving) = motion(FLAT.grid, (0, 0, 8), 11), [FLAT, spoiled(trouble)][:: 1 - 2 * swapped]
+    true, (fixed, moving) = (
+        motion(FLAT.grid, (0, 0, 8), 11),
+        [FLAT, spoiled(trouble)][:: 1 - 2 * swapped],
+    )
     result = register(fixed, placed(moving, true), preset)
     assert voxels_off(result, true, FLAT.grid) < 0.25
     assert any("is left out" in note for note in result.notes) == (trouble != "hot")

@@ -115,12 +115,16 @@ def simple_transforms():
 def test_simpleitk_transforms_map_points_as_there(transform):
     points = np.random.default_rng(1).uniform(1, 5, (20, 3))
     expected = [transform.TransformPoint(point) for point in points]
-    np.testing.assert_allclose(start_from(transform).transform.map_points(points), expected, atol=1e-4)
+    np.testing.assert_allclose(
+        start_from(transform).transform.map_points(points), expected, atol=1e-4
+    )
 
 
 def test_transforms_that_do_not_suit_are_refused():
     with pytest.raises(InputError, match="two 2D images"):
         assess(FLAT, FLAT, sitk.Euler3DTransform())
+    with pytest.raises(InputError, match="NaN"):
+        assess(FLAT, FLAT, sitk.TranslationTransform(2, (np.nan, 0)))
     with pytest.raises(InputError, match="cubic"):
         assess(FLAT, FLAT, sitk.BSplineTransform(2, 1))
     with pytest.raises(InputError, match="Give a transform"):
@@ -178,7 +182,10 @@ def test_an_elastix_map_keeps_its_start_and_is_told(optimizer):
 
 def in_itk(degrees, shrinks, **settings):
     fixed, moving = to_itk(FLAT), to_itk(placed(FLAT, motion(FLAT.grid, (0, 0, degrees), 3)))
-    rigid, optimizer = itk.Euler2DTransform[itk.D].New(Center=FLAT.grid.center), Ascg.New(**settings)
+    rigid, optimizer = (
+        itk.Euler2DTransform[itk.D].New(Center=FLAT.grid.center),
+        Ascg.New(**settings),
+    )
     metric = itk.MeanSquaresImageToImageMetricv4[type(fixed), type(fixed)].New()
     registration(fixed, moving, metric, optimizer, rigid, shrinks).Update()
     return optimizer.GetQuality()
@@ -215,5 +222,7 @@ def test_itks_classic_method_is_checked():
 def test_a_series_names_the_frame_that_was_lost():
     frames = [FLAT] * 3 + [Image(np.roll(FLAT.array, 30, axis=1), FLAT.grid)] + [FLAT]
     with pytest.warns(RegistrationWarning) as said:
-        register_sequence(frames, "rigid-series", overrides={"SearchShifts": False, "NumberOfResolutions": 1})
+        register_sequence(
+            frames, "rigid-series", overrides={"SearchShifts": False, "NumberOfResolutions": 1}
+        )
     assert any("Another place fits better. In frame 3." in str(one.message) for one in said)
