@@ -40,6 +40,7 @@ nav:
       - tutorial-tumour.md
   - Guide:
       - presets.md
+      - starts.md
       - motion.md
       - series.md
       - dicom.md

@@ -25,6 +25,7 @@ _LEAST, _MOST = 0.0005, 0.3  # the share of the voxels that lie beyond a gap
 _HIDDEN = 0.12  # of the other image's content must lie under padding; else it is background
 _DENTS = 0.05  # of the middles between two of its points may lie outside a convex region
 _MATCHED = 0.5  # of the correlation of all edges, which those of a real thing reach
+_MATCHED_RIM = 0.75  # the same for padding, whose rim runs along any round body
 _FITTING = 0.1  # with less correlation than this, the start is too poor to tell
 
 _Range = tuple[float, float]
@@ -125,9 +126,10 @@ def _foreign_parts(pair: Pair, start: Transform | None) -> Iterator[Image | None
         found, (array, grid) = [], (own.image.array, own.image.grid)
         for values in own.suspects(glances[1 - side]) if usual > _FITTING else ():
             outline, interior = _marked(array, values), np.clip(array, *values)
-            shapes = [outline] if values[0] == values[1] else [outline, interior]
+            padding = values[0] == values[1]
+            shapes = [outline] if padding else [outline, interior]
             matches = (agreement.of_part(Image(s, grid), own.inside, side, pose) for s in shapes)
-            if max(matches) < _MATCHED * usual:
+            if max(matches) < (_MATCHED_RIM if padding else _MATCHED) * usual:
                 found.append(~dilated(~_marked(image.array, values)))  # without stray voxels
         marks = np.any(found, axis=0)
         yield Image(dilated(dilated(marks)), image.grid) if marks.any() else None

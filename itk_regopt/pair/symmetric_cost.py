@@ -23,7 +23,9 @@ from itk_regopt.optimizers.objective import Curvature, CurvatureOperator
 from itk_regopt.pair.cost import SampledCost
 from itk_regopt.transforms.fields import BSpline
 
-_AGREEMENT = 0.2, 10.0
+_AGREEMENT = {2: (0.2, 3.0), 3: (0.2, 10.0)}
+"""The range of the descriptors' weight. A control point in a plane rests on far fewer pixels, and
+follows the differences between two contrasts if it gets as much freedom."""
 
 
 class Comparison(NamedTuple):
@@ -116,7 +118,7 @@ class SymmetricCost(SampledCost):
 
         def weighed(part: _Seen) -> Comparison:
             unshared = max(part.match.value, 1e-6)  # 2 for unrelated images
-            gain = float(np.clip((2 - unshared) / unshared, *_AGREEMENT))
+            gain = float(np.clip((2 - unshared) / unshared, *_AGREEMENT[self.grid.dim]))
             return part.one._replace(weight=part.one.weight * (gain if part.one.described else 1))
 
         seen = self._sample(self.transform.parameters, gradients=False)

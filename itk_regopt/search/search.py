@@ -17,7 +17,7 @@ from itk_regopt.search.score import rotations_of
 CLEAR = 1.2
 """One pose fits clearly better than another if its agreement is this many times as high."""
 _DECISIVE = 1.4  # a given pose that beats its first rivals by this needs no wide search
-_SURVIVORS = {False: (8, 4, 3), True: (48, 12, 6)}  # at each scale, in a narrow and a wide search
+_SURVIVORS = {False: (8, 4, 3), True: (96, 32, 10)}  # at each scale, in a narrow and a wide search
 _SHIFTS = 4  # so many shifts of the given orientation are always tried, at a finer scale too
 _SCALES = 0.78, 1.28  # with 1, a climb from these reaches all from 0.7 to 1.4
 _OUTSTANDING = 1.3  # times the typical rival's agreement

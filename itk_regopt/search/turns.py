@@ -17,7 +17,7 @@ def _about(axis: int, degrees: np.ndarray) -> np.ndarray:
 
 
 def _evenly(count: int) -> np.ndarray:
-    """Rotations that cover all others evenly: a spiral of quaternions (Alexa, CVPR 2022)."""
+    """Rotations that cover all others evenly: a super-Fibonacci spiral of quaternions."""
     k = np.arange(count) + 0.5
     a, b = 2 * np.pi * k / np.sqrt(2), 2 * np.pi * k / 1.533751168755204
     inner, outer = np.sqrt(k / count), np.sqrt(1 - k / count)
