@@ -13,9 +13,9 @@ from itk_regopt.search.stiffening import stiffened
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.fitting import nearest_matrix
 
-_CELLS = {2: 1200, 3: 700}  # of the template, at the coarsest scale
+_CELLS = {2: 1200, 3: 500}  # of the template, at the coarsest scale
 _MOST_CELLS = {2: 20_000, 3: 8000}  # of the scene, likewise
-_FINER = 2.2  # from one scale to the next
+_FINER = 2.3  # from one scale to the next
 _PROBES = 2000  # points at which a deformation is measured
 
 

@@ -24,7 +24,7 @@ from itk_regopt.search.edges import ENTRIES, GAINS
 _MOST_POINTS = 20_000
 _FAINT = 0.1  # of the mean squared norm: a template leaves out fainter tensors
 _SLIVER = 0.05  # of a whole overlap's variance is added, so that a sliver cannot win by chance
-_MARGIN = 0.3  # of the narrower image is added to the transforms' period; what is left wraps round
+_MARGIN = 0.15  # of the narrower image is added to the transforms' period; what is left wraps round
 _BATCH = 60_000  # cells that are transformed at a time: they stay in the cache
 
 

@@ -81,13 +81,7 @@ class Search:
         decided = near >= found.best and near > _DECISIVE * found.where(elsewhere & ~mirrored).best
         if not (decided or self._done & {(limit, scaled), (limit, True)}):
             self._done.add((limit, scaled))
-            rigid = turns.rotations(normal)
-            rigid = rigid[turns.angles_of(rigid) <= limit + 1e-3]
-            plane = np.diag(np.arange(3) != normal)
-            sized = [rigid @ (np.eye(3) + (s - 1) * plane) for s in _SCALES if scaled]
-            self._add(
-                given, np.concatenate([rigid, *sized, rigid @ turns.mirror(normal)]), wide=True
-            )
+            self._add(given, turns.all_within(limit, normal, _SCALES * scaled), wide=True)
         return self._found
 
     def shifts(self, given: np.ndarray) -> Places:

@@ -4,6 +4,7 @@ Where an image has a single slice, its `normal` is the number of that axis, and 
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,11 +27,6 @@ def _evenly(count: int) -> np.ndarray:
     return np.eye(3) + 2 * (outer * np.cos(b))[:, None, None] * cross + 2 * cross @ cross
 
 
-def mirror(normal: int | None) -> np.ndarray:
-    """One reflection. With the rotations it gives all others."""
-    return np.diag(np.where(np.arange(3) == (normal == 0), -1.0, 1.0))
-
-
 def flips(normal: int | None) -> np.ndarray:
     """The half turns and reflections that keep each axis in place. The first is the identity."""
     signs = itertools.product(*[[1.0] if axis == normal else [1.0, -1.0] for axis in range(3)])
@@ -44,12 +40,25 @@ def about_axes(normal: int | None, step: float | None = None) -> np.ndarray:
     return np.concatenate([_about(axis, np.arange(step, 360, step)) for axis in axes])
 
 
-def rotations(normal: int | None) -> np.ndarray:
-    """Rotations of which one is near enough to any other. The first is the identity."""
-    oblique = _evenly(_IN_SPACE if normal is None else 0)
+def rotations(normal: int | None, sparse: bool = False) -> np.ndarray:
+    """Rotations of which one is near enough to any other. The first is the identity.
+
+    `sparse` ones have half as many oblique axes, for what is rare anyway.
+    """
+    oblique = _evenly(_IN_SPACE // (1 + sparse) if normal is None else 0)
     return np.concatenate([np.eye(3)[None], about_axes(normal), oblique])
 
 
 def angles_of(turns: np.ndarray) -> np.ndarray:
     """By how many degrees each rotation turns."""
     return np.degrees(np.arccos(np.clip((np.trace(turns, axis1=-2, axis2=-1) - 1) / 2, -1, 1)))
+
+
+def all_within(limit: float, normal: int | None, scales: Sequence[float]) -> np.ndarray:
+    """Rotations by at most `limit` degrees: as they are, at each of these scales, and mirrored."""
+    dense, sparse = (rotations(normal, sparse) for sparse in (False, True))
+    dense, sparse = (one[angles_of(one) <= limit + 1e-3] for one in (dense, sparse))
+    axes = np.arange(3)
+    sizes = [np.where(axes == normal, 1, scale) for scale in scales]
+    mirror = np.where(axes == int(normal == 0), -1, 1)
+    return np.concatenate([dense, *(sparse * factors for factors in [*sizes, mirror])])
