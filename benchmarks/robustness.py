@@ -21,7 +21,7 @@ from itk_regopt.run.checks import pair_quality
 from itk_regopt.run.running import threads_of
 from itk_regopt.transforms.fitting import fitted_to_points
 
-FIRST = 20_000
+FIRST = 30_000
 PRESETS = {
     "rigid": ("mi-ml-rigid", "mi-ml-rigid"),
     "affine": ("ascg-affine", "mi-ml-affine"),
@@ -58,7 +58,7 @@ def presets():
     troubled = defaultdict(list)
     for kind in PRESETS:
         outcomes = []
-        for case in (make(kind, seed) for seed in range(FIRST, FIRST + 130)):
+        for case in (make(kind, seed) for seed in range(FIRST, FIRST + 104)):
             outcomes.append(outcome(partial(by_preset, kind), case))
             for trouble in case.troubles or ["none"]:
                 troubled[trouble].append(outcomes[-1])
@@ -120,7 +120,7 @@ def by_itk(ours, case):
 def swap():
     table("Rigid cases from the user's own start", "Method", *RATES, "Wrong where stock is right")
     for name, run in {"elastix": by_elastix, "ITK": by_itk}.items():
-        cases = (make("rigid", seed) for seed in range(FIRST, FIRST + 104))
+        cases = (make("rigid", seed) for seed in range(FIRST, FIRST + 65))
         both = [[outcome(partial(run, ours), case) for ours in (False, True)] for case in cases]
         lost = sum(stock[0] <= 1 and ours[0] > 3 for stock, ours in both)
         row(f"stock {name}", *rates([stock for stock, _ in both]), "")

@@ -39,7 +39,7 @@ class _Start:
         before = self._before
         if self.stage.added:
             return self.given.nearest(matrix - before + np.eye(len(matrix)), pivot)
-        return self.given.nearest(matrix @ np.linalg.inv(before), apply_affine(before, pivot))
+        return self.given.nearest(matrix @ np.linalg.pinv(before), apply_affine(before, pivot))
 
     def _whole(self, own: Linear) -> Transform:
         return chained(self.initial, own, self.stage.added)

@@ -48,7 +48,7 @@ class Quality:
             f"{self.least_jacobian:.2f}."
         )
         edges = (
-            f" Edge agreement {self.agreement_before:.0f} -> {self.agreement:.0f}, and "
+            f" Edge agreement {self.agreement_before:z.0f} -> {self.agreement:z.0f}, and "
             f"{self.rival_agreement:.0f} at the best other place."
         )
         return text + edges * math.isfinite(self.agreement)

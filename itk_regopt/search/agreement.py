@@ -158,7 +158,7 @@ class Agreement:
         outline = Template.of(edges_of(part, inside, [cell])[0])
         if side == self.swapped:
             return Score(outline, self.scores[1].scene, cell).correlation(pose)
-        return Score(outline, self.reversed_scene, cell).correlation(np.linalg.inv(pose))
+        return Score(outline, self.reversed_scene, cell).correlation(np.linalg.pinv(pose))
 
     def pose_of(self, matrix: np.ndarray) -> np.ndarray:
         """From the matrix of a map from the fixed image to the moving one."""
@@ -166,7 +166,7 @@ class Agreement:
 
     def matrix_of(self, pose: np.ndarray) -> np.ndarray:
         kept = [*range(self.dim), 3]
-        return (np.linalg.inv(pose) if self.swapped else pose)[np.ix_(kept, kept)]
+        return (np.linalg.pinv(pose) if self.swapped else pose)[np.ix_(kept, kept)]
 
     def under(self, transform: Transform | None, fixed: Grid) -> tuple["Agreement", np.ndarray]:
         """Any map of a fixed image as a pose, and the agreement of a template that it bends."""

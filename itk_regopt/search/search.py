@@ -5,7 +5,7 @@ climb to their peaks, and ever fewer of them go on to the finer scales.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from itk_regopt.search.score import rotations_of
 
 CLEAR = 1.2
 """One pose fits clearly better than another if its agreement is this many times as high."""
+EQUAL = 1.08
+"""Agreements within this factor may differ by the sample alone."""
 _DECISIVE = 1.4  # a given pose that beats its first rivals by this needs no wide search
 _SURVIVORS = {False: (8, 4, 3), True: (96, 32, 10)}  # at each scale, in a narrow and a wide search
 _SHIFTS = 4  # so many shifts of the given orientation are always tried, at a finer scale too
@@ -38,6 +40,14 @@ class Places(NamedTuple):
     @property
     def best(self) -> float:
         return float(self.scores.max(initial=0))
+
+
+def beats_in_detail(total: float, finest: float, others: Any, their_finest: Any) -> Any:
+    """Whether a pose is better than others, and clearly so at the finest scale.
+
+    Coarse scales dilute that: they hardly tell a head's front from its back.
+    """
+    return (total > EQUAL * others) & (finest > CLEAR * their_finest)
 
 
 def are_mirrored(poses: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -72,10 +82,8 @@ class Search:
             few = np.r_[turns.flips(normal), turns.about_axes(normal, 90)]
             self._add(given, few, wide=False)
         found = self._found
-        elsewhere, mirrored = (
-            self.are_elsewhere(found.poses, given),
-            are_mirrored(found.poses, given),
-        )
+        elsewhere = self.are_elsewhere(found.poses, given)
+        mirrored = are_mirrored(found.poses, given)
         near = found.where(~elsewhere).best
         # A body's mirror image always fits rather well.
         decided = near >= found.best and near > _DECISIVE * found.where(elsewhere & ~mirrored).best
@@ -92,7 +100,7 @@ class Search:
         return self._found
 
     @property
-    def chance(self) -> float:
+    def _chance(self) -> float:
         """The typical agreement at the places found, but for the best."""
         found = self._found
         rivals = found.scores[self.are_elsewhere(found.poses, found.poses[0])]
@@ -100,7 +108,7 @@ class Search:
 
     def stands_out(self) -> bool:
         """Whether the best place found is well above the others."""
-        return self._found.best > max(_OUTSTANDING * self.chance, _LEAST)
+        return self._found.best > max(_OUTSTANDING * self._chance, _LEAST)
 
     def is_telling(self) -> bool:
         """Whether the best place found is more than chance. A symmetric thing has several."""
@@ -117,9 +125,13 @@ class Search:
             return None
         within = angles_from(places.poses, given) <= limit + _CLIMBED_ANGLE
         places = places.where(within & ~are_mirrored(places.poses, given))
-        poses = places.poses[CLEAR * places.scores >= places.best]
-        if not len(poses):
+        if not len(places.scores):
             return None
+        finest = agreement.scores[-1](places.poses)
+        beaten = beats_in_detail(places.best, finest[0], places.scores, finest)
+        beaten |= places.best > CLEAR * places.scores
+        beaten[0] = False  # even if it scores under zero
+        poses = places.poses[~beaten]
         # The headers' orientation is more often right than their origin.
         turned = angles_from(poses, given) > 2 * _CLIMBED_ANGLE
         return poses[np.lexsort([agreement.distances(poses, given), turned])[0]]

@@ -7,12 +7,19 @@ import numpy as np
 from itk_regopt.images.geometry import Grid
 from itk_regopt.search.agreement import Agreement
 from itk_regopt.search.climbing import refined
-from itk_regopt.search.search import CLEAR, Places, Search, angles_from, are_mirrored
+from itk_regopt.search.search import (
+    CLEAR,
+    EQUAL,
+    Places,
+    Search,
+    angles_from,
+    are_mirrored,
+    beats_in_detail,
+)
 from itk_regopt.transforms.base import Transform
 
 _BETTER = "Another place fits better"
 _NEAR = 3.0  # voxels: a better place within this distance is a matter of precision
-_EQUAL = 1.08  # agreements within this factor differ by the sample alone
 _LEAST = 8.0  # an agreement under this is chance, even without a rival
 _UPRIGHT = 45  # degrees
 
@@ -28,7 +35,7 @@ class Verdict(NamedTuple):
     @property
     def vouches(self) -> bool:
         """Whether there is no doubt, and the map is no worse than its start."""
-        return not self.doubts and _EQUAL * self.agreement >= self.before
+        return not self.doubts and EQUAL * self.agreement >= self.before
 
 
 def _where(agreement: Agreement, rival: np.ndarray, pose: np.ndarray) -> str:
@@ -49,7 +56,7 @@ def _rivals(
     """The places that raise a doubt if they fit as well. Between symmetries, the start decides."""
     if angles_from(pose, begun) > _UPRIGHT:
         return places
-    return places.where(~_symmetries(agreement, places, pose) | (places.scores > _EQUAL * top))
+    return places.where(~_symmetries(agreement, places, pose) | (places.scores > EQUAL * top))
 
 
 def verdict_on(
@@ -73,26 +80,26 @@ def verdict_on(
     held = own if off else top  # the rivals have climbed to their peaks
     matched, doubts = CLEAR * rivals.best > held, {}
     unmirrored = max(top, places.where(~mirrored).best)
-    if search.stands_out() and places.where(mirrored).best > _EQUAL * unmirrored:
+    if search.stands_out() and places.where(mirrored).best > EQUAL * unmirrored:
         doubts["One image may be mirrored"] = (
-            f"The edges agree by {own:.0f} here, and by {places.best:.0f} with a mirror image, "
+            f"The edges agree by {own:z.0f} here, and by {places.best:.0f} with a mirror image, "
             "which no registration reaches. Check whether a section lay face down, or a header has "
             "an axis the wrong way; flip that image, and register again."
         )
     elif (matched or held < _LEAST) and not search.is_telling():
         doubts["There is too little common structure to tell"] = (
-            f"The edges agree by {own:.0f}, which may be chance. Look at the result. Check that "
+            f"The edges agree by {own:z.0f}, which may be chance. Look at the result. Check that "
             "both images show the same thing, widen any masks, or give landmarks."
         )
     elif CLEAR * rivals.best > top:
         doubts[_BETTER if rivals.best > CLEAR * held else "Another place fits as well"] = (
-            f"The edges agree by {own:.0f} here, and by {rivals.best:.0f} at a place "
+            f"The edges agree by {own:z.0f} here, and by {rivals.best:.0f} at a place "
             f"{_where(agreement, rivals.poses[0], pose)}. Look at the result. The presets search "
             "for their start; landmarks or an initial transform can choose between places."
         )
-    elif off and (matched or (finest[1] > CLEAR * finest[0] and top > _EQUAL * own)):
+    elif off and (matched or beats_in_detail(top, finest[1], own, finest[0])):
         doubts[_BETTER] = (
-            f"The edges agree by {own:.0f} here, and by {top:.0f} at a place "
+            f"The edges agree by {own:z.0f} here, and by {top:.0f} at a place "
             f"{_where(agreement, peak, pose)}. Look at the result. More iterations, a finer last "
             "level or a freer transform may reach that place."
         )
