@@ -122,7 +122,7 @@ def test_pixel_types_and_intensity_scales(convert):
     assert np.asarray(result.resample(images[1])).dtype == images[1].array.dtype
 
 
-@pytest.mark.parametrize("preset", ["ascg-bspline", "mi-ml-rigid", "nesterov-elastic"])
+@pytest.mark.parametrize("preset", ["ascg-bspline", "mi-ml-affine", "nesterov-elastic"])
 def test_a_volume_of_one_slice_stays_in_its_plane(preset):
     grid = Grid.of((*GRID.size, 1), (*GRID.spacing, 5), (*GRID.origin, 12))
     result = register(Image(FIXED.array[None], grid), Image(MOVING.array[None], grid), preset)
