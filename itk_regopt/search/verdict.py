@@ -74,6 +74,7 @@ def verdict_on(
     (own, top), finest = by_scale.sum(axis=0).tolist(), by_scale[-1]
     mirrored = are_mirrored(places.poses, pose)
     elsewhere = search.are_elsewhere(places.poses, pose) & search.are_elsewhere(places.poses, peak)
+    elsewhere &= agreement.distances(places.poses, pose) > _NEAR * agreement.voxel
     others = places.where(elsewhere & ~mirrored)
     rivals = _rivals(agreement, others, pose, begun, top)
     off = agreement.distances(peak, pose, within=pose) > _NEAR * agreement.voxel

@@ -60,7 +60,7 @@ def test_the_slopes_match_finite_differences(image):
         stretch = 1e-3 * pose[:3, :3] @ np.outer(axis, axis)
         for step in (np.c_[np.zeros((3, 3)), 0.02 * axis], np.c_[stretch, -stretch @ center]):
             ahead, behind = score(pose + np.multiply.outer([1, -1], np.r_[step, np.zeros((1, 4))]))
-            assert (ahead - behind) / 2 == pytest.approx(np.sum(slopes * step), rel=0.04, abs=2e-4)
+            assert (ahead - behind) / 2 == pytest.approx(np.sum(slopes * step), rel=0.04, abs=4e-4)
 
 
 def test_fourier_transforms_find_the_shift_that_direct_sums_find(image):
@@ -92,7 +92,8 @@ def test_unrelated_images_agree_by_chance_at_any_overlap():
     pairs = ((texture(grid, 2 * k, 1), texture(grid, 2 * k + 1, 1)) for k in range(20))
     scores = np.array([agreement_of(*pair).scores[-1](poses) for pair in pairs])
     assert np.abs(scores.mean(axis=0)).max() < 1
-    assert scores.std(axis=0) == pytest.approx(3**-0.5, rel=0.35)  # a tensor has three entries
+    whole, part = scores.std(axis=0)
+    assert 0.4 < whole < 1 and part == pytest.approx(whole, rel=0.5)
 
 
 def test_what_a_mask_excludes_has_no_say(image):

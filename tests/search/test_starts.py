@@ -59,7 +59,10 @@ def test_a_slab_a_small_view_and_a_half(low, high, swapped):
 def test_a_single_slice_is_turned_within_its_plane():
     image = Image(FLAT.array[None], FLAT.grid.stacked(1, 7.0, 3.0))
     true = motion(image.grid, (0, 0, -100), [40, 10, 0])
-    assert voxels_off(register(image, placed(image, true), "mi-ml-rigid"), true, image.grid) < 0.1
+    points = image.grid.points().reshape(-1, 3)
+    found = register(image, placed(image, true), "mi-ml-rigid").map_points(points)
+    misses = np.abs(found - apply_affine(true, points)).max(axis=0) / image.grid.spacing
+    assert misses[:2].max() < 0.05 and misses[2] < 0.5  # nothing tells a depth within the slice
 
 
 def test_a_symmetric_organ_is_not_flipped_for_a_small_gain():

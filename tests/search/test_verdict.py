@@ -26,7 +26,8 @@ def simple(matrix):
 
 
 def title(quality):
-    return quality.doubts[0].partition(".")[0] if quality.doubts else "ok"
+    """The verdict is the last of the doubts."""
+    return quality.doubts[-1].partition(".")[0] if quality.doubts else "ok"
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -137,11 +137,11 @@ def test_a_v4_optimizer_serves_without_being_kept():
     assert rider() is None
 
 
-@pytest.mark.filterwarnings("ignore:The map folds")  # in the blank corners, without a penalty
 def test_a_spline():
     fixed, moving, truth, _ = rigid_pair(0.3)
     spline = spline_on(fixed, 3)
-    method_of(fixed, moving, metric_of(), classic(NAMES[0]), spline).Update()
+    optimizer = classic(NAMES[0], CheckQuality=False)  # without a penalty, it folds in places
+    method_of(fixed, moving, metric_of(), optimizer, spline).Update()
     assert error(spline, truth) < 0.1
 
 

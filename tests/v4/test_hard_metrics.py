@@ -107,8 +107,8 @@ def test_a_huge_scale_freezes_its_parameter(name):
 
 @pytest.mark.parametrize("kernels", [True, False])
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.filterwarnings("ignore:There is too little common structure")
 def test_a_small_moving_image(name, kernels):
+    warnings.filterwarnings("ignore", "There is too little common structure")  # in 12 × 12 pixels
     fixed, moving, truth, start = shifted_pair([1.5, -1])
     patch = itk.image_from_array(itk.array_from_image(moving)[26:38, 26:38].copy())
     patch.SetOrigin([26, 26])
