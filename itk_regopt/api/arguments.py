@@ -15,9 +15,9 @@ from itk_regopt.io.channels import channels_of, grey_values
 from itk_regopt.io.image_files import Voxels
 from itk_regopt.io.images import as_image, load_voxels, read_together
 from itk_regopt.io.labels import as_mask, has_names
-from itk_regopt.io.picked import Picked
 from itk_regopt.io.points import checked_points, matched_points
 from itk_regopt.io.pyramids import Pyramid
+from itk_regopt.io.selection import Picked
 from itk_regopt.pair.inputs import Pair
 
 _NAMES = "fixed image", "moving image"

@@ -19,8 +19,8 @@ from itk_regopt.io.images import to_itk, with_channels
 from itk_regopt.io.labels import Labels, as_labels
 from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
 from itk_regopt.io.motion_file import StoredModel, read_model, write_model
-from itk_regopt.io.picked import words_of
 from itk_regopt.io.points import as_points, checked_points, matched_points
+from itk_regopt.io.selection import words_of
 from itk_regopt.io.series import as_series, write_transform_sequence
 from itk_regopt.io.text import write_csv
 from itk_regopt.io.transform_files import write_itk_transform

@@ -9,7 +9,7 @@ from itk_regopt.io.channels import channels_of
 from itk_regopt.io.dicom.folders import Scan
 from itk_regopt.io.images import is_scan, load_voxels, to_itk, with_channels
 from itk_regopt.io.labels import Labels, as_labels, on_grid
-from itk_regopt.io.picked import picked, words_of
+from itk_regopt.io.selection import picked, words_of
 from itk_regopt.io.series import ImageSeries, as_frames
 
 

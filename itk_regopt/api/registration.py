@@ -27,7 +27,7 @@ from itk_regopt.plan.quality import warn_of_doubts
 from itk_regopt.run.chain import StageLoop
 from itk_regopt.run.result import RegistrationResult, pair_result
 from itk_regopt.run.running import running
-from itk_regopt.run.saved import transform_file
+from itk_regopt.run.saved_transforms import transform_file
 from itk_regopt.settings.planning import routes, warn_of
 from itk_regopt.settings.presets import FOR_PAIRS, listed, load
 from itk_regopt.settings.reader import Settings

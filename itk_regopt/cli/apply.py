@@ -7,9 +7,9 @@ from itk_regopt import __version__
 from itk_regopt.cli.options import add_stock_options
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import prepare_output_folder
-from itk_regopt.run.applying import Request, apply
 from itk_regopt.run.folder import Log
 from itk_regopt.run.running import threads_of
+from itk_regopt.run.transformix import Request, apply
 
 _LOG = "transformix.log"
 

@@ -3,10 +3,10 @@
 import argparse
 
 from itk_regopt.api.assessment import assessed
-from itk_regopt.cli import answers
+from itk_regopt.cli import model_arguments
 from itk_regopt.cli.options import add_series_options
 from itk_regopt.io.files import protect_inputs
-from itk_regopt.io.picked import picked
+from itk_regopt.io.selection import picked
 from itk_regopt.plan.quality import further
 
 DOUBTFUL = 3
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("-fMask", "--fixed-mask", metavar="IMAGE", help="only its non-zero voxels count")
     add("-mMask", "--moving-mask", metavar="IMAGE")
-    answers.add_structure_option(parser, "of the masks")
+    model_arguments.add_structure_option(parser, "of the masks")
     add_series_options(parser)
     add("--report", nargs="?", const="report.html", metavar="FILE", help="also write an HTML page")
     add("-threads", "--threads", type=int, metavar="N", help="default: all cores")
@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     a = arguments
     protect_inputs([a.fixed, a.moving, a.transform, a.fixed_mask, a.moving_mask], [a.report])
     images = picked(a.fixed, series=a.fixed_series), picked(a.moving, series=a.moving_series)
-    fixed_mask, moving_mask = answers.masks_of([a.fixed_mask, a.moving_mask], a)
+    fixed_mask, moving_mask = model_arguments.masks_of([a.fixed_mask, a.moving_mask], a)
     result = assessed(images, a.transform, (fixed_mask, moving_mask), a.threads)
     assert result.quality is not None
     print(result.quality, *result.quality.doubts, sep="\n")

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from itk_regopt.api.compare import Trial, compare_on_pair, compare_on_series
-from itk_regopt.cli import answers
+from itk_regopt.cli import model_arguments
 from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import prepare_output_folder, protect_inputs, write_bytes
@@ -36,8 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-mask", metavar="MASK", help="a series' mask")
     add("--cyclic", action="store_true", help="the series' last frame is followed by its first")
     add("--landmarks", nargs="+", metavar="FILE", help="points to judge by: a file for each image")
-    answers.add_structure_option(parser, "of the masks")
-    answers.add_series_options(parser, sorts=False)
+    model_arguments.add_structure_option(parser, "of the masks")
+    model_arguments.add_series_options(parser, sorts=False)
     add_run_options(parser)
 
 
@@ -48,16 +48,18 @@ def _trials(arguments: argparse.Namespace) -> Iterator[Trial]:
     if arguments.p:
         options["preset"] = arguments.p
     frames, landmarks = arguments.frames, arguments.landmarks
-    mask, *masks = answers.masks_of([arguments.mask, arguments.fMask, arguments.mMask], arguments)
+    mask, *masks = model_arguments.masks_of(
+        [arguments.mask, arguments.fMask, arguments.mMask], arguments
+    )
     if frames and not any([arguments.f, arguments.m, *masks]):
         options |= {"cyclic": arguments.cyclic, "mask": mask, "landmarks": landmarks}
-        return compare_on_series(answers.frames_of(frames, arguments), names, **options)
+        return compare_on_series(model_arguments.frames_of(frames, arguments), names, **options)
     if not (arguments.f and arguments.m) or frames or arguments.mask or arguments.cyclic:
         raise InputError(
             "Give either a pair (-f, -m, and perhaps -fMask and -mMask) or a series (FRAME..., and "
             "perhaps -mask and --cyclic)."
         )
-    answers.refuse_series_options(arguments)
+    model_arguments.refuse_series_options(arguments)
     if landmarks and len(landmarks) != 2:
         raise InputError("A pair takes two files of --landmarks: the fixed one, then the moving.")
     options |= {"masks": masks, "landmarks": landmarks or (None, None)}

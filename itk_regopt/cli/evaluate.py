@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from itk_regopt.api.model import MotionModel
-from itk_regopt.cli import answers
+from itk_regopt.cli import model_arguments
 from itk_regopt.elastix.starts import read_transform
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.points import checked_points
 from itk_regopt.io.text import write_csv
-from itk_regopt.run.saved import result_file
+from itk_regopt.run.saved_transforms import result_file
 
 # The columns of the CSV file, and its rows.
 _Table = tuple[list[str], list[list[object]]]
@@ -32,8 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-f", metavar="FIXED", help="a pair's fixed image, if its points are indices")
     add("-m", metavar="MOVING", help="a pair's moving image, if its points are indices")
     add("--csv", metavar="FILE", help="write each landmark's error")
-    answers.add_order_option(parser)
-    answers.add_point_options(parser)
+    model_arguments.add_order_option(parser)
+    model_arguments.add_point_options(parser)
 
 
 def _spread(errors: np.ndarray) -> str:
@@ -50,7 +50,7 @@ def _of_pair(path: Path, arguments: argparse.Namespace) -> _Table:
     if len(arguments.landmarks) != 2 or arguments.at:
         raise InputError("A pair takes two point files, the fixed one first, and no --at.")
     transform, files = read_transform(path), arguments.landmarks
-    fixed, moving = answers.points_of(files, (arguments.f, arguments.m), arguments)
+    fixed, moving = model_arguments.points_of(files, (arguments.f, arguments.m), arguments)
     fixed, moving = (checked_points(points, transform.dim) for points in (fixed, moving))
     moved = transform.map_points(fixed)
     before, after = np.linalg.norm([fixed - moving, moved - moving], axis=-1)
@@ -67,9 +67,11 @@ def _of_model(path: Path, arguments: argparse.Namespace) -> _Table:
     model = MotionModel.load(path)
     times = arguments.at or range(model.frame_count)
     files = (
-        arguments.landmarks if arguments.at else answers.in_order(arguments.landmarks, arguments)
+        arguments.landmarks
+        if arguments.at
+        else model_arguments.in_order(arguments.landmarks, arguments)
     )
-    sets = answers.points_of(files, repeat(model._maps.grid), arguments)
+    sets = model_arguments.points_of(files, repeat(model._maps.grid), arguments)
     after = model.landmark_errors(sets, times)
     before = np.linalg.norm(np.array(sets)[:, None] - sets, axis=-1)
     others = ~np.eye(len(sets), dtype=bool)

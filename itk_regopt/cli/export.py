@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from itk_regopt.api.model import MotionModel
-from itk_regopt.cli import answers, structures
+from itk_regopt.cli import model_arguments, structures
 from itk_regopt.elastix.stacks import write_motion_maps
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
@@ -15,7 +15,7 @@ from itk_regopt.images.segmentation import Segment, Segmentation
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.image_files import check_holds
 from itk_regopt.io.images import as_image, write_image
-from itk_regopt.io.picked import words_of
+from itk_regopt.io.selection import words_of
 from itk_regopt.io.series import write_series
 from itk_regopt.motion.maps import Time
 from itk_regopt.run.names import PARAMETERS
@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = "WHAT:\n" + "\n".join(f"  {k:20}{text}" for k, (text, _) in _PRODUCTS.items())
-    answers.add_model_options(parser, "the reference time; default: 0")
+    model_arguments.add_model_options(parser, "the reference time; default: 0")
     add("what", nargs="+", choices=_PRODUCTS, metavar="WHAT", help="any of the products below")
     add("--backward", action="store_true", default=None, help="maps from each time to the source")
     add("--frames", nargs="+", metavar="FRAME", help="the series that the model was made of")
@@ -54,8 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--label", type=int, metavar="N", help="its label; default: all non-zero voxels")
     add("--radius", type=float, metavar="MM", help="of the framewise displacement; default: 50")
     add("--transform-format", default="h5", choices=["h5", "tfm"])
-    answers.add_image_format(parser)
-    answers.add_series_options(parser)
+    model_arguments.add_image_format(parser)
+    model_arguments.add_series_options(parser)
 
 
 def _check_options(arguments: argparse.Namespace) -> None:
@@ -68,7 +68,7 @@ def _check_options(arguments: argparse.Namespace) -> None:
         if not given and option in read and option in ("frames", "labels"):
             raise InputError(f"Give --{option}: {' and '.join(users)} need that.")
     if not (arguments.frames or arguments.dicom):
-        answers.refuse_series_options(arguments)
+        model_arguments.refuse_series_options(arguments)
     if "union" in arguments.what and arguments.source is None:
         raise InputError("Give --source: the frame that the structure was drawn on.")
 
@@ -94,14 +94,14 @@ def _outputs(model: MotionModel, arguments: argparse.Namespace) -> Iterator[tupl
     """Each file's name, and what writes it."""
     what = set(arguments.what)
     source = arguments.source
-    suffix = arguments.image_format or answers.IMAGE_FORMAT
-    times, stamps = answers.chosen_times(arguments, model), model._maps.time.stamps
-    name = answers.time_name
+    suffix = arguments.image_format or model_arguments.IMAGE_FORMAT
+    times, stamps = model_arguments.chosen_times(arguments, model), model._maps.time.stamps
+    name = model_arguments.time_name
     if "union" in what:
         chosen = None if arguments.at is None and arguments.steps is None else times
         yield from _unions(model, arguments, chosen)
     if arguments.frames:
-        series = model._series(answers.frames_of(arguments.frames, arguments))
+        series = model._series(model_arguments.frames_of(arguments.frames, arguments))
     if "mean" in what:
         yield f"image_mean.{suffix}", _image_writer(model.image_at, series, "mean")
     for time in times if "images" in what else ():

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from itk_regopt.api.model import MotionModel
-from itk_regopt.cli import answers
+from itk_regopt.cli import model_arguments
 from itk_regopt.elastix.starts import read_chain
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
@@ -19,12 +19,12 @@ from itk_regopt.io.images import is_scan, with_channels
 from itk_regopt.io.labels import as_labels, has_names
 from itk_regopt.io.meshes import read_mesh
 from itk_regopt.io.nrrd import header_of
-from itk_regopt.io.picked import picked
 from itk_regopt.io.points import as_points, holds_indices, read_point_labels
+from itk_regopt.io.selection import picked
 from itk_regopt.io.transform_entries import read_entries
 from itk_regopt.io.transform_files import read_itk_transform
 from itk_regopt.motion import measures
-from itk_regopt.run.saved import holds_a_run, result_file
+from itk_regopt.run.saved_transforms import holds_a_run, result_file
 
 _MESHES = (".stl", ".obj", ".ply", ".off", ".vtp")
 _POINTS = (".fcsv", ".json", ".csv", ".txt", ".pts")
@@ -37,8 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PATH",
         help="an image, a series, DICOM, structures, points, a mesh, a transform or a model",
     )
-    answers.add_structure_option(parser, "default: all")
-    answers.add_series_options(parser)
+    model_arguments.add_structure_option(parser, "default: all")
+    model_arguments.add_series_options(parser)
 
 
 def _numbers(values: np.ndarray) -> str:
@@ -59,10 +59,10 @@ def _voxels(grid: Grid, *arrays: np.ndarray) -> Iterator[str]:
 
 
 def _series(paths: list[str], arguments: argparse.Namespace) -> Iterator[str]:
-    scan = answers.frames_of(paths, arguments, quiet=True)
+    scan = model_arguments.frames_of(paths, arguments, quiet=True)
     assert isinstance(scan, Scan)
     if len(scan) > 1:
-        yield from answers.order_lines(scan)
+        yield from model_arguments.order_lines(scan)
     elif is_dicom(paths[0]) and (file := File(paths[0])).kind == "RTDOSE":
         yield f"An RTDOSE, in the unit {file.header.get('DoseUnits')}"
     else:
@@ -137,7 +137,7 @@ def _of_file(path: Path) -> Iterator[str]:
 def _lines(arguments: argparse.Namespace) -> Iterator[str]:
     first, *others = paths = arguments.path
     if not others and (has_names(first) or arguments.structure):
-        answers.refuse_series_options(arguments)
+        model_arguments.refuse_series_options(arguments)
         return _structures(picked(first, structures=arguments.structure))
     if arguments.structure:
         raise InputError("--structure chooses in one file. Give that alone.")

@@ -7,7 +7,7 @@ from typing import Any
 
 from itk_regopt.api.arguments import frame_points
 from itk_regopt.api.sequence import register_sequence
-from itk_regopt.cli import INTERRUPTED, answers
+from itk_regopt.cli import INTERRUPTED, model_arguments
 from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.errors import InputError
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
@@ -34,9 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--optimizer", metavar="NAME", help="replaces the preset's Optimizer")
     add("--report", action="store_true", help="also write DIR/report.html")
     add("--landmarks", nargs="+", metavar="FILE", help="for the report only: one for each frame")
-    answers.add_structure_option(parser, "of the mask")
-    answers.add_series_options(parser)
-    answers.add_point_options(parser)
+    model_arguments.add_structure_option(parser, "of the mask")
+    model_arguments.add_series_options(parser)
+    model_arguments.add_point_options(parser)
     add_run_options(parser)
 
 
@@ -50,12 +50,12 @@ def run(arguments: argparse.Namespace) -> int:
     path, report, table = folder / MODEL, folder / REPORT, folder / PARAMETERS
     point_files = [*(arguments.features or ()), *(arguments.landmarks or ())]
     if point_files in ([], ["sift"]):
-        answers.refuse_point_options(arguments)
+        model_arguments.refuse_point_options(arguments)
     protect_inputs(
         [*arguments.frames, arguments.mask, *presets, *point_files], [path, report, table]
     )
-    (mask,), frames = answers.masks_of([arguments.mask], arguments), arguments.frames
-    series = as_series(answers.frames_of(frames, arguments))
+    (mask,), frames = model_arguments.masks_of([arguments.mask], arguments), arguments.frames
+    series = as_series(model_arguments.frames_of(frames, arguments))
     if len(arguments.frames) == 1 and series.grid.dim == 2:
         note = f"'{frames[0]}' is taken as {len(series)} 2D frames. If it is a volume, give all."
         print(f"itk-regopt: {note}", file=sys.stderr)
@@ -63,8 +63,10 @@ def run(arguments: argparse.Namespace) -> int:
     def point_sets(files: list[str] | None) -> Any:
         if files is None:
             return None
-        files = answers.in_order(files, arguments)
-        return frame_points(answers.points_of(files, repeat(series.grid), arguments), series)
+        files = model_arguments.in_order(files, arguments)
+        return frame_points(
+            model_arguments.points_of(files, repeat(series.grid), arguments), series
+        )
 
     landmarks = point_sets(arguments.landmarks)
     model = register_sequence(

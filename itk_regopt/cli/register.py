@@ -9,7 +9,7 @@ from typing import Any
 
 from itk_regopt.api.arguments import all_overrides, load_inputs, load_pair
 from itk_regopt.api.registration import start_from
-from itk_regopt.cli import INTERRUPTED, answers
+from itk_regopt.cli import INTERRUPTED, model_arguments
 from itk_regopt.cli.options import (
     add_run_options,
     add_series_options,
@@ -19,7 +19,7 @@ from itk_regopt.cli.options import (
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.io.motion_file import write_model
-from itk_regopt.io.picked import picked
+from itk_regopt.io.selection import picked
 from itk_regopt.plan.quality import further, warn_of_doubts
 from itk_regopt.plan.stages import SeriesStage
 from itk_regopt.run.chain import uses_points
@@ -70,7 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("-fMask", "-fMask0", "--fixed-mask", metavar="IMAGE", help="only its non-zero voxels count")
     add("-mMask", "-mMask0", "--moving-mask", metavar="IMAGE")
-    answers.add_structure_option(parser, "of the masks")
+    model_arguments.add_structure_option(parser, "of the masks")
     add_series_options(parser)
     add(
         "-t0",
@@ -129,7 +129,7 @@ def run(arguments: argparse.Namespace) -> int:
     files = [_numbered(a, flag, first) for flag, first in zip(_SEVERAL, firsts, strict=True)]
     for own, series in zip(files, (a.fixed_series, a.moving_series), strict=False):
         own[0] = picked(own[0], series=series)
-    masks = answers.masks_of(files[2] + files[3], a)
+    masks = model_arguments.masks_of(files[2] + files[3], a)
     files[2:] = masks[: len(files[2])], masks[len(files[2]) :]
     images, points = (files[0][0], files[1][0]), (a.fixed_points, a.moving_points)
     pair = load_inputs(files[:2], files[2:], points)

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from itk_regopt.api.model import MotionModel
-from itk_regopt.cli import answers
+from itk_regopt.cli import model_arguments
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.segmentation import Segmentation
 from itk_regopt.io.dicom.rtstruct import drawn_on
@@ -15,7 +15,7 @@ from itk_regopt.io.dicom.rtstruct_writer import check_scan
 from itk_regopt.io.dicom.slices import File, is_dicom
 from itk_regopt.io.image_files import check_holds
 from itk_regopt.io.labels import as_dicom_scan, write_labels, write_on_scan
-from itk_regopt.io.picked import picked
+from itk_regopt.io.selection import picked
 from itk_regopt.motion.maps import Time
 
 Writer = Callable[[Segmentation, Path], None]
@@ -25,7 +25,7 @@ def add_options(parser: argparse.ArgumentParser, what: str) -> None:
     parser.add_argument(
         "--labels", metavar="FILE", help=f"{what}: a label image, .seg.nrrd, RTSTRUCT or DICOM SEG"
     )
-    answers.add_structure_option(parser, "of the labels; default: all")
+    model_arguments.add_structure_option(parser, "of the labels; default: all")
     parser.add_argument(
         "--dicom",
         nargs="+",
@@ -43,10 +43,10 @@ class Outputs:
         self.labels, self._scan = model._labels(source, arguments.source), None
         self._suffixes = ["seg.nrrd"] * self.labels.named
         if union or self.labels.plain or arguments.image_format:
-            self._suffixes.append(arguments.image_format or answers.IMAGE_FORMAT)
+            self._suffixes.append(arguments.image_format or model_arguments.IMAGE_FORMAT)
             check_holds(f"labels.{self._suffixes[-1]}", self.labels.grid)
         if arguments.dicom:
-            self._scan = scan = as_dicom_scan(answers.frames_of(arguments.dicom, arguments))
+            self._scan = scan = as_dicom_scan(model_arguments.frames_of(arguments.dicom, arguments))
             if len(scan) > 1 or not union:
                 model._series(scan)
             check_scan(scan.slices[0])

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from itk_regopt.api.model import MotionModel
-from itk_regopt.cli import answers, structures
+from itk_regopt.cli import model_arguments, structures
 from itk_regopt.errors import InputError
 from itk_regopt.images.segmentation import Segmentation
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.labels import has_names
-from itk_regopt.io.picked import picked
 from itk_regopt.io.points import read_point_labels, write_points
+from itk_regopt.io.selection import picked
 from itk_regopt.io.text import write_csv
 from itk_regopt.motion.maps import Time
 from itk_regopt.motion.measures import Track, amplitudes
@@ -22,7 +22,7 @@ _TABLES = ("trajectories", "amplitudes", "volumes", "overlap")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    answers.add_model_options(parser, "the frame that they were drawn on (required)")
+    model_arguments.add_model_options(parser, "the frame that they were drawn on (required)")
     add("--points", metavar="FILE", help="elastix, CSV, VTK, .fcsv or .mrk.json points")
     structures.add_options(parser, "structures")
     add("--mesh", metavar="FILE", help="a .vtk, .vtp, .stl, .obj, .ply or .off surface")
@@ -35,9 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="labels drawn on another frame, for Dice and Hausdorff distance; may be repeated",
     )
     add("--point-format", default="mrk.json", choices=["mrk.json", "fcsv", "csv", "txt", "vtk"])
-    answers.add_image_format(parser)
-    answers.add_series_options(parser)
-    answers.add_point_options(parser)
+    model_arguments.add_image_format(parser)
+    model_arguments.add_series_options(parser)
+    model_arguments.add_point_options(parser)
 
 
 def _object(key: int | str) -> str:
@@ -50,7 +50,7 @@ def _overlaps(
     rows = []
     for frame, reference in arguments.reference:
         try:
-            target = answers.time(frame)
+            target = model_arguments.time(frame)
         except ValueError:
             raise InputError(f"'{frame}' is no frame. Write --reference FRAME IMAGE.") from None
         if has_names(reference) and labels.named:
@@ -107,24 +107,26 @@ def run(arguments: argparse.Namespace) -> int:
         if getattr(arguments, option) and not arguments.labels:
             raise InputError(f"--{option} serves carried labels. Give --labels too.")
     if not arguments.dicom:
-        answers.refuse_series_options(arguments)
+        model_arguments.refuse_series_options(arguments)
     if not arguments.points:
-        answers.refuse_point_options(arguments)
+        model_arguments.refuse_point_options(arguments)
     folder, model = prepare_output_folder(arguments.out), MotionModel.load(arguments.model)
-    times = answers.chosen_times(arguments, model)
+    times = model_arguments.chosen_times(arguments, model)
     suffixes = {
         "points": arguments.points and arguments.point_format,
         "mesh": mesh and Path(mesh).suffix[1:],
     }
     files = {
-        kind: [folder / f"{kind}_{answers.time_name(time)}.{suffix}" for time in times]
+        kind: [folder / f"{kind}_{model_arguments.time_name(time)}.{suffix}" for time in times]
         for kind, suffix in suffixes.items()
         if suffix
     }
     tables = {name: folder / f"{name}.csv" for name in _TABLES}
     outputs = structures.Outputs(model, arguments, union=False) if arguments.labels else None
     writers = [
-        outputs.writers(folder / f"labels_{answers.time_name(time)}", time) if outputs else {}
+        outputs.writers(folder / f"labels_{model_arguments.time_name(time)}", time)
+        if outputs
+        else {}
         for time in times
     ]
     files |= {"labels": [path for one in writers for path in one]} if outputs else {}
@@ -137,7 +139,7 @@ def run(arguments: argparse.Namespace) -> int:
     # All that can refuse an input comes before the first file is written.
     paths, tracks, aliases = [], {}, {}
     if arguments.points:
-        (points,) = answers.points_of([arguments.points], [model._maps.grid], arguments)
+        (points,) = model_arguments.points_of([arguments.points], [model._maps.grid], arguments)
         moved = model.trajectories(points, source, times)
         names = read_point_labels(arguments.points)
         paths = [((names and names[i]) or f"point {i}", moved[:, i]) for i in range(len(points))]

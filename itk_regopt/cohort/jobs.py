@@ -21,7 +21,7 @@ from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
 from itk_regopt.io.files import files_of, prepare_output_folder
 from itk_regopt.io.image_files import holds
 from itk_regopt.io.images import load_voxels, with_channels, write_image
-from itk_regopt.io.picked import picked
+from itk_regopt.io.selection import picked
 from itk_regopt.io.series import as_series, series_source
 from itk_regopt.plan.quality import Quality, further, verdict
 from itk_regopt.report import write_motion_report, write_pair_report

@@ -12,7 +12,7 @@ from typing import Any
 
 from itk_regopt.errors import InputError, RegistrationWarning, suggestion
 from itk_regopt.inputs import FilePath
-from itk_regopt.io.picked import picked
+from itk_regopt.io.selection import picked
 from itk_regopt.io.series import natural_order
 from itk_regopt.io.text import Row, readings, split_rows, warn_of_code_page
 from itk_regopt.settings.presets import preset_names

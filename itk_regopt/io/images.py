@@ -22,8 +22,8 @@ from itk_regopt.io.dicom.slices import File, is_dicom
 from itk_regopt.io.image_files import Voxels, read_file, write_file
 from itk_regopt.io.loading import using_itk
 from itk_regopt.io.nrrd import header_of, is_sequence
-from itk_regopt.io.picked import Picked
 from itk_regopt.io.seg_nrrd import is_segmentation, read_seg_nrrd
+from itk_regopt.io.selection import Picked
 from itk_regopt.kernels.threads import side_by_side
 
 _Read = TypeVar("_Read")

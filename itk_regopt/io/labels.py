@@ -21,8 +21,8 @@ from itk_regopt.io.dicom.seg import read_seg
 from itk_regopt.io.dicom.slices import File, is_dicom
 from itk_regopt.io.images import as_image, label_image, placed, to_itk, write_image
 from itk_regopt.io.nrrd import header_of
-from itk_regopt.io.picked import Picked
 from itk_regopt.io.seg_nrrd import is_segmentation, read_seg_nrrd, write_seg_nrrd
+from itk_regopt.io.selection import Picked
 from itk_regopt.io.series import as_frames
 
 

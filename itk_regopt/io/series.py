@@ -32,8 +32,8 @@ from itk_regopt.io.images import (
     write_image,
 )
 from itk_regopt.io.nrrd import IDENTITY, header_of, read_fields, write_nrrd
-from itk_regopt.io.picked import Picked
 from itk_regopt.io.seg_nrrd import is_segmentation
+from itk_regopt.io.selection import Picked
 from itk_regopt.io.text import as_number
 
 _Path = TypeVar("_Path", bound=FilePath)

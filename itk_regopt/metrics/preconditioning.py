@@ -11,7 +11,7 @@ from itk_regopt.images.filters import AxisFilter, apply_filters
 from itk_regopt.images.geometry import Grid
 from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.kernels.threads import thread_count
-from itk_regopt.metrics.long_vectors import THREADED, is_long
+from itk_regopt.metrics.threaded_algebra import THREADED, is_long
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective, Wrapped
 from itk_regopt.transforms.fields import BSpline, Lattice
 from itk_regopt.transforms.linear import Linear

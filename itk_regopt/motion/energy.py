@@ -20,8 +20,8 @@ from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import apply_affine
 from itk_regopt.kernels.arithmetic import clear, combine
 from itk_regopt.kernels.series import frame_mean, pull
-from itk_regopt.metrics.long_vectors import THREADED
 from itk_regopt.metrics.similarity import MeanSquares, weighted_sum
+from itk_regopt.metrics.threaded_algebra import THREADED
 from itk_regopt.motion.level import Terms
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
 from itk_regopt.transforms.base import Stack

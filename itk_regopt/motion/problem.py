@@ -20,12 +20,12 @@ from itk_regopt.metrics.terms import ConsistencyTerm, MagnitudeTerm, PointsTerm
 from itk_regopt.motion.domain import core, reached, sampler_over
 from itk_regopt.motion.family import Family
 from itk_regopt.motion.level import Followed, Terms
-from itk_regopt.motion.linears import Linears
+from itk_regopt.motion.linear_family import Linears
 from itk_regopt.motion.maps import MotionMaps
-from itk_regopt.motion.splines import Splines
+from itk_regopt.motion.spline_family import Splines
 from itk_regopt.optimizers import check_method
-from itk_regopt.plan.demands import check_demands
 from itk_regopt.plan.preparing import fine_enough, level_mask, typical_values
+from itk_regopt.plan.resources import check_demands
 from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage, SplineSeriesStage
 from itk_regopt.transforms import knots
 from itk_regopt.transforms.base import AnyStack, Stack, Transform

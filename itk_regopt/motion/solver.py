@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from itk_regopt.motion.block_matching import after_trials
 from itk_regopt.motion.energy import SymmetricEnergy
-from itk_regopt.motion.jumps import gain_of_free_frames
 from itk_regopt.motion.level import Terms
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.shifts import followed_shifts
-from itk_regopt.motion.trying import after_trials
+from itk_regopt.motion.temporal_smoothness import gain_of_free_frames
 from itk_regopt.optimizers import Stop
 from itk_regopt.plan.levels import SplineSeriesLevel
 from itk_regopt.plan.progress import Monitor

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from itk_regopt.errors import InputError
 from itk_regopt.optimizers.common_options import Deterministic
-from itk_regopt.optimizers.leaps import leap
 from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.methods import METHODS, check_method
 from itk_regopt.optimizers.objective import Objective
+from itk_regopt.optimizers.pattern_search import leap
 from itk_regopt.optimizers.problem import Halt, Point, Problem
 from itk_regopt.optimizers.result import Iteration, Solution, Stop
-from itk_regopt.optimizers.rounds import Rounds
+from itk_regopt.optimizers.sample_average import Rounds
 from itk_regopt.optimizers.stopping import Rules
 
 Callback = Callable[[Iteration, np.ndarray], bool | None]

@@ -8,9 +8,9 @@ from typing import Annotated
 from itk_regopt.optimizers.algebra import norm
 from itk_regopt.optimizers.beta import fletcher_reeves, polak_ribiere
 from itk_regopt.optimizers.gain import GAIN, Gain
+from itk_regopt.optimizers.gain_control import MEMORY, Pace
 from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.options import POSITIVE, WHOLE, Option, choice
-from itk_regopt.optimizers.pace import MEMORY, Pace
 from itk_regopt.optimizers.problem import Point, Problem, Steps
 from itk_regopt.optimizers.stochastic_descent import AsgdOptions, asgd, fresh_step
 

@@ -15,10 +15,10 @@ from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.continuous import ImageModel, Samples
 from itk_regopt.images.geometry import Grid
 from itk_regopt.kernels.arithmetic import clear, lower_to
-from itk_regopt.metrics.long_vectors import THREADED
 from itk_regopt.metrics.mutual_information import MutualInformation
 from itk_regopt.metrics.penalties import DisplacementMagnitude, Penalty
 from itk_regopt.metrics.similarity import Match, Similarity, weighted_sum
+from itk_regopt.metrics.threaded_algebra import THREADED
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective, tabulated
 from itk_regopt.transforms.base import Parametric, Transform
 from itk_regopt.transforms.fields import Dense

@@ -10,19 +10,23 @@ from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import without_spikes
 from itk_regopt.metrics.terms import PointsTerm
 from itk_regopt.optimizers import Stop, check_method
+from itk_regopt.pair.block_matching import after_trials
 from itk_regopt.pair.centers import stock_start
 from itk_regopt.pair.cost import PairCost
-from itk_regopt.pair.foreign import without_foreign_parts
 from itk_regopt.pair.guard import Guard
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.levels import at_one_scale, level_cost
+from itk_regopt.pair.outliers import without_foreign_parts
+from itk_regopt.pair.preconditioners import (
+    longest_over_typical,
+    measure_gain_on_whole_image,
+    preconditioner,
+)
 from itk_regopt.pair.start import start_of
-from itk_regopt.pair.steps import longest_over_typical, measure_gain_on_whole_image, preconditioner
-from itk_regopt.pair.trying import after_trials
-from itk_regopt.plan.demands import check_demands
 from itk_regopt.plan.levels import SplineLevel
 from itk_regopt.plan.preparing import fine_enough
 from itk_regopt.plan.progress import Monitor
+from itk_regopt.plan.resources import check_demands
 from itk_regopt.plan.stages import DenseStage, LinearStage, PairStage, SplineStage
 from itk_regopt.transforms.base import Parametric, Transform, chained
 from itk_regopt.transforms.fields import SPLINES, BSpline, Dense, Lattice

@@ -10,7 +10,7 @@ from itk_regopt.pair.centers import stock_start
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.plan.stages import LinearStage
 from itk_regopt.search.agreement import Agreement
-from itk_regopt.search.climbing import refined
+from itk_regopt.search.hill_climbing import refined
 from itk_regopt.search.search import CLEAR, Search
 from itk_regopt.transforms.base import Transform, chained
 from itk_regopt.transforms.fitting import fitted_to_points, nearest_matrix

@@ -14,12 +14,12 @@ from itk_regopt.images.masks import region_of
 from itk_regopt.images.resampling import covered, resample
 from itk_regopt.metrics.preconditioning import by_contrast
 from itk_regopt.optimizers import Stop
+from itk_regopt.pair.block_matching import after_trials
 from itk_regopt.pair.common_domain import CommonDomain, Scene
-from itk_regopt.pair.foreign import without_foreign_parts
 from itk_regopt.pair.guard import Guard
 from itk_regopt.pair.inputs import Pair
+from itk_regopt.pair.outliers import without_foreign_parts
 from itk_regopt.pair.symmetric_cost import SymmetricCost
-from itk_regopt.pair.trying import after_trials
 from itk_regopt.plan.levels import SymmetricLevel
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.plan.progress import Monitor

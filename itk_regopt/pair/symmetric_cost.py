@@ -16,9 +16,9 @@ from itk_regopt.images.geometry import Grid
 from itk_regopt.images.samplers import Sampler
 from itk_regopt.kernels.arithmetic import clear, lower_to
 from itk_regopt.kernels.dense import gather_forces
-from itk_regopt.metrics.long_vectors import THREADED
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.similarity import Match, MeanSquares, Similarity
+from itk_regopt.metrics.threaded_algebra import THREADED
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator
 from itk_regopt.pair.cost import SampledCost
 from itk_regopt.transforms.fields import BSpline

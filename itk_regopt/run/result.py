@@ -27,7 +27,7 @@ from itk_regopt.plan.quality import Quality
 from itk_regopt.run import names
 from itk_regopt.run.chain import StageLoop, Step
 from itk_regopt.run.running import threads_of, warped
-from itk_regopt.run.saved import Saved
+from itk_regopt.run.saved_transforms import Saved
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import ParameterMap
 from itk_regopt.settings.reader import Settings

@@ -11,7 +11,7 @@ import numpy as np
 
 from itk_regopt.search import turns
 from itk_regopt.search.agreement import Agreement
-from itk_regopt.search.climbing import climbed
+from itk_regopt.search.hill_climbing import climbed
 from itk_regopt.search.score import rotations_of
 
 CLEAR = 1.2

@@ -6,7 +6,7 @@ import numpy as np
 
 from itk_regopt.images.geometry import Grid
 from itk_regopt.search.agreement import Agreement
-from itk_regopt.search.climbing import refined
+from itk_regopt.search.hill_climbing import refined
 from itk_regopt.search.search import (
     CLEAR,
     EQUAL,

@@ -6,7 +6,7 @@ from itk_regopt.images.samplers import Sampling
 from itk_regopt.optimizers.common_options import Options
 from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.options import Option, declared
-from itk_regopt.plan.adapting import INNER_ITERATIONS, SETTLING, round_length
+from itk_regopt.plan.adaptations import INNER_ITERATIONS, SETTLING, round_length
 from itk_regopt.settings.components import BETAS, LINEAR_STACKS, LINEAR_TRANSFORMS, NEW, OPTIMIZERS
 from itk_regopt.settings.reader import Settings
 

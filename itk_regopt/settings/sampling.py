@@ -1,7 +1,7 @@
 """From a parameter map to the samples of one level, suited to its optimizer."""
 
 from itk_regopt.images.samplers import Sampling
-from itk_regopt.plan.adapting import FIRST_SAMPLES, MOST_SAMPLES, growing
+from itk_regopt.plan.adaptations import FIRST_SAMPLES, MOST_SAMPLES, growing
 from itk_regopt.settings import components
 from itk_regopt.settings.optimizer_settings import is_ours, method_of, works_in_rounds
 from itk_regopt.settings.reader import Settings

@@ -2,7 +2,7 @@
 
 from itk_regopt.metrics.preconditioning import Contrast
 from itk_regopt.optimizers.common_options import Options
-from itk_regopt.plan.adapting import STEP_BLUR
+from itk_regopt.plan.adaptations import STEP_BLUR
 from itk_regopt.plan.levels import StepUnit
 from itk_regopt.plan.stages import Scaling
 from itk_regopt.settings.optimizer_settings import fixes_gain, is_ours, is_stock_asgd

@@ -15,8 +15,8 @@ from itk_regopt.pair.inputs import Pair, checked_pair
 from itk_regopt.plan.quality import Quality, warn_of_doubts
 from itk_regopt.run.checks import pair_quality
 from itk_regopt.transforms.base import Transform
-from itk_regopt.v4.objects import rider_of
 from itk_regopt.v4.parts import Unknown, image_and_mask, matrix_of, virtual_grid
+from itk_regopt.v4.subclassing import rider_of
 
 _METHODS = "itkImageRegistrationMethodv4", "itkMultiResolutionImageRegistrationMethod"
 

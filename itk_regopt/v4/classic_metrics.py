@@ -6,11 +6,11 @@ import itk
 import numpy as np
 
 from itk_regopt.io.transforms import to_numpy, to_parameters
-from itk_regopt.v4.on_kernels import kernel_task
-from itk_regopt.v4.opaque import Opaque
+from itk_regopt.v4.black_box import Opaque
+from itk_regopt.v4.itk_metric import Calls, opaque_task
+from itk_regopt.v4.kernel_metric import kernel_task
 from itk_regopt.v4.parts import Unknown, specific
 from itk_regopt.v4.task import Draws, Task
-from itk_regopt.v4.through_itk import Calls, opaque_task
 
 RESAMPLING = "MutualInformationImageToImageMetric"
 """The metric of Viola and Wells, which draws a new sample for each evaluation."""

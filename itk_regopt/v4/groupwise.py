@@ -18,7 +18,7 @@ from itk_regopt.plan.progress import Progress
 from itk_regopt.run.running import threads_of
 from itk_regopt.settings.presets import FOR_SERIES
 from itk_regopt.v4.metrics import KernelMetric
-from itk_regopt.v4.objects import Rider, as_numbers
+from itk_regopt.v4.subclassing import Rider, as_numbers
 from itk_regopt.v4.task import Draws, Task
 
 _Object: Any = itk.Object

@@ -18,9 +18,9 @@ from itk_regopt.metrics.similarity import Similarity
 from itk_regopt.metrics.terms import InformationTerm
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.run.running import threads_of
-from itk_regopt.v4.objects import Rider, fill
-from itk_regopt.v4.on_kernels import kernel_task
+from itk_regopt.v4.kernel_metric import kernel_task
 from itk_regopt.v4.parts import Unknown
+from itk_regopt.v4.subclassing import Rider, fill
 from itk_regopt.v4.task import Draws, Task
 
 

@@ -18,16 +18,16 @@ from itk_regopt.optimizers.common_options import Options
 from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.objective import FEW
 from itk_regopt.optimizers.options import COUNT, FLAG, NOT_NEGATIVE, WHOLE, Option, declared
-from itk_regopt.plan.adapting import INNER_ITERATIONS, SETTLING, round_length
+from itk_regopt.plan.adaptations import INNER_ITERATIONS, SETTLING, round_length
 from itk_regopt.plan.quality import Quality
 from itk_regopt.run.running import threads_of
+from itk_regopt.v4.black_box import Opaque
 from itk_regopt.v4.checking import Check
 from itk_regopt.v4.forwarding import forward
-from itk_regopt.v4.objects import Rider, as_numbers
-from itk_regopt.v4.opaque import Opaque
 from itk_regopt.v4.overlap import Guarded
 from itk_regopt.v4.parts import Unknown
 from itk_regopt.v4.stock_settings import stock_method
+from itk_regopt.v4.subclassing import Rider, as_numbers
 from itk_regopt.v4.task import Draws, Task
 
 _OF_THE_RUN = (

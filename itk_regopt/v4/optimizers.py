@@ -6,8 +6,8 @@ from itk_regopt.errors import InputError
 from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.methods import FAMILIES
 from itk_regopt.optimizers.options import Option
-from itk_regopt.v4.in_both import InBoth
-from itk_regopt.v4.in_classic import InClassic
+from itk_regopt.v4.classic_optimizer import InClassic
+from itk_regopt.v4.dual_optimizer import InBoth
 from itk_regopt.v4.optimizer import Optimizer, settings_of
 
 

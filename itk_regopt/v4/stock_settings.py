@@ -10,7 +10,7 @@ import itk
 import numpy as np
 
 from itk_regopt.errors import InputError, RegistrationWarning
-from itk_regopt.v4.objects import Rider
+from itk_regopt.v4.subclassing import Rider
 
 _STOCK = """
     RegularStepGradientDescentOptimizerv4 ConjugateGradientLineSearchOptimizerv4Template

@@ -11,7 +11,7 @@ from itk_regopt import InputError, RegistrationWarning, register
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.optimizers import METHODS
 from itk_regopt.phantoms.scenes import breathing_phantom
-from itk_regopt.plan import demands
+from itk_regopt.plan import resources
 
 PHANTOM = breathing_phantom((96, 96), 2)
 FIXED, MOVING, GRID = PHANTOM.series[0], PHANTOM.series[1], PHANTOM.series.grid
@@ -196,7 +196,7 @@ def test_mistakes_name_their_cause(arguments, message):
 
 
 def test_a_job_beyond_the_memory_is_refused_with_its_estimate(monkeypatch):
-    monkeypatch.setattr(demands, "available_bytes", lambda: 10**9)
+    monkeypatch.setattr(resources, "available_bytes", lambda: 10**9)
     with pytest.raises(InputError, match=r"needs about 20\.0 GB of memory, and 1\.0 GB"):
         register(FIXED, MOVING, overrides={"NumberOfSpatialSamples": 10**8})
 
@@ -257,7 +257,7 @@ def test_a_level_ends_once_it_has_converged():
     ],
 )
 def test_a_long_job_says_so_before_it_starts(keys, said, monkeypatch):
-    monkeypatch.setattr(demands, "available_bytes", lambda: 10**12)
+    monkeypatch.setattr(resources, "available_bytes", lambda: 10**12)
     image = np.random.default_rng(0).random((32, 32, 32))
     with pytest.raises(itk_regopt.RegistrationWarning, match=said):
         itk_regopt.register(image, image, overrides=keys, callback=pytest.fail)

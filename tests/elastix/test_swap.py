@@ -11,7 +11,7 @@ from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.metrics.terms import InformationTerm
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.levels import level_cost
-from itk_regopt.pair.steps import preconditioner
+from itk_regopt.pair.preconditioners import preconditioner
 from itk_regopt.settings.planning import routes
 from itk_regopt.settings.routing import Setup
 from itk_regopt.transforms.fields import BSpline

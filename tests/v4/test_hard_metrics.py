@@ -24,9 +24,9 @@ from support import assert_gradient, core_mask, itk_map, mean_distance
 from itk_regopt import RegistrationWarning
 from itk_regopt.io.images import grid_of, to_itk
 from itk_regopt.io.transforms import to_numpy
-from itk_regopt.v4.on_kernels import kernel_task
+from itk_regopt.v4.itk_metric import itk_task
+from itk_regopt.v4.kernel_metric import kernel_task
 from itk_regopt.v4.task import Draws
-from itk_regopt.v4.through_itk import itk_task
 
 Squares = itk.MeanSquaresImageToImageMetricv4[Float2, Float2]
 Float3 = itk.Image[itk.F, 3]

@@ -9,7 +9,7 @@ from support import assert_gradient, core_mask, oblique_grid, points_in, texture
 from itk_regopt import InputError, v4
 from itk_regopt.io.images import to_itk
 from itk_regopt.io.transforms import to_numpy, to_parameters
-from itk_regopt.v4.on_kernels import kernel_task
+from itk_regopt.v4.kernel_metric import kernel_task
 from itk_regopt.v4.task import Draws
 
 Parzen = v4.ParzenMutualInformationImageToImageMetricv4

@@ -16,7 +16,7 @@ from itk_regopt.io.dicom.phases import Phases, phases_of
 from itk_regopt.io.dicom.slices import File, Slice, is_dicom, parsing
 from itk_regopt.io.dicom.volumes import frames_of, grid_of_slices, read_dose, same_layout, stacks_of
 from itk_regopt.io.files import visible_files
-from itk_regopt.io.picked import Picked
+from itk_regopt.io.selection import Picked
 
 _PROJECTION = re.compile(
     r"(?<![a-z])(aver|avg|(ave(ip|ct)?|mean|t?mip|aip)(?![a-z])"

@@ -12,12 +12,12 @@ from itk_regopt.errors import InputError
 from itk_regopt.io.transforms import to_numpy, to_parameters
 from itk_regopt.metrics.preconditioning import Preconditioner
 from itk_regopt.optimizers.objective import FEW
+from itk_regopt.v4.black_box import Opaque
 from itk_regopt.v4.fields import Field
 from itk_regopt.v4.forwarding import own
-from itk_regopt.v4.objects import as_numbers
-from itk_regopt.v4.opaque import Opaque
 from itk_regopt.v4.parts import points_of, virtual_grid
 from itk_regopt.v4.rotations import chart_of
+from itk_regopt.v4.subclassing import as_numbers
 from itk_regopt.v4.task import Task
 
 _PYTHON_METHODS = "GetParameters", "SetParameters", "GetValueAndDerivative"

@@ -5,12 +5,12 @@ import numpy as np
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.kernels.series import frame_mean
 from itk_regopt.motion.level import Terms
-from itk_regopt.plan import trials
+from itk_regopt.plan import block_matching
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.inversion import inverted
 
 
-class _Judge(trials.Judge):
+class _Judge(block_matching.Judge):
     """A frame alone is compared with the most typical one: the mean may still be blurred."""
 
     def __init__(self, terms: Terms, frames: BSpline) -> None:
@@ -54,6 +54,6 @@ def _recentered(frames: BSpline) -> BSpline:
 def after_trials(terms: Terms, frames: BSpline, shifts: int, rounds: int) -> BSpline:
     """T at the frames, after the trials."""
     if shifts:
-        frames = trials.after_trials(_Judge(terms, frames), frames, shifts, 0)
+        frames = block_matching.after_trials(_Judge(terms, frames), frames, shifts, 0)
         frames = _recentered(frames) if terms.zero_mean else frames
-    return trials.after_trials(_Judge(terms, frames), frames, 0, rounds)
+    return block_matching.after_trials(_Judge(terms, frames), frames, 0, rounds)

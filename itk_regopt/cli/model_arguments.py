@@ -12,8 +12,8 @@ from itk_regopt.api.model import MotionModel
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
 from itk_regopt.io.dicom.folders import Scan
-from itk_regopt.io.picked import picked
 from itk_regopt.io.points import matched_points
+from itk_regopt.io.selection import picked
 from itk_regopt.io.series import as_frames, natural_order, series_source
 from itk_regopt.motion.tracking import Time, check_time, subdivided
 from itk_regopt.run.names import MODEL

@@ -20,13 +20,13 @@ from itk_regopt.io.transforms import to_numpy, to_parameters
 from itk_regopt.optimizers import Stop
 from itk_regopt.run.running import threads_of
 from itk_regopt.v4.forwarding import forward, own
-from itk_regopt.v4.objects import as_numbers, explain_next_error, rider_of
-from itk_regopt.v4.on_kernels import kernel_task
+from itk_regopt.v4.itk_metric import check_python_metric, itk_task, python_task
+from itk_regopt.v4.kernel_metric import kernel_task
 from itk_regopt.v4.optimizer import Optimizer
 from itk_regopt.v4.parts import specific
 from itk_regopt.v4.stock_settings import hide
+from itk_regopt.v4.subclassing import as_numbers, explain_next_error, rider_of
 from itk_regopt.v4.task import Task
-from itk_regopt.v4.through_itk import check_python_metric, itk_task, python_task
 
 _Descent: Any = itk.GradientDescentOptimizerv4Template[itk.D]
 _CONDITIONS = {

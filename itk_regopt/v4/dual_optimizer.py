@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 
 import itk
 
-from itk_regopt.v4.in_v4 import InV4
-from itk_regopt.v4.objects import rider_of
+from itk_regopt.v4.subclassing import rider_of
+from itk_regopt.v4.v4_optimizer import InV4
 
 _RECORD = ("iteration", "value", "step", "stop", "description", "where")
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.pair.cost import SampledCost
-from itk_regopt.plan import trials
+from itk_regopt.plan import block_matching
 from itk_regopt.transforms.fields import BSpline
 
 
-class _Judge(trials.Judge):
+class _Judge(block_matching.Judge):
     def __init__(self, cost: SampledCost) -> None:
         self._cost, self.grid, self.drawn = cost, cost.grid, False
 
@@ -24,7 +24,7 @@ class _Judge(trials.Judge):
 
 def after_trials(cost: SampledCost, spline: BSpline, shifts: int, rounds: int) -> BSpline:
     """The spline after the trials. The cost then has a new sample of its usual size."""
-    spline = trials.after_trials(judge := _Judge(cost), spline, shifts, rounds)
+    spline = block_matching.after_trials(judge := _Judge(cost), spline, shifts, rounds)
     if judge.drawn:
         cost.use(cost.sampler.draw())
     return spline

@@ -20,7 +20,7 @@ from itk_regopt.io.images import with_channels, write_image
 from itk_regopt.io.point_tables import output_points, write_moved_vtk
 from itk_regopt.io.points import as_points, checked_points, holds_indices
 from itk_regopt.run.folder import Log
-from itk_regopt.run.saved import Saved
+from itk_regopt.run.saved_transforms import Saved
 from itk_regopt.settings.components import FINAL_INTERPOLATORS
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import as_parameter_map

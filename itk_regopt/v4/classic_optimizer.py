@@ -26,9 +26,9 @@ from itk_regopt.v4.classic_metrics import (
     is_of_images,
 )
 from itk_regopt.v4.forwarding import forward
-from itk_regopt.v4.objects import as_numbers, explain_next_error, fill, rider_of
 from itk_regopt.v4.optimizer import Optimizer
 from itk_regopt.v4.stock_settings import hide
+from itk_regopt.v4.subclassing import as_numbers, explain_next_error, fill, rider_of
 from itk_regopt.v4.task import Task
 
 _Descent: Any = itk.GradientDescentOptimizer

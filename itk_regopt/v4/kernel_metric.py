@@ -14,11 +14,10 @@ from itk_regopt.metrics.mutual_information import HistogramAxis, MutualInformati
 from itk_regopt.metrics.preconditioning import Contrast, motion_gram
 from itk_regopt.metrics.similarity import Correlation, Match, MeanSquares, Similarity
 from itk_regopt.pair.cost import PairCost, PointSource
-from itk_regopt.pair.steps import for_spline
-from itk_regopt.plan.adapting import STEP_BLUR, growing
+from itk_regopt.pair.preconditioners import for_spline
+from itk_regopt.plan.adaptations import STEP_BLUR, growing
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.transforms.linear import Linear
-from itk_regopt.v4.objects import rider_of
 from itk_regopt.v4.parts import (
     Unknown,
     matrix_of,
@@ -28,6 +27,7 @@ from itk_regopt.v4.parts import (
     split,
     virtual_grid,
 )
+from itk_regopt.v4.subclassing import rider_of
 from itk_regopt.v4.task import Draws, Task
 
 _SAMPLES = 10_000  # for each iteration, where neither the optimizer nor ITK sets a number
