@@ -61,6 +61,11 @@ class Cloud:
         """The homogeneous matrix from the frame to a grid's continuous index."""
         return _to_index(self.frame.tobytes(), grid)
 
+    def index_on(self, grid: Grid) -> np.ndarray:
+        """The float32 (n, dim) continuous index of the first frame's points on a grid."""
+        matrix = self.to_index_of(grid)[:-1].astype(np.float32)
+        return self.array[0, :, : self.dim] @ matrix[:, :-1].T + matrix[:, -1]
+
     def physical(self) -> np.ndarray:
         """The (frames, n, dim) physical points."""
         return apply_affine(self.frame, self.array[..., : self.dim])

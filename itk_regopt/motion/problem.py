@@ -30,7 +30,7 @@ from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage, SplineSeriesS
 from itk_regopt.transforms import knots
 from itk_regopt.transforms.base import AnyStack, Stack, Transform
 from itk_regopt.transforms.fields import BSpline
-from itk_regopt.transforms.inversion import extended, inverted
+from itk_regopt.transforms.inversion import inverted
 from itk_regopt.transforms.linear_stack import LinearStack
 from itk_regopt.transforms.spacetime import TimeAxis, mixed
 from itk_regopt.transforms.unfolding import unfolded
@@ -236,7 +236,7 @@ class SeriesProblem:
         assert isinstance(forward, BSpline) and isinstance(inverse, BSpline | None)
         reach = np.abs(forward.field).max() / forward.grid.spacing.min()
         cells = int(np.clip(np.ceil(reach), 1, 4))
-        t, h = (extended(one, cells) for one in (forward, inverse or self.inverse_of(forward)))
+        t, h = (one.extended(cells) for one in (forward, inverse or self.inverse_of(forward)))
         if self.basis is None:
             t, h = (mixed(one, AxisFilter.of(self.time.fitting())) for one in (t, h))
         return MotionMaps(self.series.grid, self.time, (t, h), self.start)

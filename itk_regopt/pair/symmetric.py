@@ -26,7 +26,8 @@ from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.stages import SymmetricStage
 from itk_regopt.transforms.base import Chain, Transform, chained
 from itk_regopt.transforms.fields import BSpline
-from itk_regopt.transforms.halfway import Halfway, fitted
+from itk_regopt.transforms.fitting import fitted_spline
+from itk_regopt.transforms.halfway import Halfway
 from itk_regopt.transforms.knots import control_grids
 from itk_regopt.transforms.linear import Linear
 from itk_regopt.transforms.unfolding import unfolded
@@ -171,7 +172,7 @@ def _across(
     """The map from the other image, over these points of it: a matrix, and a B-spline after it."""
     matrix = maps.linear[target] @ np.linalg.inv(maps.linear[1 - target])
     control = _covering(source, apply_affine(matrix, points), maps.splines[0].grid)
-    spline = fitted(control, partial(maps.across, target))
+    spline = fitted_spline(control, partial(maps.across, target))
     return matrix, unfolded(spline) if unfold else spline
 
 
@@ -194,7 +195,9 @@ def _added(initial: Transform, spline: BSpline, grid: Grid) -> Transform:
         there = initial.move(spline.move(cloud)) if initial.matrix is None else spline.move(start)
         return (there.physical() - start.physical())[0]
 
-    return Chain(initial, fitted(_covering(grid, grid.corners(), spline.grid), displacements), True)
+    return Chain(
+        initial, fitted_spline(_covering(grid, grid.corners(), spline.grid), displacements), True
+    )
 
 
 def _resampled(initial: Transform, pair: Pair) -> Pair:

@@ -33,7 +33,7 @@ from itk_regopt.settings.parameter_file import ParameterMap
 from itk_regopt.settings.reader import Settings
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.fields import in_itk
-from itk_regopt.transforms.fitting import Residual, inverse_of
+from itk_regopt.transforms.inversion import Residual, inverse_of
 
 
 class RegistrationResult:

@@ -26,7 +26,7 @@ from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import as_parameter_map
 from itk_regopt.settings.reader import Settings
 from itk_regopt.transforms.base import Transform
-from itk_regopt.transforms.fitting import inverse_of
+from itk_regopt.transforms.inversion import inverse_of
 
 _Writers = dict[str, Callable[[Path], object]]
 _ITK_FORMAT = "nii.gz"

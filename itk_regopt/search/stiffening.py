@@ -6,20 +6,30 @@ from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.filters import apply_filters, gaussian
 from itk_regopt.images.geometry import Grid, apply_affine
 from itk_regopt.transforms.base import Transform
+from itk_regopt.transforms.inversion import invert_points
 
 _STIFFNESS = 0.06  # a deformation is smoothed over this share of the template's length
-_INVERSIONS, _DAMPING = 6, 0.7  # steps towards its inverse, and the share of each that is taken
+_TOLERANCE = 0.01  # of the probes' spacing, for an inverse that is smoothed over several
 _FEWEST = 20  # probes in the overlap; with fewer, all count
 
 
-def _mapped(transform: Transform, inverse: bool, pose: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """3D points under a map, or by a fixed-point iteration under its inverse, near a pose."""
+def _mapped(
+    transform: Transform, inverse: bool, pose: np.ndarray, start: np.ndarray, unit: float
+) -> np.ndarray:
+    """3D points under a map, or under its inverse, which is near a pose."""
     end, dim = apply_affine(pose, start), transform.dim
     if not inverse:
         end[:, :dim] = transform.map_points(start[:, :dim])
-    for _ in range(_INVERSIONS * inverse):
-        misses = start[:, :dim] - transform.map_points(end[:, :dim])
-        end[:, :dim] += _DAMPING * misses @ pose[:dim, :dim].T
+    else:
+        # Seen through the pose, the map is near the identity, and so quick to invert.
+        linear = pose[:dim, :dim].T
+        end[:, :dim], _ = invert_points(
+            lambda points: transform.map_points(points) @ linear,
+            start[:, :dim] @ linear,
+            end[:, :dim],
+            unit,
+            _TOLERANCE,
+        )
     return end
 
 
@@ -31,7 +41,7 @@ def stiffened(
     `near` is a first guess at the pose. Only what lands in the scene counts.
     """
     start = probes.points().reshape(-1, 3)
-    end = _mapped(transform, inverse, near, start)
+    end = _mapped(transform, inverse, near, start, probes.mean_spacing)
     shared = scene.contains(end)
     shared |= shared.sum() < _FEWEST
     center, bends = start[shared].mean(axis=0), end - apply_affine(near, start)

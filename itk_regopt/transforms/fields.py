@@ -117,6 +117,18 @@ class BSpline(Lattice, Stack):
         widths = [(0, 0), *[(cls.unused[0] + border, cls.unused[1] + border)] * grid.dim, (0, 0)]
         return cls.of(grid.padded(border) if border else grid, np.pad(used, widths, "edge"))
 
+    def extended(self, cells: int) -> Self:
+        """The same spline on a grid that is wider on each side, where its edge's vectors go on."""
+        return self.of_used(self.grid, self.used, cells)
+
+    def clamped(self, index: np.ndarray) -> np.ndarray:
+        """The displacements at (n, dim) grid positions. Past the domain, those at its edge."""
+        points = np.ones((1, len(index), 4), np.float32)
+        for axis, count in enumerate(self.grid.size):
+            np.clip(index[:, axis], 1.001, count - 2.001, out=points[0, :, axis])
+        vectors = self.displacements(Cloud(points, self.grid.to_physical))
+        return vectors @ np.eye(4, self.dim, dtype=np.float32)  # quicker than a strided copy
+
     def _to_knots(self, cloud: Cloud) -> np.ndarray:
         return cloud.to_index_of(self.grid) - _knot_shift(self.grid.dim)
 
@@ -194,7 +206,7 @@ class BSpline(Lattice, Stack):
             own = knots.basis(positions, new, degree=self.degree)
             fit = np.linalg.lstsq(own, values, rcond=None)[0]
             filters.append(AxisFilter.of(fit))
-        return self.of_used(grid, self.of(grid, apply_filters(self.vectors, [None, *filters])).used)
+        return self.of(grid, apply_filters(self.vectors, [None, *filters])).extended(0)
 
     def least_determinants(self, frame: int) -> np.ndarray:
         shape, to_index = self.field.shape[1:-1], self.grid.to_index[:-1, :-1].T.astype("f4")

@@ -1,28 +1,23 @@
-"""Transforms that stand in for a sampled map, or for the inverse of another transform."""
+"""Least-squares fits of a transform to points, to a field or to another transform."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
-from itk_regopt.errors import InputError
+from itk_regopt.images.cloud import Cloud
+from itk_regopt.images.filters import AxisFilter, apply_filters
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.transforms.base import Chain, Parametric, Transform
-from itk_regopt.transforms.fields import Dense
-from itk_regopt.transforms.inversion import invert_points
+from itk_regopt.transforms import knots
+from itk_regopt.transforms.base import Parametric, Transform
+from itk_regopt.transforms.fields import SPLINES, BSpline, Dense
 from itk_regopt.transforms.linear import Kind, Linear
 
-_MOST_NODES = 1_000_000
-_PROBES = 20_000
+_PROBES = 200_000  # voxels of a field that must all fit an affine map
 
 
-class Residual(NamedTuple):
-    """The physical distance from x to inverse(forward(x)), over the forward map's domain."""
-
-    mean: float
-    max: float
-
-
-def _nearest_affine(points: np.ndarray, moved: np.ndarray) -> Linear:
+def nearest_affine(points: np.ndarray, moved: np.ndarray) -> Linear:
+    """The affine map that takes (n, dim) points nearest to others."""
     center, target = points.mean(axis=0), moved.mean(axis=0)
     matrix = np.linalg.lstsq(points - center, moved - target, rcond=None)[0].T
     return Linear("affine", np.r_[matrix.ravel(), target - center], center)
@@ -35,7 +30,7 @@ def nearest_matrix(transform: Transform | None, grid: Grid) -> np.ndarray:
     if (matrix := transform.matrix) is not None:
         return matrix
     points = grid.resized([5] * grid.dim).points().reshape(-1, grid.dim)
-    return _nearest_affine(points, transform.map_points(points)).matrix
+    return nearest_affine(points, transform.map_points(points)).matrix
 
 
 def fitted_to_points(points: np.ndarray, moved: np.ndarray, kind: Kind) -> np.ndarray:
@@ -59,10 +54,10 @@ def fitted_to_points(points: np.ndarray, moved: np.ndarray, kind: Kind) -> np.nd
 def of_field(field: Image) -> Parametric:
     """The transform of an image of displacements: an affine one if that fits, else a dense one."""
     grid = field.grid
-    index = np.random.default_rng(0).integers(0, grid.size, (10 * _PROBES, grid.dim))
+    index = np.random.default_rng(0).integers(0, grid.size, (_PROBES, grid.dim))
     points = grid.physical(index)
     moved = points + field.array[tuple(index.T[::-1])]
-    affine = _nearest_affine(points, moved)
+    affine = nearest_affine(points, moved)
     if (
         min(grid.size) > 1
         and np.abs(affine.map_points(points) - moved).max() < 1e-4 * grid.spacing.min()
@@ -71,51 +66,21 @@ def of_field(field: Image) -> Parametric:
     return Dense.of(grid, field.array)
 
 
-def _undone(matrix: np.ndarray) -> Linear:
-    if abs(np.linalg.det(matrix)) < 1e-12:
-        raise InputError("The map collapses space, so it has no inverse. Check the registration.")
-    return Linear.of_matrix(np.linalg.inv(matrix))
+@lru_cache(maxsize=32)
+def _fit_along(count: int, degree: int) -> tuple[np.ndarray, AxisFilter]:
+    """Positions on an axis of knots, and the filter from values there to the nearest spline."""
+    positions = np.linspace(1, count - 2, count + count // 3 + 1)
+    inverse = np.linalg.pinv(knots.basis(positions, count, degree=degree))
+    return positions, AxisFilter.of(inverse * (np.abs(inverse) > 1e-5))
 
 
-def _inverse_field(forward: Transform, grid: Grid, probes: np.ndarray) -> Transform:
-    """The nearest affine map's inverse, and then a field that covers all that `grid` maps to."""
-    moved = forward.map_points(probes)
-    affine = _nearest_affine(probes, moved)
-    back = _undone(affine.matrix)
-    reached = np.r_[grid.index(back.map_points(moved)), grid.index(grid.corners())]
-    low, high = reached.min(axis=0) - 2, reached.max(axis=0) + 2
-    step = max((np.prod(high - low) / _MOST_NODES) ** (1 / grid.dim), 1)
-    size = np.ceil((high - low) / step) + 1
-    nodes = Grid.of(size, grid.spacing * step, grid.physical(low), grid.direction)
-
-    def continued(points: np.ndarray) -> np.ndarray:  # past the image, as at its nearest voxel
-        inside = grid.physical(np.clip(grid.index(points), -0.49, np.array(grid.size) - 0.51))
-        return back.map_points(forward.map_points(inside)) + points - inside
-
-    targets = nodes.points().reshape(-1, grid.dim)
-    found, _ = invert_points(
-        continued, targets, 2 * targets - continued(targets), grid.mean_spacing
-    )
-    return Chain(back, Dense.of(nodes, found - targets))
-
-
-def inverse_of(
-    forward: Transform, grid: Grid, known: Transform | None = None
-) -> tuple[Transform, Residual]:
-    """The inverse of a map of the points of `grid`: exact if it is affine, else a dense field.
-
-    A `known` one serves instead, unless it misses by half a voxel and the field by less.
-    """
-    shares = np.random.default_rng(0).random((_PROBES, grid.dim))
-    probes, matrix = grid.physical(shares * (np.array(grid.size) - 1)), forward.matrix
-    moved = forward.map_points(probes)
-
-    def judged(inverse: Transform) -> tuple[Transform, Residual]:
-        left = np.linalg.norm(inverse.map_points(moved) - probes, axis=1)
-        return inverse, Residual(float(left.mean()), float(left.max()))
-
-    found = [judged(known)] if known else []
-    if not found or found[0][1].max > grid.mean_spacing / 2:
-        own = _inverse_field(forward, grid, probes) if matrix is None else _undone(matrix)
-        found.append(judged(own))
-    return min(found, key=lambda one: one[1].max)
+def fitted_spline(
+    grid: Grid, displacements: Callable[[Cloud], np.ndarray], degree: int = 3
+) -> BSpline:
+    """The B-spline on a control grid that is nearest to a field, in least squares."""
+    positions, fits = zip(*(_fit_along(count, degree) for count in grid.size), strict=True)
+    steps = [axis[1] - axis[0] for axis in positions]
+    sizes, origin = list(map(len, positions)), grid.physical([1] * grid.dim)
+    probe = Grid.of(sizes, grid.spacing * steps, origin, grid.direction)
+    vectors = displacements(Cloud.of_grid(probe))[:, : grid.dim].reshape(*probe.shape, -1)
+    return SPLINES[degree].of(grid, apply_filters(vectors, fits[::-1])).extended(0)
