@@ -17,7 +17,7 @@ from common import in_turn, lung_pair, popi_pair, popi_series, row, run_sections
 
 import itk_regopt
 from itk_regopt.api.arguments import load_pair
-from itk_regopt.pair.levels import level_cost
+from itk_regopt.pair.forward_cost import level_cost
 from itk_regopt.run.running import threads_of
 from itk_regopt.settings.planning import plan
 from itk_regopt.transforms.fields import BSpline

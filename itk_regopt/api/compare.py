@@ -25,10 +25,11 @@ from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.solver import solve_series, solve_stages
 from itk_regopt.optimizers.objective import Curvature, Objective, Wrapped
-from itk_regopt.pair.driver import check_stage
-from itk_regopt.pair.levels import level_cost
-from itk_regopt.pair.symmetric import finest_cost
-from itk_regopt.pair.symmetric_cost import SymmetricCost
+from itk_regopt.pair.cost import Cost
+from itk_regopt.pair.forward_cost import level_cost
+from itk_regopt.pair.forward_solver import check_stage
+from itk_regopt.pair.symmetric_solver import SymmetricSolver
+from itk_regopt.pair.symmetric_term import SymmetricTerm
 from itk_regopt.plan.levels import DenseLevel
 from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.stages import PairStage, SeriesStage, SplineSeriesStage, Stage, SymmetricStage
@@ -39,7 +40,7 @@ from itk_regopt.settings.presets import FOR_PAIRS, FOR_SERIES
 from itk_regopt.settings.reader import Settings
 from itk_regopt.settings.routing import Route, Setup
 from itk_regopt.settings.translate import is_for_series
-from itk_regopt.transforms.base import Stack
+from itk_regopt.transforms.base import Parametric, Stack
 from itk_regopt.transforms.fields import Lattice
 
 _JUDGING_SAMPLES = 200_000
@@ -83,7 +84,7 @@ class _Recorder(Monitor):
     """A monitor that also notes the transform now and then, with the time."""
 
     noted: list[tuple[float, Any]] = field(default_factory=list)
-    motion: Lattice | None = None
+    motion: Parametric | None = None
     """What a symmetric pair's last level found, which is not the stage's transform."""
 
     def note(self, transform: Any) -> None:
@@ -103,7 +104,7 @@ class _Recorder(Monitor):
             note(tap.x) if now.seconds > _NOTE_GROWTH * self.noted[-1][0] else None
         )
         found = super().minimize(tap, start, *how)
-        if isinstance(objective, SymmetricCost):
+        if isinstance(objective, Cost) and isinstance(objective.terms[0], SymmetricTerm):
             self.motion = objective.transform.with_parameters(found)
         return found
 
@@ -225,7 +226,7 @@ def compare_on_pair(
 
     def judge_of(transform: Any) -> Objective:
         if isinstance(judging, SymmetricStage):
-            return finest_cost(loop.usable, judging, before.transform, transform)
+            return SymmetricSolver(loop.usable, judging, before.transform, []).cost(-1, transform)
         rng = np.random.default_rng(judging.seed)
         return level_cost(
             loop.usable, judging, judging.levels[-1], transform, before.transform, rng

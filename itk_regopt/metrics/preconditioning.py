@@ -1,6 +1,6 @@
 """Changes of variables x = x₀ + S z that make a cost rounder, for any optimizer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -121,18 +121,21 @@ def whitening(gram: np.ndarray, unit: float) -> Preconditioner:
 
 
 def by_contrast(
-    spline: BSpline, cloud: Cloud, image: Samples, unit: float, contrast: Contrast
+    spline: BSpline, channels: Sequence[tuple[Cloud, Samples]], unit: float, contrast: Contrast
 ) -> Preconditioner:
-    """Jacobi scaling: a control point over weak image gradients takes longer steps."""
+    """Jacobi scaling: a control point over weak image gradients takes longer steps.
+
+    Each channel is a sample with its images' gradients there, and counts equally.
+    """
     floor, blur = contrast
-    energy = spline.of(spline.grid)
-    slopes = image.gradients * np.float32(unit)
-    squares = (np.square(slopes, out=slopes) @ np.ones(4, np.float32)).mean(axis=0, keepdims=True)
-    masses = squares * image.weights.min(axis=0)
-    energy.scatter(cloud, np.ones_like(slopes[:1]), masses, energy.parameters)
-    e = energy.parameters
-    typical = float(np.vdot(e, e)) / (float(e.sum()) or 1) or 1
-    scaling = diagonal(unit / np.sqrt(e / typical + floor))
+    energies = np.zeros((len(channels), spline.field[0].size), np.float32)
+    for energy, (cloud, image) in zip(energies, channels, strict=True):
+        slopes = image.gradients * np.float32(unit)
+        squares = (np.square(slopes, out=slopes) @ np.ones(4, "f4")).mean(axis=0, keepdims=True)
+        masses = squares * image.weights.min(axis=0)
+        spline.of(spline.grid).scatter(cloud, np.ones_like(slopes[:1]), masses, energy)
+        energy /= float(np.vdot(energy, energy)) / (float(energy.sum()) or 1) or 1
+    scaling = diagonal(unit / np.sqrt(energies.mean(axis=0) + floor))
     return composed(_blurred(spline.grid, blur), scaling) if blur else scaling
 
 

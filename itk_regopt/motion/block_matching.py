@@ -1,16 +1,16 @@
-"""The trials of other motions, for a series."""
+"""Block matching for a series."""
 
 import numpy as np
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.kernels.series import frame_mean
 from itk_regopt.motion.level import Terms
-from itk_regopt.plan import block_matching
+from itk_regopt.plan.block_matching import block_matched
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.inversion import inverted
 
 
-class _Judge(block_matching.Judge):
+class _Misfit:
     """A frame alone is compared with the most typical one: the mean may still be blurred."""
 
     def __init__(self, terms: Terms, frames: BSpline) -> None:
@@ -22,20 +22,22 @@ class _Judge(block_matching.Judge):
         frame_mean(values, weights, mean)
         return values, weights, mean
 
-    def draw(self, count: int) -> Cloud:
+    def draw(self, count: int) -> list[Cloud]:
         self._cloud = self._terms.sampler.draw(count // 3)  # each point is seen in several frames
         values, weights, mean = self._sampled(self._first)
         misfits = ((values - mean) ** 2 * weights).sum(axis=1) / (weights.sum(axis=1) + 1e-9)
         typical = np.argmin(np.where(weights.any(axis=1), misfits, np.inf))
         self._template, self._seen = values[typical], weights[typical] > 0
-        return self._cloud
+        return [self._cloud]
 
-    def squares(self, spline: BSpline, together: bool) -> tuple[np.ndarray, np.ndarray]:
+    def squared_differences(
+        self, spline: BSpline, together: bool
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
         if not together:
             values, weights, _ = self._terms.frames.sample(spline.move(self._cloud, True))
-            return (values - self._template) ** 2, weights * self._seen
+            return [((values - self._template) ** 2, weights * self._seen)]
         values, weights, mean = self._sampled(spline)
-        return ((values - mean) ** 2).mean(axis=0, keepdims=True), weights.min(axis=0)[None]
+        return [(((values - mean) ** 2).mean(axis=0, keepdims=True), weights.min(axis=0)[None])]
 
 
 def _recentered(frames: BSpline) -> BSpline:
@@ -51,9 +53,9 @@ def _recentered(frames: BSpline) -> BSpline:
     return frames.of(grid, vectors - vectors.mean(axis=0))
 
 
-def after_trials(terms: Terms, frames: BSpline, shifts: int, rounds: int) -> BSpline:
-    """T at the frames, after the trials."""
+def matched_frames(terms: Terms, frames: BSpline, shifts: int, rounds: int) -> BSpline:
+    """T at the frames, after block matching."""
     if shifts:
-        frames = block_matching.after_trials(_Judge(terms, frames), frames, shifts, 0)
+        frames = block_matched(_Misfit(terms, frames), frames, shifts, 0)
         frames = _recentered(frames) if terms.zero_mean else frames
-    return block_matching.after_trials(_Judge(terms, frames), frames, 0, rounds)
+    return block_matched(_Misfit(terms, frames), frames, 0, rounds)

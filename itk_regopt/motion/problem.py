@@ -225,8 +225,9 @@ class SeriesProblem:
     def to_knots(self, frames: AnyStack) -> AnyStack:
         return frames if self.basis is None else mixed(frames, AxisFilter.of(self.time.fitting()))
 
-    def inverse_of(self, forward: BSpline) -> BSpline:
+    def inverse_of(self, forward: Stack) -> BSpline:
         """The knots of H that undo those of T at the frames."""
+        assert isinstance(forward, BSpline)
         return self.to_knots(inverted(self.at_frames(forward)))
 
     def maps(self, forward: Stack, inverse: Stack | None = None) -> MotionMaps:
@@ -241,8 +242,9 @@ class SeriesProblem:
             t, h = (mixed(one, AxisFilter.of(self.time.fitting())) for one in (t, h))
         return MotionMaps(self.series.grid, self.time, (t, h), self.start)
 
-    def unfolded(self, spline: BSpline) -> BSpline:
+    def unfolded(self, spline: Stack) -> BSpline:
         """The knots, changed only if a frame folds."""
+        assert isinstance(spline, BSpline)
         for _ in range(8):  # the fit over time may undo a little
             frames = self.at_frames(spline)
             change = unfolded(frames).field - frames.field

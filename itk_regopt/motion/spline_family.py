@@ -20,30 +20,27 @@ _MARGIN = 0.5  # grid cells around the image while solving
 class Splines(Family[BSpline]):
     def __init__(self, stage: SplineSeriesStage, grid: Grid) -> None:
         self.stage, self.grid = stage, grid
-        self._grids = knots.control_grids(grid, stage.spacings(grid), _MARGIN)
+        self.grids = knots.control_grids(grid, stage.spacings(grid), _MARGIN)
 
     def identity(self, number: int, count: int) -> BSpline:
-        return SPLINES[self.stage.degree].of(self._grids[number], frames=count)
+        return SPLINES[self.stage.degree].of(self.grids[number], frames=count)
 
     def preconditioner(self, number: int, terms: Terms, knots: BSpline) -> Preconditioner | None:
         if (contrast := self.stage.levels[number].contrast) is None:
             return None
         cloud = terms.sampler.draw(2 * TYPICAL_SAMPLES)
         image = terms.frames.sample(cloud, gradients=True)
-        return by_contrast(knots, cloud, image, terms.frames.grid.mean_spacing, contrast)
+        return by_contrast(knots, [(cloud, image)], terms.frames.grid.mean_spacing, contrast)
 
     def energy(self, terms: Terms, knots: BSpline) -> SymmetricEnergy:
         return (SymmetricEnergy if terms.undone is None else InversionEnergy)(terms, knots)
 
-    def on_level(self, number: int, knots: BSpline) -> BSpline:
-        return knots.on(self._grids[number])
-
     def penalties(self, number: int, time_grams: np.ndarray | None) -> list[Penalty]:
-        stage, cell = self.stage, self._grids[-1].mean_spacing
+        stage, cell = self.stage, self.grids[-1].mean_spacing
         stiffness = (stage.time_stiffness / cell**2) ** np.arange(3)[:, None, None]
         grams = None if time_grams is None else time_grams * stiffness
         return [
-            term.build(self._grids[number], stage.unit(self.grid), grams, stage.degree)
+            term.build(self.grids[number], stage.unit(self.grid), grams, stage.degree)
             for term in stage.levels[number].penalties
             if isinstance(term, LatticeTerm)
         ]

@@ -1,6 +1,5 @@
-"""Two images, brought to one grid midway between them, as the channels that a level compares."""
+"""Two images, brought to one grid midway between them, and the cost of a motion there."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,28 +15,27 @@ from itk_regopt.images.resampling import covered, resample, values_at
 from itk_regopt.images.samplers import Sampler
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.metrics.terms import LatticeTerm, SelfSimilarityTerm
+from itk_regopt.pair.cost import Cost, PointSource
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.pair.symmetric_cost import Comparison, SymmetricCost
+from itk_regopt.pair.symmetric_term import Comparison, SymmetricTerm
 from itk_regopt.plan.levels import SymmetricLevel
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES, level_mask
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.halfway import Halfway, halves_of
 from itk_regopt.transforms.linear import Linear
 
-_Channels = list[list[np.ndarray]]
-"""For the fixed and the moving image, an array for each channel."""
+_Features = list[list[np.ndarray]]
+"""For the fixed and the moving image, an array for each feature."""
 
 
-class Scene:
-    """The two images on a grid of the common domain, and where each of them counts."""
+class MidwayPair:
+    """One channel's two images on a grid of the common domain, and where each of them counts."""
 
     def __init__(self, grid: Grid, arrays: list[np.ndarray], insides: list[np.ndarray]) -> None:
         self.grid, self.arrays, self.insides = grid, arrays, insides
         self.inside = insides[0] & insides[1]
-        self.parts: list[Scene] = []
-        """Those that the similarities compare in its place, if there are several pairs."""
 
-    def channels(self, level: SymmetricLevel) -> _Channels:
+    def intensities(self, level: SymmetricLevel) -> _Features:
         """The locally normalized intensities and the plain ones, each scaled by its share."""
         scale, share = level.view.scale, level.global_share
         if not scale.normalization:
@@ -54,7 +52,7 @@ class Scene:
             kinds.append([np.multiply(a, np.float32(share**0.5), out=a) for a in plain])
         return [list(side) for side in zip(*kinds, strict=True)]
 
-    def mismatch(self, motion: BSpline, sampler: Sampler) -> float:
+    def mismatch(self, motion: BSpline, sampler: PointSource) -> float:
         """1 − ρ² of the intensities under a motion: the share of their variance that differs."""
         cloud = sampler.draw(TYPICAL_SAMPLES)
         moves, images = motion.displacements(cloud), (Image(a, self.grid) for a in self.arrays)
@@ -64,32 +62,24 @@ class Scene:
         spread = np.cov(values[:, counted], aweights=cloud.weights[0, counted], bias=True)
         return float(1 - spread[0, 1] ** 2 / (spread[0, 0] * spread[1, 1] or np.inf))
 
-    def descriptors(self) -> _Channels:
+    def descriptors(self) -> _Features:
         describe = partial(self_similarities, grid=self.grid, inside=self.inside)
         return list(side_by_side(describe, self.arrays))
 
     def models(
-        self, channels: _Channels, degree: int, erosion: tuple[float, ...] | None
+        self, features: _Features, degree: int, erosion: tuple[float, ...] | None
     ) -> list[ImageModel]:
         def model(side: int) -> ImageModel:
             inside = self.insides[side]
             mask = None if inside.all() else level_mask(Image(inside, self.grid), erosion)
             return ImageModel(
-                channels[side], self.grid, degree, count=len(channels[side]), mask=mask
+                features[side], self.grid, degree, count=len(features[side]), mask=mask
             )
 
         return list(side_by_side(model, (0, 1)))
 
-    def cost(
-        self, level: SymmetricLevel, motion: BSpline, unit: float, rng: np.random.Generator
-    ) -> SymmetricCost:
-        """The cost of a motion at a level, whose penalties count lengths in `unit`."""
-        if self.parts:
-            levels = level.by_channel(len(self.parts)).items()
-            first, *others = (self.parts[k].cost(own, motion, unit, rng) for k, own in levels)
-            return replace(
-                first, comparisons=[c for one in (first, *others) for c in one.comparisons]
-            )
+    def term(self, level: SymmetricLevel, rng: np.random.Generator) -> SymmetricTerm:
+        """The level's similarities of these images, on a sample of their own."""
         if not self.inside.any():
             raise InputError(
                 "The images hardly overlap: no voxel lies in both, and in their masks. Check their "
@@ -101,10 +91,10 @@ class Scene:
         for term in level.similarities:
             described = isinstance(term, SelfSimilarityTerm)
             if described not in made:
-                channels = self.descriptors() if described else self.channels(level)
-                made[described] = self.models(channels, level.view.degree, level.view.erosion)
+                features = self.descriptors() if described else self.intensities(level)
+                made[described] = self.models(features, level.view.degree, level.view.erosion)
             if sampler is None:
-                guide = Image(channels[0][0] + channels[1][0], self.grid)
+                guide = Image(features[0][0] + features[1][0], self.grid)
                 mask = None if self.inside.all() else Image(self.inside, self.grid)
                 sampler = Sampler(level.sampling, guide, mask, rng, level.stencil(self.grid))
             # One sample serves both images, so that neither is preferred.
@@ -114,31 +104,44 @@ class Scene:
             similarity, (fixed, moving) = term.build(typical, typical), made[described]
             comparisons.append(Comparison(term.weight, similarity, fixed, moving, described))
         assert sampler is not None
-        penalties = [
-            term.build(motion.grid, unit, None)
-            for term in level.penalties
-            if isinstance(term, LatticeTerm)
-        ]
-        return SymmetricCost(comparisons, sampler, motion, penalties, level.least_overlap)
+        return SymmetricTerm(comparisons, sampler, level.least_overlap)
+
+
+def symmetric_cost(
+    channels: list[MidwayPair],
+    level: SymmetricLevel,
+    motion: BSpline,
+    unit: float,
+    rng: np.random.Generator,
+) -> Cost:
+    """The cost of a motion at a level, whose penalties count lengths in `unit`."""
+    terms = [channels[k].term(own, rng) for k, own in level.by_channel(len(channels)).items()]
+    penalties = [
+        term.build(motion.grid, unit, None)
+        for term in level.penalties
+        if isinstance(term, LatticeTerm)
+    ]
+    return Cost(motion, terms, penalties)
 
 
 class CommonDomain:
     """The space midway between a pair's images, under the affine map from one to the other."""
 
     def __init__(self, pair: Pair, matrix: np.ndarray) -> None:
-        self._pair, self.linear = pair, halves_of(matrix)
-        masks = pair.fixed_mask, pair.moving_mask
-        self.grid = shared_grid((pair.fixed, pair.moving), masks, self.linear)
+        self._pairs, self.linear = pair.compared, halves_of(matrix)
+        first, *_ = grids = [
+            shared_grid((one.fixed, one.moving), (one.fixed_mask, one.moving_mask), self.linear)
+            for one in self._pairs
+        ]
+        index = np.rint(first.index(np.concatenate([one.corners() for one in grids])) + 0.5)
+        self.grid = first.window(index.min(axis=0), index.max(axis=0))
+        """It holds what counts of every channel."""
 
-    def scene(self, scale: Scale, maps: Halfway | None = None) -> Scene:
+    def channels(self, scale: Scale, maps: Halfway | None = None) -> list[MidwayPair]:
         """The images at a scale, under the linear maps or under the whole ones."""
-        scene, *parts = (
-            self._scene(one, scale, maps) for one in (self._pair, *self._pair.channels)
-        )
-        scene.parts = parts
-        return scene
+        return [self._resampled(one, scale, maps) for one in self._pairs]
 
-    def _scene(self, pair: Pair, scale: Scale, maps: Halfway | None) -> Scene:
+    def _resampled(self, pair: Pair, scale: Scale, maps: Halfway | None) -> MidwayPair:
         grid = scale.grid(self.grid)
         images, masks = (pair.fixed, pair.moving), (pair.fixed_mask, pair.moving_mask)
 
@@ -161,4 +164,4 @@ class CommonDomain:
             return array, covered(region_of(image, mask), grid, move)
 
         arrays, insides = zip(*side_by_side(seen, (0, 1)), strict=True)
-        return Scene(grid, list(arrays), list(insides))
+        return MidwayPair(grid, list(arrays), list(insides))

@@ -1,28 +1,31 @@
-"""The cost of a transform between two images.
+"""The cost of a transform between two images: a sum of image terms and penalties.
 
-An evaluation is a chain: draw points, move them, sample the moving image and its gradient, turn
-the intensities into a force on each point, and scatter the forces to the parameters.
+An image term compares one channel, with its own images, masks and sample. Every term and every
+penalty has `add(transform, gradient)`, which returns its value and adds its gradient.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from itk_regopt.images.cloud import Cloud
-from itk_regopt.images.continuous import ImageModel, Samples
+from itk_regopt.images.continuous import Samples
 from itk_regopt.images.geometry import Grid
-from itk_regopt.kernels.arithmetic import clear, lower_to
-from itk_regopt.metrics.mutual_information import MutualInformation
-from itk_regopt.metrics.penalties import DisplacementMagnitude, Penalty
-from itk_regopt.metrics.similarity import Match, Similarity, weighted_sum
+from itk_regopt.kernels.arithmetic import clear
+from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.threaded_algebra import THREADED
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective, tabulated
-from itk_regopt.transforms.base import Parametric, Transform
-from itk_regopt.transforms.fields import Dense
+from itk_regopt.transforms.base import Parametric
+from itk_regopt.transforms.fields import Dense, Lattice
 from itk_regopt.transforms.linear import Linear
+
+Product = Callable[[np.ndarray, np.ndarray], None]
+"""Adds the product of a term's curvature with a direction to an array."""
+_PROBES = 2000  # points of a sample at which a step's length is measured
 
 
 class PointSource(Protocol):
@@ -35,184 +38,161 @@ class PointSource(Protocol):
     def enlarge(self) -> bool: ...
 
 
-class SampledCost(Objective):
-    """What the costs of two images share: a sample that may be renewed, and penalties."""
+class ImageTerm(ABC):
+    """The weighted similarities of two images. It is infinite where they overlap too little."""
 
     sampler: PointSource
-    transform: Parametric
-    penalties: Sequence[Penalty]
+    grid: Grid
+    """The level's voxels."""
+    has_curvature: bool
+    points: Cloud
+    mapped: Cloud
     inputs: Cloud
-    """The points that the transform acts on."""
+    """The sample, its places after any initial transform, and what the transform acts on."""
     overlap = 0.0
     """The share of the sample that met both images in the last evaluation."""
-
-    @property
-    @abstractmethod
-    def grid(self) -> Grid:
-        """The grid whose voxels steps count in."""
 
     @abstractmethod
     def use(self, cloud: Cloud) -> None:
         """Evaluate on these points from now on."""
 
+    def inputs_at(self, cloud: Cloud) -> Cloud:
+        """The points that the transform acts on, for these points of the sampler."""
+        return cloud
+
     @abstractmethod
-    def squared_differences(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The squared difference of the intensities at each sample, and its weight."""
+    def value(self, transform: Parametric) -> float: ...
+
+    @abstractmethod
+    def add(self, transform: Parametric, gradient: np.ndarray) -> float:
+        """Return the value, and add its gradient to `gradient`."""
+
+    @abstractmethod
+    def add_with_curvature(
+        self, transform: Parametric, gradient: np.ndarray
+    ) -> tuple[float, Product | None]:
+        """As `add`, with the Gauss-Newton curvature if the value is finite."""
+
+    @abstractmethod
+    def squared_differences(self, transform: Parametric) -> tuple[np.ndarray, np.ndarray]:
+        """The (1, n) squared differences of the intensities at the sample, and their weights."""
+
+    @abstractmethod
+    def image_gradients(self, field: Lattice) -> tuple[Cloud, Samples]:
+        """The images' gradients on a sample that covers a field's grid, and its `inputs`."""
+
+
+@dataclass(eq=False)
+class Cost(Objective):
+    """The sum, as a function of the parameters of `transform`."""
+
+    transform: Parametric
+    terms: Sequence[ImageTerm]
+    penalties: Sequence[Penalty] = ()
+    _algebra = THREADED
+
+    def __post_init__(self) -> None:
+        self.stochastic = any(term.sampler.stochastic for term in self.terms)
+        self.has_curvature = all(term.has_curvature for term in self.terms)
+        self.grid = self.terms[0].grid
+        """The grid whose voxels steps count in."""
+        self.draw()
+
+    def draw(self, count: int | None = None) -> list[Cloud]:
+        """Give each term a new sample, of its usual size or of `count`, and return its `inputs`."""
+        for term in self.terms:
+            term.use(term.sampler.draw(count))
+        first = self.terms[0]
+        for penalty in self.penalties:
+            penalty.follow(first.points, first.mapped, first.inputs)
+        return [term.inputs for term in self.terms]
 
     def resample(self) -> None:
         if self.stochastic:
-            self.use(self.sampler.draw())
+            self.draw()
 
     def _enlarge(self) -> bool:
-        if larger := self.sampler.enlarge():
+        if larger := sum(term.sampler.enlarge() for term in self.terms):
             self.resample()
-        return larger
+        return bool(larger)
 
     def _overlap(self) -> float:
-        return self.overlap
+        return min(term.overlap for term in self.terms)
+
+    def _at(self, x: np.ndarray) -> Parametric:
+        self.transform = self.transform.with_parameters(x)
+        return self.transform
 
     def _penalize(self, gradient: np.ndarray) -> float:
         return sum(penalty.add(self.transform, gradient) for penalty in self.penalties)
 
-    def _bend(self, direction: np.ndarray, out: np.ndarray) -> None:
-        """Add the product of the penalties' curvature with a direction."""
-        for penalty in self.penalties:
-            penalty.bend(self.transform, direction, out)
+    def value(self, x: np.ndarray) -> float:
+        value = sum(term.value(self._at(x)) for term in self.terms)
+        return value + (self._penalize(np.zeros_like(x)) if self.penalties else 0)
+
+    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        transform, gradient = self._at(x), clear(np.empty_like(x))
+        value = sum(term.add(transform, gradient) for term in self.terms)
+        return value + self._penalize(gradient), gradient
+
+    def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
+        transform, gradient = self._at(x), clear(np.empty_like(x))
+        found = [term.add_with_curvature(transform, gradient) for term in self.terms]
+        products = [product for _, product in found if product]
+        products += [partial(penalty.bend, transform) for penalty in self.penalties]
+        product = partial(_summed, products)
+        curvature = (
+            tabulated(product, x) if isinstance(transform, Linear) else CurvatureOperator(product)
+        )
+        return sum(value for value, _ in found) + self._penalize(gradient), gradient, curvature
 
     def step_length(self, step: np.ndarray) -> float:
         if isinstance(self.transform, Dense):
             return float(np.abs(step).max()) / self.grid.mean_spacing
-        moves = self.transform.velocities(self.inputs.thinned(2000), step)
-        longest = np.einsum("ij,ij->i", moves, moves, dtype=float).max()
+        moves = (self.transform.velocities(t.inputs.thinned(_PROBES), step) for t in self.terms)
+        longest = max(np.einsum("ij,ij->i", one, one, dtype=float).max() for one in moves)
         return float(np.sqrt(longest)) / self.grid.mean_spacing
+
+    def squared_differences(
+        self, spline: Parametric, together: bool
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Those of each term, for block matching. A pair has one frame, `together` or not."""
+        return [term.squared_differences(spline) for term in self.terms]
+
+
+def _summed(products: Sequence[Product], direction: np.ndarray) -> np.ndarray:
+    out = np.zeros_like(direction)
+    for product in products:
+        product(direction, out)
+    return out
 
 
 @dataclass(eq=False)
-class PairCost(SampledCost):
-    """Weighted similarities plus penalties, as a function of the parameters of `transform`.
+class RelativeCost(Cost):
+    """elastix's UseRelativeWeights: summand i's gradient is `shares[i]` times as long as the first.
 
-    The value is infinite where less than `least_overlap` of the sample meets the moving image.
+    The factors are found at the first gradient of each iteration, and held through it.
     """
 
-    fixed: ImageModel
-    moving: ImageModel
-    sampler: PointSource
-    transform: Parametric
-    similarities: Sequence[tuple[float, Similarity]]
-    penalties: Sequence[Penalty] = ()
-    initial: Transform | None = None
-    added: bool = False
-    least_overlap: float = 0.05
+    shares: Sequence[float] = ()
+    """For the image terms, and then the penalties. Those themselves have a weight of 1."""
+    _factors: np.ndarray | None = None
 
-    def __post_init__(self) -> None:
-        self.stochastic, self._algebra = self.sampler.stochastic, THREADED
-        self.has_curvature = all(term.has_curvature for _, term in self.similarities)
-        self.use(self.sampler.draw())
-
-    @property
-    def grid(self) -> Grid:
-        return self.fixed.grid
-
-    def use(self, cloud: Cloud) -> None:
-        values, weights, _ = self.fixed.sample(cloud)
-        self._values, self._weights, self.mass = values[0], weights[0], float(weights.sum())
-        self.inputs = self._base = cloud
-        if self.initial is not None:
-            self._base = self.initial.move(cloud)
-            self.inputs = cloud if self.added else self._base
-        for penalty in self.penalties:
-            penalty.follow(cloud, self._base, self.inputs)
-
-    def inputs_at(self, cloud: Cloud) -> Cloud:
-        """The points that the transform acts on, for these points of the fixed image."""
-        return cloud if self.initial is None or self.added else self.initial.move(cloud)
-
-    def _sample(self, x: np.ndarray, gradients: bool) -> Samples | None:
-        self.transform = self.transform.with_parameters(x)
-        if self.inputs is self._base:
-            moved = self.transform.move(self.inputs)
-        else:
-            moved = self._base.shifted(self.transform.displacements(self.inputs))
-        values, weights, slopes = self.moving.sample(moved, gradients)
-        counted = weights[0]
-        self.overlap = lower_to(counted, self._weights) / (self.mass or 1)
-        enough = self.overlap > 0 and self.overlap >= self.least_overlap
-        return Samples(values[0], counted, slopes) if enough else None
-
-    def squared_differences(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        moving = self._sample(x, gradients=False)
-        if moving is None:
-            return np.zeros_like(self._values), np.zeros_like(self._weights)
-        return np.square(moving.values - self._values), moving.weights
-
-    def _matches(self, moving: Samples) -> list[tuple[float, Match]]:
-        return [
-            (w, term(self._values, moving.values, moving.weights)) for w, term in self.similarities
-        ]
+    def resample(self) -> None:
+        super().resample()
+        self._factors = None
 
     def value(self, x: np.ndarray) -> float:
-        moving = self._sample(x, gradients=False)
-        if moving is None:
-            return np.inf
-        value = sum(weight * match.value for weight, match in self._matches(moving))
-        return value + (self._penalize(np.zeros_like(x)) if self.penalties else 0)
-
-    def _differentiate(
-        self, x: np.ndarray, moving: Samples, matches: list[tuple[float, Match]]
-    ) -> tuple[float, np.ndarray]:
-        gradient = clear(np.empty_like(x))
-        forces = weighted_sum([(weight, match.forces()) for weight, match in matches])
-        self.transform.scatter(self.inputs, moving.gradients, forces[None], gradient)
-        value = sum(weight * match.value for weight, match in matches)
-        return value + self._penalize(gradient), gradient
+        return self.value_and_gradient(x)[0]
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        moving = self._sample(x, gradients=True)
-        if moving is None:
+        transform, gradients = self._at(x), np.zeros((len(self.shares), len(x)), x.dtype)
+        summands: list[ImageTerm | Penalty] = [*self.terms, *self.penalties]
+        values = [one.add(transform, out) for one, out in zip(summands, gradients, strict=True)]
+        if not np.isfinite(values).all():
             return np.inf, np.zeros_like(x)
-        return self._differentiate(x, moving, self._matches(moving))
-
-    def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
-        moving = self._sample(x, gradients=True)
-        transform = self.transform
-        if moving is None:
-            return np.inf, np.zeros_like(x), CurvatureOperator(np.zeros_like)
-        (weight, term), *others = self.similarities
-        if (
-            isinstance(transform, Linear)
-            and isinstance(term, MutualInformation)
-            and not others
-            and not any(isinstance(one, DisplacementMagnitude) for one in self.penalties)
-        ):
-            pivot, slopes = transform.entry_slopes(self.inputs)
-            value, gradient, hessian = term.of_linear(
-                (self._values, moving.values, moving.weights),
-                (self.inputs.array, pivot, moving.gradients),
-                slopes,
-            )
-            gradient *= weight
-            return weight * value + self._penalize(gradient), gradient, weight * hessian
-        matches = self._matches(moving)
-        value, gradient = self._differentiate(x, moving, matches)
-        product = self._curvature_product(moving, matches)
-        if isinstance(transform, Linear):
-            return value, gradient, tabulated(product, x)
-        return value, gradient, CurvatureOperator(product)
-
-    def _curvature_product(
-        self, moving: Samples, matches: list[tuple[float, Match]]
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        transform, inputs = self.transform, self.inputs
-        local = not isinstance(transform, Linear)
-        bends = [(w, (local and m.local_curvature) or m.curvature) for w, m in matches]
-
-        def product(direction: np.ndarray) -> np.ndarray:
-            velocities = transform.velocities(inputs, direction)[:, : inputs.dim]
-            change = np.einsum("ij,ij->i", velocities, moving.gradients[0, :, : inputs.dim])
-            forces = weighted_sum([(weight, bend(change)) for weight, bend in bends if bend])
-            out = np.zeros_like(direction)
-            transform.scatter(inputs, moving.gradients, forces[None], out)
-            self._bend(direction, out)
-            return out
-
-        return product
+        if self._factors is None:
+            sizes = np.sqrt(np.einsum("ij,ij->i", gradients, gradients, dtype=float))
+            scaled = np.multiply(self.shares, sizes[0]) / np.maximum(sizes, 1e-10)
+            self._factors = np.where(sizes > 1e-10, scaled, 1)
+        return float(self._factors @ values), self._factors.astype(x.dtype) @ gradients

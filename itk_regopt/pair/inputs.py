@@ -29,6 +29,11 @@ class Pair:
     """The pairs that the similarities compare, if there are several. The two images above then
     serve the starts and the checks."""
 
+    @property
+    def compared(self) -> tuple["Pair", ...]:
+        """The channels, or else the pair itself."""
+        return self.channels or (self,)
+
     def each(self, change: Callable[["Pair"], "Pair"]) -> "Pair":
         """With a change to its own images, and to each channel."""
         return replace(change(self), channels=tuple(map(change, self.channels)))

@@ -1,4 +1,4 @@
-"""Trials of other motions at each control point, where the gradient cannot lead to them.
+"""Block matching: each control point tries other motions, where the gradient cannot lead to them.
 
 An organ that slides past its surroundings may move farther than the pyramid captures: a search
 tries shifts around the current motion. Coarse levels also blur its border: in propagation, each
@@ -6,8 +6,8 @@ control point tries the motion of its neighbours.
 """
 
 import itertools
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from typing import Protocol
 
 import numpy as np
 
@@ -16,24 +16,29 @@ from itk_regopt.images.filters import apply_filters, gaussian
 from itk_regopt.images.geometry import Grid
 from itk_regopt.transforms.fields import BSpline
 
+# The share of its misfit that a control point may keep under a new motion, and the blur of that
+# misfit in cells. Of many shifts, one may fit by chance: so it must fit better, over a wider block.
+_OF_SHIFTS, _OF_NEIGHBOURS = (0.7, 1.0), (0.85, 0.0)
+_NEIGHBOURS = -3, -1, 1, 3  # along each axis; the far ones lie past the blur of a coarse level
 
-class Judge(ABC):
-    """Measures a B-spline's misfit at sample points: in each of its frames, or in all together."""
+
+class Misfit(Protocol):
+    """The squared differences of the intensities under a B-spline, at samples of each channel."""
 
     grid: Grid
     """The level's voxels."""
 
-    @abstractmethod
-    def draw(self, count: int) -> Cloud:
+    def draw(self, count: int) -> list[Cloud]:
         """The points to measure at from now on, as the B-spline takes them."""
 
-    @abstractmethod
-    def squares(self, spline: BSpline, together: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The squared differences and their weights, as (frames, n), or as (1, n) `together`."""
+    def squared_differences(
+        self, spline: BSpline, together: bool
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """With their weights, as (frames, n); or as (1, n) for all frames `together`."""
 
 
-def _fittest(
-    judge: Judge,
+def _best_of(
+    images: Misfit,
     spline: BSpline,
     trials: Iterable[np.ndarray],
     share: float,
@@ -45,14 +50,16 @@ def _fittest(
     The misfit is the mean squared difference under the control point, blurred over `blur` cells.
     """
     grid, frames = spline.grid, 1 if together else len(spline.field)
-    cloud = judge.draw(max(8 * grid.count, 10_000))
+    clouds = images.draw(max(8 * grid.count, 10_000))
     window = [None, *(gaussian(n, blur) for n in grid.shape)]
-    terms = np.ones((frames, cloud.count, 4), np.float32)
+    buffers = [np.ones((frames, cloud.count, 4), np.float32) for cloud in clouds]
 
     def misfits(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        terms[..., 0], weights = judge.squares(spline.with_parameters(vectors), together)
+        found = images.squared_differences(spline.with_parameters(vectors), together)
         sums = spline.of(grid, frames=frames)
-        sums.scatter(cloud, terms, weights, sums.parameters)
+        for cloud, buffer, (squares, weights) in zip(clouds, buffers, found, strict=True):
+            buffer[..., 0] = squares  # beside ones, which sum to the mass
+            sums.scatter(cloud, buffer, weights, sums.parameters)
         total, mass = np.moveaxis(apply_filters(sums.vectors, window), -1, 0)[:2]
         return total / np.maximum(mass, 1e-9), mass
 
@@ -77,21 +84,19 @@ def _shifts(grid: Grid, count: int) -> np.ndarray:
 
 
 def _neighbours(vectors: np.ndarray) -> Iterator[np.ndarray]:
-    for axis, distance in itertools.product(range(1, vectors.ndim - 1), (-3, -1, 1, 3)):
+    for axis, distance in itertools.product(range(1, vectors.ndim - 1), _NEIGHBOURS):
         yield vectors.take(np.arange(vectors.shape[axis]) + distance, axis, mode="clip")
 
 
-def after_trials(judge: Judge, spline: BSpline, shifts: int, rounds: int) -> BSpline:
+def block_matched(images: Misfit, spline: BSpline, shifts: int, rounds: int) -> BSpline:
     """The spline after a search of about so many shifts, and so many rounds of propagation.
 
     Each frame takes its own shift, but a neighbour's motion is taken in all frames or in none.
     """
-    if shifts and judge.grid.count > 1:
-        # Of so many, one may fit by chance: so it must fit much better, over a wide window.
+    if shifts and images.grid.count > 1:
         vectors = spline.vectors
-        trials: Iterator[np.ndarray] = (vectors + shift for shift in _shifts(judge.grid, shifts))
-        spline = _fittest(judge, spline, trials, share=0.7, blur=1.0, together=False)
+        trials = (vectors + shift for shift in _shifts(images.grid, shifts))
+        spline = _best_of(images, spline, trials, *_OF_SHIFTS, together=False)
     for _ in range(rounds):
-        trials = _neighbours(spline.vectors)
-        spline = _fittest(judge, spline, trials, share=0.85, blur=0.0, together=True)
+        spline = _best_of(images, spline, _neighbours(spline.vectors), *_OF_NEIGHBOURS, True)
     return spline

@@ -88,7 +88,7 @@ class PairLevel(Level):
     moving: View = field(default_factory=View)
 
     def by_channel(self, count: int) -> dict[int, Self]:
-        """The level for each of so many pairs that it compares. The first has the penalties."""
+        """The level for each of so many pairs that it compares."""
         found: dict[int, Self] = {}
         for channel in range(count):
             terms = tuple(
@@ -97,8 +97,7 @@ class PairLevel(Level):
                 if term.channel in (None, channel)
             )
             if terms:
-                penalties = () if found else self.penalties
-                found[channel] = replace(self, similarities=terms, penalties=penalties)
+                found[channel] = replace(self, similarities=terms)
         return found
 
 

@@ -55,6 +55,8 @@ class Stage:
     """Whether penalties count lengths in final grid spacings, and not in physical units."""
     padding: bool = False
     seed: int = 0
+    guarded: bool = False
+    """Whether a level is undone if the images' edges agree less after it. Only for a pair."""
     _level_kind: ClassVar[type]
 
     def __post_init__(self) -> None:
@@ -81,8 +83,6 @@ class PairStage(Stage):
     """The moving image's value outside it; None leaves such samples out."""
     relative: bool = False
     """Whether a term's weight is the size of its gradient over that of the first term."""
-    guarded: bool = False
-    """Whether a level is undone if the images' edges agree less after it."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -29,9 +29,9 @@ from itk_regopt.io.series import as_series
 from itk_regopt.io.text import as_number
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.optimizers import Stop
-from itk_regopt.pair.driver import check_stage, needs_points, run_stage
+from itk_regopt.pair.forward_solver import check_stage, needs_points, run_stage
 from itk_regopt.pair.inputs import Pair, checked_pair
-from itk_regopt.pair.symmetric import run_symmetric
+from itk_regopt.pair.symmetric_solver import run_symmetric
 from itk_regopt.plan.progress import Monitor, Progress
 from itk_regopt.plan.quality import Quality
 from itk_regopt.plan.stages import (

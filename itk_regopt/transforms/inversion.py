@@ -50,8 +50,10 @@ def invert_points(
     the map folds, the nearest point found is returned.
     """
     found, distances = np.empty_like(start), np.empty(len(start))
-    rows, points, errors = np.arange(len(start)), start, forward(start) - targets
-    left, damping = _lengths(errors), np.full(len(start), _FIXED_POINT, np.float32)
+    rows: np.ndarray = np.arange(len(start))
+    damping: np.ndarray = np.full(len(start), _FIXED_POINT, np.float32)
+    points, errors = start, forward(start) - targets
+    left = _lengths(errors)
     for iteration in range(_MOST_ITERATIONS, -1, -1):
         going = (left > tolerance * unit) & (damping > _LEAST_DAMPING) & bool(iteration)
         if not going.all():

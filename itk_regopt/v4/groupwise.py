@@ -95,7 +95,8 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
                 f"There is no level {level}. Give 0 to {self.GetNumberOfLevels() - 1}."
             )
         state = self._state
-        state.maps = [state.problem.family.on_level(level, one) for one in state.maps]
+        if grids := state.problem.family.grids:
+            state.maps = [one.on(grids[level]) for one in state.maps]
         state.level = level
 
     def GetNumberOfParameters(self) -> int:

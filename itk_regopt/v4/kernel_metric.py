@@ -13,7 +13,8 @@ from itk_regopt.io.transforms import to_parameters
 from itk_regopt.metrics.mutual_information import HistogramAxis, MutualInformation
 from itk_regopt.metrics.preconditioning import Contrast, motion_gram
 from itk_regopt.metrics.similarity import Correlation, Match, MeanSquares, Similarity
-from itk_regopt.pair.cost import PairCost, PointSource
+from itk_regopt.pair.cost import Cost, PointSource
+from itk_regopt.pair.forward_term import ForwardTerm
 from itk_regopt.pair.preconditioners import for_spline
 from itk_regopt.plan.adaptations import STEP_BLUR, growing
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
@@ -117,32 +118,33 @@ def kernel_task(metric: Any, draws: Draws) -> Task:
     linear = isinstance(transform, Linear)
     sampler = _sampler(metric, grid, fixed.mask, draws, linear)
     similarity = build(metric, fixed_values, moving_values)
-    cost = _Cost(fixed, moving, sampler, transform, [(1.0, similarity)], least_overlap=0)
+    term = ForwardTerm(fixed, moving, sampler, [(1.0, similarity)], least_overlap=0)
+    cost = _Cost(transform, [term])
     if draws.fresh and not (draws.tally or draws.usual or metric.GetUseSampledPointSet()):
         cost.value(transform.parameters)
-        if cost.overlap < 0.25:  # the moving image is small, and needs its share of the samples
-            count = min(round(_SAMPLES / 4 / (cost.overlap or 1e-9)), _MOST_SAMPLES)
+        if term.overlap < 0.25:  # the moving image is small, and needs its share of the samples
+            count = min(round(_SAMPLES / 4 / (term.overlap or 1e-9)), _MOST_SAMPLES)
             draws = draws._replace(tally=count)
-            cost.sampler = sampler = _sampler(metric, grid, fixed.mask, draws, linear)
+            term.sampler = sampler = _sampler(metric, grid, fixed.mask, draws, linear)
             cost.resample()
     cost.voxel = grid.mean_spacing
     return Task(
         cost,
         transform.parameters,
         lambda x: free.SetParametersByValue(to_parameters(to_itk(x))),
-        f"kernels, on {cost.inputs.count:,} {'fresh' if cost.stochastic else 'fixed'} samples",
+        f"kernels, on {term.inputs.count:,} {'fresh' if cost.stochastic else 'fixed'} samples",
         grid.mean_spacing,
         motion_gram(transform, sampler.draw(TYPICAL_SAMPLES)) if linear else None,  # type: ignore[arg-type]
         lambda: for_spline(cost, Contrast(blur=STEP_BLUR)),
         order,
-        overlap=lambda: cost.overlap * cost.mass,
+        overlap=lambda: term.overlap * term.mass,
     )
 
 
-class _Cost(PairCost):
+class _Cost(Cost):
     """Steps count in voxels of the virtual domain: ITK shrinks that, and not the images."""
 
     voxel: float
 
     def step_length(self, step: np.ndarray) -> float:
-        return super().step_length(step) * self.fixed.grid.mean_spacing / self.voxel
+        return super().step_length(step) * self.grid.mean_spacing / self.voxel

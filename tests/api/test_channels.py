@@ -12,7 +12,7 @@ import itk_regopt
 from itk_regopt import InputError, RegistrationResult, RegistrationWarning, register
 from itk_regopt.api.arguments import load_channels
 from itk_regopt.optimizers import METHODS
-from itk_regopt.pair.levels import level_cost
+from itk_regopt.pair.forward_cost import level_cost
 from itk_regopt.settings.parameter_file import write_parameter_file
 from itk_regopt.settings.planning import plan
 from itk_regopt.transforms.linear import Linear

@@ -24,8 +24,8 @@ from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.geometry import Image
 from itk_regopt.io.images import to_itk
 from itk_regopt.motion.problem import SeriesProblem
+from itk_regopt.pair.forward_cost import level_cost
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.pair.levels import level_cost
 from itk_regopt.settings import presets
 from itk_regopt.settings.planning import plan, routes_without_images
 from itk_regopt.transforms.fields import SPLINES

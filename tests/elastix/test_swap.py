@@ -9,8 +9,8 @@ import itk_regopt
 from itk_regopt import RegistrationWarning, register
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.metrics.terms import InformationTerm
+from itk_regopt.pair.forward_cost import level_cost
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.pair.levels import level_cost
 from itk_regopt.pair.preconditioners import preconditioner
 from itk_regopt.settings.planning import routes
 from itk_regopt.settings.routing import Setup

@@ -21,8 +21,8 @@ from itk_regopt.metrics.terms import (
     SquaresTerm,
 )
 from itk_regopt.optimizers import METHODS
+from itk_regopt.pair.forward_cost import level_cost
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.pair.levels import level_cost
 from itk_regopt.pair.preconditioners import preconditioner
 from itk_regopt.plan.levels import DenseLevel, LinearLevel, SplineLevel, View
 from itk_regopt.plan.stages import DenseStage, LinearStage, SplineStage

@@ -8,7 +8,7 @@ from itk_regopt.images.pyramids import Scale
 from itk_regopt.images.samplers import Sampling
 from itk_regopt.metrics.terms import BendingTerm
 from itk_regopt.optimizers import METHODS
-from itk_regopt.pair.common_domain import Scene
+from itk_regopt.pair.common_domain import MidwayPair, symmetric_cost
 from itk_regopt.plan.levels import SymmetricLevel, View
 from itk_regopt.settings.terms import METRICS, PENALTIES
 
@@ -33,9 +33,9 @@ def cost_of(dim, name, swapped=False, other=0.3, penalties=()):
         sampling=Sampling(count=8000, fresh=False),
         global_share=0.3,
     )
-    scene = Scene(grid, arrays, [np.ones(grid.shape, bool)] * 2)
-    scene.inside = core_mask(grid).array  # no sample leaves an image
-    return scene.cost(level, random_spline(grid), 1.0, np.random.default_rng(0))
+    pair = MidwayPair(grid, arrays, [np.ones(grid.shape, bool)] * 2)
+    pair.inside = core_mask(grid).array  # no sample leaves an image
+    return symmetric_cost([pair], level, random_spline(grid), 1.0, np.random.default_rng(0))
 
 
 @dims

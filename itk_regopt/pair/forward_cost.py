@@ -1,8 +1,6 @@
-"""From two images and one level's settings to a cost."""
+"""From two images and one level's settings to a cost in which only the moving image moves."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -16,10 +14,9 @@ from itk_regopt.images.samplers import Sampler, Sampling
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.metrics.penalties import DisplacementMagnitude, Penalty, PointDistance
 from itk_regopt.metrics.terms import LatticeTerm, MagnitudeTerm, PointsTerm
-from itk_regopt.pair.cost import PairCost
+from itk_regopt.pair.cost import Cost, RelativeCost
+from itk_regopt.pair.forward_term import ForwardTerm
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.pair.relative import RelativeCost
-from itk_regopt.pair.summed import SummedCost
 from itk_regopt.plan.levels import PairLevel, View
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES, level_mask, typical_values
 from itk_regopt.plan.stages import PairStage
@@ -29,7 +26,7 @@ from itk_regopt.transforms.fitting import nearest_matrix
 from itk_regopt.transforms.linear import Linear
 
 _Stage = TypeVar("_Stage", bound=PairStage)
-_FRAME = 4  # voxels of the outside value around the moving image
+_BORDER = 4  # voxels of the outside value around the moving image
 
 
 def shared_extent(pair: Pair, initial: Transform | None) -> tuple[Grid, list[np.ndarray]]:
@@ -84,27 +81,29 @@ def level_cost(
     transform: Parametric,
     initial: Transform | None,
     rng: np.random.Generator,
-) -> PairCost:
-    """The cost that one level minimizes."""
-    if not pair.channels:
-        return _of_one_pair(pair, stage, level, transform, initial, rng)
-    first, *others = (
-        _of_one_pair(
-            replace(pair.channels[k], points=pair.points), stage, own, transform, initial, rng
-        )
-        for k, own in level.by_channel(len(pair.channels)).items()
-    )
-    return SummedCost.of(first, others)
+) -> Cost:
+    """The cost that one level minimizes: a term for each channel, and the penalties."""
+    terms = [
+        _term(pair.compared[channel], stage, own, transform, initial, rng)
+        for channel, own in level.by_channel(len(pair.compared)).items()
+    ]
+    if not stage.relative:
+        return Cost(transform, terms, _penalties(pair, stage, level, transform, initial))
+    shares = [term.weight for term in level.similarities + level.penalties]
+    terms = [replace(terms[0], similarities=[(1, one)]) for _, one in terms[0].similarities]
+    level = replace(level, penalties=tuple(replace(term, weight=1) for term in level.penalties))
+    penalties = _penalties(pair, stage, level, transform, initial)
+    return RelativeCost(transform, terms, penalties, shares)
 
 
-def _of_one_pair(
+def _term(
     pair: Pair,
     stage: PairStage,
     level: PairLevel,
     transform: Parametric,
     initial: Transform | None,
     rng: np.random.Generator,
-) -> PairCost:
+) -> ForwardTerm:
     fixed, moving = _images(pair, level, chained(initial, transform, stage.added))
     fixed_mask = level_mask(pair.fixed_mask, level.view.erosion)
     moving_mask = level_mask(pair.moving_mask, level.moving.erosion)
@@ -115,8 +114,8 @@ def _of_one_pair(
         [fixed.array], fixed.grid, level.view.degree, mask=fixed_mask if strays else None
     )
     if stage.outside is not None:
-        framed = np.pad(moving.array, _FRAME, constant_values=stage.outside)
-        moving = Image(framed, moving.grid.padded(_FRAME))
+        framed = np.pad(moving.array, _BORDER, constant_values=stage.outside)
+        moving = Image(framed, moving.grid.padded(_BORDER))
     moving_model = ImageModel(
         [moving.array],
         moving.grid,
@@ -128,22 +127,9 @@ def _of_one_pair(
         Sampling(fresh=False, count=TYPICAL_SAMPLES), moving, moving_mask, rng, stencil
     )
     typical = typical_values(fixed_model, sampler), typical_values(moving_model, anywhere)
-    kind: Callable[..., PairCost] = PairCost
-    if stage.relative:
-        kind = partial(
-            RelativeCost, shares=[t.weight for t in level.similarities + level.penalties]
-        )
-        level = replace(level, penalties=tuple(replace(t, weight=1) for t in level.penalties))
-    return kind(
-        fixed_model,
-        moving_model,
-        sampler,
-        transform,
-        [(term.weight, term.build(*typical)) for term in level.similarities],
-        _penalties(pair, stage, level, transform, initial),
-        initial,
-        stage.added,
-        level.least_overlap,
+    similarities = [(term.weight, term.build(*typical)) for term in level.similarities]
+    return ForwardTerm(
+        fixed_model, moving_model, sampler, similarities, initial, stage.added, level.least_overlap
     )
 
 

@@ -1,0 +1,157 @@
+"""The solver for two images of which only the moving one moves, as in elastix."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from itk_regopt.errors import InputError
+from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.masks import without_spikes
+from itk_regopt.metrics.terms import PointsTerm
+from itk_regopt.optimizers import Stop, check_method
+from itk_regopt.pair.centers import stock_start
+from itk_regopt.pair.forward_cost import at_one_scale, level_cost
+from itk_regopt.pair.inputs import Pair
+from itk_regopt.pair.outliers import without_foreign_parts
+from itk_regopt.pair.preconditioners import (
+    measure_gain_on_whole_image,
+)
+from itk_regopt.pair.solver import PairSolver
+from itk_regopt.pair.start import start_of
+from itk_regopt.plan.multilevel import LevelProblem, coarse_to_fine
+from itk_regopt.plan.preparing import fine_enough
+from itk_regopt.plan.progress import Monitor
+from itk_regopt.plan.resources import check_demands
+from itk_regopt.plan.stages import DenseStage, LinearStage, PairStage, SplineStage
+from itk_regopt.transforms.base import Parametric, Transform, chained
+from itk_regopt.transforms.fields import SPLINES, Dense, Lattice
+from itk_regopt.transforms.knots import control_grids
+from itk_regopt.transforms.linear import Linear
+from itk_regopt.transforms.unfolding import unfolded
+
+
+def _lattices(fixed: Image, stage: PairStage, initial: Transform | None) -> list[Grid]:
+    """The grid of a B-spline or dense transform at each level."""
+    grid = fixed.grid
+    if not isinstance(stage, SplineStage):
+        return [level.view.scale.grid(grid) for level in stage.levels]
+    domain = grid
+    if initial is not None and not stage.added:  # the spline acts on what the initial map gives
+        probe = grid.resized([9] * grid.dim)
+        edges = probe.physical(probe.index(probe.points().reshape(-1, grid.dim)) * 9 / 8 - 0.5)
+        domain = grid.around(initial.map_points(edges))
+    return control_grids(domain, stage.spacings(grid))
+
+
+def needs_points(stage: PairStage) -> bool:
+    return any(isinstance(term, PointsTerm) for level in stage.levels for term in level.penalties)
+
+
+def check_stage(pair: Pair, stage: PairStage) -> None:
+    """Refuse, before any work, what cannot run on this pair."""
+    grid = pair.fixed.grid
+    if isinstance(stage, LinearStage):
+        size = len(Linear.start(stage.kind, grid.center).parameters)
+    else:
+        size = _lattices(pair.fixed, stage, None)[-1].count * grid.dim
+    check_demands(stage, [grid, pair.moving.grid] * (len(pair.channels) or 1), size)
+    check_method(
+        stage.optimizer, size=size, has_curvature=not any(level.windows for level in stage.levels)
+    )
+    if pair.points is None and needs_points(stage):
+        raise InputError(
+            "CorrespondingPointsEuclideanDistanceMetric needs points in both images. "
+            "Give fixed_points and moving_points (-fp and -mp)."
+        )
+
+
+def _without_spikes(pair: Pair) -> Pair:
+    fixed = without_spikes(pair.fixed, pair.fixed_mask)
+    return replace(pair, fixed=fixed, moving=without_spikes(pair.moving, pair.moving_mask))
+
+
+def _prepared(
+    pair: Pair, stage: PairStage, start: Transform | None, notes: list[str]
+) -> tuple[Pair, PairStage]:
+    """The images that the levels compare, and the levels as they suit those."""
+    if stage.padding:
+        pair = without_foreign_parts(pair, start, notes)
+    if all(term.by_histogram for level in stage.levels for term in level.similarities):
+        pair = pair.each(_without_spikes)
+    for one in pair.compared:
+        stage = fine_enough(fine_enough(stage, one.fixed_mask), one.moving_mask)
+    return pair, at_one_scale(stage, pair, start)
+
+
+class ForwardSolver(PairSolver[Parametric]):
+    """Finds a linear transform, a B-spline or a dense field, after an `initial` transform."""
+
+    def __init__(
+        self,
+        pair: Pair,
+        stage: PairStage,
+        initial: Transform | None,
+        start: Transform | None,
+        notes: list[str],
+    ) -> None:
+        self.pair, self.start, self._initial = pair, start, initial
+        self._images, self.stage = _prepared(pair, stage, start, notes)
+        self._rng = np.random.default_rng(stage.seed)
+        if isinstance(stage, SplineStage | DenseStage):
+            self.grids, self.unfolds = _lattices(pair.fixed, self.stage, initial), stage.unfold
+
+    def whole(self, transform: Parametric) -> Transform:
+        return chained(self._initial, transform, self.stage.added)
+
+    def level(self, number: int, transform: Parametric) -> LevelProblem[Parametric]:
+        pair, stage, level = self.pair, self.stage, self.stage.levels[number]
+        cost = level_cost(self._images, stage, level, transform, self._initial, self._rng)
+        name = "dense" if isinstance(stage, DenseStage) else "bspline"
+        label = stage.kind if isinstance(stage, LinearStage) else name, number, len(stage.levels)
+        problem = self._problem(cost, level, pair.fixed.grid, lambda found: found, label)
+        if not np.isfinite(cost.value(problem.start)):
+            raise InputError(
+                f"The images hardly overlap: {cost._overlap():.0%} of the fixed image "
+                f"({pair.fixed.grid}) meets the moving image ({pair.moving.grid}) and its mask. "
+                "Check their origins, or start from a linear stage with "
+                '(AutomaticTransformInitialization "true").'
+            )
+        if isinstance(stage, LinearStage) and stage.optimizer == "asgd":
+            measure_gain_on_whole_image(cost)
+        return problem
+
+    def unfolded(self, transform: Parametric) -> Parametric:
+        assert isinstance(transform, Lattice)
+        added = self._initial.matrix if self._initial and self.stage.added else None
+        return unfolded(transform, added)
+
+
+def run_stage(
+    pair: Pair, stage: PairStage, initial: Transform | None, monitor: Monitor
+) -> Transform:
+    """Find one stage's transform on a checked pair, and chain it to the initial one.
+
+    If the user halts the run, the result is the best transform so far.
+    """
+    first: Parametric
+    if not isinstance(stage, LinearStage):
+        solver = ForwardSolver(pair, stage, initial, initial, monitor.notes)
+        first = (SPLINES[stage.degree] if isinstance(stage, SplineStage) else Dense).of(
+            solver.grids[0]
+        )
+        return solver.whole(coarse_to_fine(solver, first, monitor))
+    try:
+        first, moved = start_of(pair, stage, initial, monitor.notes)
+    except KeyboardInterrupt:
+        monitor.stops.append(Stop.INTERRUPTED)
+        return chained(initial, stock_start(pair, stage, initial), stage.added)
+    start = chained(initial, first, stage.added)
+    if stage.tentative and not moved:
+        monitor.notes.append(
+            f"Stage {monitor.stage} kept its start: no other place fits clearly better "
+            "(RequireClearGain)."
+        )
+        monitor.stops.append(Stop.CONVERGED)
+        return start
+    solver = ForwardSolver(pair, stage, initial, start, monitor.notes)
+    return solver.whole(coarse_to_fine(solver, first, monitor))

@@ -1,0 +1,58 @@
+"""What the two solvers of a pair share: the way from a level's cost to its problem."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from itk_regopt.images.geometry import Grid
+from itk_regopt.pair.cost import Cost
+from itk_regopt.pair.inputs import Pair
+from itk_regopt.pair.preconditioners import longest_over_typical, preconditioner
+from itk_regopt.plan.block_matching import block_matched
+from itk_regopt.plan.levels import PairLevel, SplineLevel
+from itk_regopt.plan.multilevel import LevelProblem, Solver, T
+from itk_regopt.plan.stages import PairStage
+from itk_regopt.transforms.base import Transform
+from itk_regopt.transforms.fields import BSpline
+
+
+class PairSolver(Solver[T]):
+    stage: PairStage
+    pair: Pair
+    """The images as they were given, on which a transform is judged."""
+    start: Transform | None
+    """The whole chain before the first level."""
+
+    @abstractmethod
+    def whole(self, transform: T) -> Transform:
+        """The map from the fixed to the moving image, with any initial transform."""
+
+    def agreement(self, transform: T | None) -> float:
+        return self.pair.score(self.start if transform is None else self.whole(transform))
+
+    def _problem(
+        self,
+        cost: Cost,
+        level: PairLevel,
+        grid: Grid,
+        result: Callable[[Any], T],
+        label: tuple[str, int, int],
+    ) -> LevelProblem[T]:
+        """Steps count in the voxels of `grid`. `result` gets the transform at the minimum."""
+        first = cost.transform
+        if isinstance(level, SplineLevel) and (level.shifts or level.propagation):
+            assert isinstance(first, BSpline)
+            first = block_matched(cost, first, level.shifts, level.propagation)
+            cost.draw()
+        options = level.options_on(grid)
+        if level.step[1] == "typical":
+            options["first_step"] *= longest_over_typical(cost, first.parameters)
+        scaling = preconditioner(cost, self.stage, level)
+        return LevelProblem(
+            cost,
+            first.parameters,
+            scaling,
+            options,
+            lambda x: result(first.with_parameters(x)),
+            label,
+        )
