@@ -21,7 +21,7 @@ from itk_regopt.plan.levels import PairLevel, View
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES, level_mask, typical_values
 from itk_regopt.plan.stages import PairStage
 from itk_regopt.transforms.base import Parametric, Transform, chained
-from itk_regopt.transforms.fields import BSpline, Lattice
+from itk_regopt.transforms.fields import BSpline, Dense, Lattice
 from itk_regopt.transforms.fitting import nearest_matrix
 from itk_regopt.transforms.linear import Linear
 
@@ -108,7 +108,10 @@ def _term(
     fixed_mask = level_mask(pair.fixed_mask, level.view.erosion)
     moving_mask = level_mask(pair.moving_mask, level.moving.erosion)
     stencil, sampling = level.stencil(fixed.grid), level.sampling
-    sampler = Sampler(sampling, fixed, fixed_mask, rng, stencil)
+    domain = fixed
+    if isinstance(transform, Dense):  # it is sampled at its nodes, whatever the channel's grid
+        domain = Image(transform.vectors[0, ..., 0], transform.grid)
+    sampler = Sampler(sampling, domain, fixed_mask, rng, stencil)
     strays = stencil is not None or sampling.region is not None  # samples may leave the mask
     fixed_model = ImageModel(
         [fixed.array], fixed.grid, level.view.degree, mask=fixed_mask if strays else None

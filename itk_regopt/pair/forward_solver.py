@@ -12,7 +12,7 @@ from itk_regopt.optimizers import Stop, check_method
 from itk_regopt.pair.centers import stock_start
 from itk_regopt.pair.forward_cost import at_one_scale, level_cost
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.pair.outliers import without_foreign_parts
+from itk_regopt.pair.outliers import without_outliers
 from itk_regopt.pair.preconditioners import (
     measure_gain_on_whole_image,
 )
@@ -75,7 +75,7 @@ def _prepared(
 ) -> tuple[Pair, PairStage]:
     """The images that the levels compare, and the levels as they suit those."""
     if stage.padding:
-        pair = without_foreign_parts(pair, start, notes)
+        pair = pair.each(lambda one: without_outliers(one, start, notes))
     if all(term.by_histogram for level in stage.levels for term in level.similarities):
         pair = pair.each(_without_spikes)
     for one in pair.compared:

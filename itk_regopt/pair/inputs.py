@@ -35,8 +35,10 @@ class Pair:
         return self.channels or (self,)
 
     def each(self, change: Callable[["Pair"], "Pair"]) -> "Pair":
-        """With a change to its own images, and to each channel."""
-        return replace(change(self), channels=tuple(map(change, self.channels)))
+        """With a change to each pair that is compared."""
+        if not self.channels:
+            return change(self)
+        return replace(self, channels=tuple(map(change, self.channels)))
 
     @cached_property
     def _searches(self) -> dict[float, Search]:

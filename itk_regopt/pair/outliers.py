@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from itk_regopt.images.geometry import Image, apply_affine
-from itk_regopt.images.masks import dilated, mask_on, plateaus, without_hot_voxels
+from itk_regopt.images.masks import dilated, plateaus, without_hot_voxels
 from itk_regopt.images.resampling import values_at
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.search.edges import thinned
@@ -47,7 +47,7 @@ def _above_a_gap(values: np.ndarray) -> float | None:
 
 
 @dataclass(frozen=True, eq=False)
-class _Glance:
+class _Thumbnail:
     """A thinned image, its mask, and the matrix that takes its points to the other image."""
 
     image: Image
@@ -60,7 +60,7 @@ class _Glance:
         found = np.flatnonzero(counted & chosen)
         return found[:: 1 + 2 * (len(found) // 20_000)]
 
-    def _partners(self, voxels: np.ndarray, other: "_Glance") -> np.ndarray:
+    def _partners(self, voxels: np.ndarray, other: "_Thumbnail") -> np.ndarray:
         """The other image's values at those of these voxels that it covers."""
         grid = self.image.grid
         index = np.transpose(np.unravel_index(voxels[:: 1 + len(voxels) // 2000], grid.shape)[::-1])
@@ -92,7 +92,7 @@ class _Glance:
             [] if low is None else [(-np.inf, -low)]
         )
 
-    def _is_padded(self, other: "_Glance") -> bool:
+    def _is_padded(self, other: "_Thumbnail") -> bool:
         """Whether the plateau hides what the other shows, around a convex field of view."""
         if self.plateau is None or not len(self.content):
             return False
@@ -103,7 +103,7 @@ class _Glance:
         under = other._partners(other.content, self)
         return bool(np.sum(under == self.plateau) > _HIDDEN * len(under))
 
-    def suspects(self, other: "_Glance") -> Iterator[_Range]:
+    def suspects(self, other: "_Thumbnail") -> Iterator[_Range]:
         """The ranges of values that stand apart here, where the other image's do not."""
         if self.plateau is not None and self._is_padded(other):
             yield self.plateau, self.plateau
@@ -113,18 +113,18 @@ class _Glance:
                 yield values
 
 
-def _foreign_parts(pair: Pair, start: Transform | None) -> Iterator[Image | None]:
+def _unmatched_parts(pair: Pair, start: Transform | None) -> Iterator[np.ndarray | None]:
     """For each image, any voxels that the other does not show, with a rim."""
     agreement, matrix = pair.search(start).agreement, nearest_matrix(start, pair.fixed.grid)
     pose, images = agreement.pose_of(matrix), (pair.fixed, pair.moving)
     usual, ways = agreement.scores[1].correlation(pose), (matrix, np.linalg.pinv(matrix))
-    glances = [
-        _Glance(*thinned(images[k], mask.array if mask else None, agreement.cell_in(k)), ways[k])
+    thumbnails = [
+        _Thumbnail(*thinned(images[k], mask.array if mask else None, agreement.cell_in(k)), ways[k])
         for k, mask in enumerate((pair.fixed_mask, pair.moving_mask))
     ]
-    for side, (own, image) in enumerate(zip(glances, images, strict=True)):
+    for side, (own, image) in enumerate(zip(thumbnails, images, strict=True)):
         found, (array, grid) = [], (own.image.array, own.image.grid)
-        for values in own.suspects(glances[1 - side]) if usual > _FITTING else ():
+        for values in own.suspects(thumbnails[1 - side]) if usual > _FITTING else ():
             outline, interior = _marked(array, values), np.clip(array, *values)
             padding = values[0] == values[1]
             shapes = [outline] if padding else [outline, interior]
@@ -132,28 +132,20 @@ def _foreign_parts(pair: Pair, start: Transform | None) -> Iterator[Image | None
             if max(matches) < (_MATCHED_RIM if padding else _MATCHED) * usual:
                 found.append(~dilated(~_marked(image.array, values)))  # without stray voxels
         marks = np.any(found, axis=0)
-        yield Image(dilated(dilated(marks)), image.grid) if marks.any() else None
+        yield dilated(dilated(marks)) if marks.any() else None
 
 
-def _without(pair: Pair, parts: list[Image | None]) -> Pair:
+def without_outliers(pair: Pair, start: Transform | None, notes: list[str]) -> Pair:
+    """One channel without hot voxels, and with masks that leave out what one image alone shows."""
     changes: dict[str, Any] = {}
-    for name, part in zip(("fixed", "moving"), parts, strict=True):
+    for name, part in zip(("fixed", "moving"), _unmatched_parts(pair, start), strict=True):
         image, mask = getattr(pair, name), getattr(pair, f"{name}_mask")
         changes[name] = without_hot_voxels(image)
-        if part is not None:
-            rest = ~mask_on(part, image.grid) & (True if mask is None else mask.array)
-            changes[f"{name}_mask"] = Image(rest, image.grid) if rest.any() else mask
-    return replace(pair, **changes)
-
-
-def without_foreign_parts(pair: Pair, start: Transform | None, notes: list[str]) -> Pair:
-    """The pair with masks that leave them out, and without hot voxels. `notes` is told."""
-    parts = list(_foreign_parts(pair, start))
-    for name, part in zip(("fixed", "moving"), parts, strict=True):
-        if part is not None:
+        if part is not None and (rest := ~part & (True if mask is None else mask.array)).any():
+            changes[f"{name}_mask"] = Image(rest, image.grid)
             note = (
-                f"{part.array.mean():.1%} of the {name} image is left out, as padding or a thing "
-                "that the other image does not show (DetectPadding)."
+                f"{part.mean():.1%} of the {name} image is left out, as padding or a thing that "
+                "the other image does not show (DetectPadding)."
             )
             notes += [note] * (note not in notes)
-    return pair.each(lambda one: _without(one, parts))
+    return replace(pair, **changes)

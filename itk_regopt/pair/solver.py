@@ -28,7 +28,8 @@ class PairSolver(Solver[T]):
         """The map from the fixed to the moving image, with any initial transform."""
 
     def agreement(self, transform: T | None) -> float:
-        return self.pair.score(self.start if transform is None else self.whole(transform))
+        whole = self.start if transform is None else self.whole(transform)
+        return sum(one.score(whole) for one in self.pair.compared)
 
     def _problem(
         self,

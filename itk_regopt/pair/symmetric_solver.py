@@ -17,7 +17,7 @@ from itk_regopt.images.resampling import covered, resample
 from itk_regopt.pair.common_domain import CommonDomain, MidwayPair, symmetric_cost
 from itk_regopt.pair.cost import Cost
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.pair.outliers import without_foreign_parts
+from itk_regopt.pair.outliers import without_outliers
 from itk_regopt.pair.solver import PairSolver
 from itk_regopt.pair.symmetric_maps import ThroughMidway, backward_map, forward_map
 from itk_regopt.pair.symmetric_term import SymmetricTerm
@@ -61,7 +61,7 @@ class SymmetricSolver(PairSolver[Halfway]):
     ) -> None:
         self.pair, self.stage, self.start = pair, stage, initial
         if stage.padding:
-            pair = without_foreign_parts(pair, initial, notes)
+            pair = pair.each(lambda one: without_outliers(one, initial, notes))
         matrix = None if initial is None else initial.matrix
         self.resampled_by = initial if matrix is None else None
         """An initial transform that is not affine has no half, so the moving image takes it."""
