@@ -13,7 +13,8 @@ from itk_regopt.images.resampling import resample
 from itk_regopt.kernels.threads import side_by_side
 
 _PADDING_BELOW = -1500  # far under air in CT; scanners pad with −2000, −2048 or −3024
-_FEWEST_VOXELS = 16
+_FEWEST_VOXELS = 16  # of a mask; an affine map alone has 12 parameters
+_SPIKES = 0.002  # of the voxels may be spikes: far beyond the range of the others
 
 
 def mask_on(mask: Image, grid: Grid) -> np.ndarray:
@@ -59,39 +60,11 @@ def plateaus(array: np.ndarray) -> np.ndarray:
     return flat
 
 
-def _usual_range(values: np.ndarray) -> tuple[float, float]:
-    """The range of nearly all values, and as much again on each side."""
-    low, high = np.quantile(values.astype(np.float32), [0.002, 0.998]).tolist()
-    return low - (high - low), high + (high - low)
-
-
-def without_hot_voxels(image: Image) -> Image:
-    """The image in which extreme voxels that stand alone have the median of their neighbours."""
-    array, (least, most) = image.array, _usual_range(some(image.array, None)[::3])
-    if least == most or (least <= array.min() and array.max() <= most):
-        return image
-    places = np.transpose(
-        np.unravel_index(np.flatnonzero((array < least) | (array > most)), array.shape)
-    )
-    steps = np.eye(array.ndim, dtype=int)[np.array(array.shape) > 1]
-    around = np.clip(places + np.r_[steps, -steps][:, None], 0, np.array(array.shape) - 1)
-    medians = np.quantile(array[tuple(around.T)], 0.5, axis=1, method="lower")
-    middle = (least + most) / 2
-    alone = np.abs(medians - middle) < np.minimum(
-        np.abs(array[tuple(places.T)] - middle) / 4, (most - least) / 4
-    )
-    if not alone.any():
-        return image
-    array = array.copy()
-    array[tuple(places[alone].T)] = medians[alone]
-    return Image(array, image.grid)
-
-
 def without_spikes(image: Image, mask: Image | None) -> Image:
     """The image with its few extreme voxels cut back, before smoothing spreads them."""
-    stride = 1 + 2 * (image.grid.count // 200_000)
-    values = image.array.ravel()[::stride] if mask is None else image.array[mask.array]
-    least, most = _usual_range(values)
+    values = some(image.array, None if mask is None else mask.array)
+    low, high = np.quantile(values.astype(np.float32), [_SPIKES, 1 - _SPIKES]).tolist()
+    least, most = low - (high - low), high + (high - low)
     if least == most or (least <= image.array.min() and image.array.max() <= most):
         return image
     return Image(np.clip(image.array.astype(np.float32), least, most), image.grid)

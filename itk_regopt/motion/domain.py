@@ -22,7 +22,7 @@ def reached(grid: Grid, start: LinearStack) -> Grid:
     index = grid.index(np.concatenate([apply_affine(back, grid.corners()) for back in backs]))
     low = np.minimum(np.rint(index.min(axis=0) + 0.5), 0)
     high = np.maximum(np.rint(index.max(axis=0) + 0.5), grid.size)
-    return Grid.of(high - low, grid.spacing, grid.physical(low), grid.direction)
+    return grid.window(low, high)
 
 
 def core(grid: Grid, mask: Image | None, scale: Scale, finest: bool) -> Image:

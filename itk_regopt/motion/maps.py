@@ -1,15 +1,15 @@
 """The two maps of a solved series."""
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import Literal
 
 import numpy as np
 
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Grid
-from itk_regopt.transforms.base import Chain, Parametric, Transform
+from itk_regopt.transforms.base import Parametric, Transform
 from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.formulas import in_turn
 from itk_regopt.transforms.inversion import inverted
 from itk_regopt.transforms.linear_stack import LinearStack
 from itk_regopt.transforms.spacetime import TimeAxis, mixed
@@ -43,15 +43,12 @@ class MotionMaps:
         mean = mixed(self.splines[0], AxisFilter.of(self.time.mean_basis()[None]))
         return inverted(mean) if inverse else mean
 
-    def _in_turn(self, parts: list[Parametric]) -> Transform:
-        return reduce(Chain, parts)  # type: ignore[arg-type]
-
     def to_time(self, time: Time) -> Transform:
         """T at a time."""
         parts: list[Parametric] = [self._spline_at(time, False)] if self.splines else []
         if self.linear:
             parts.append(self.linear.single(self._linear_at(time)))
-        return self._in_turn(parts)
+        return in_turn(parts)
 
     def between(self, source: Time, target: Time) -> Transform:
         """The map of points at one time to another: T(H(x, source), target)."""
@@ -63,7 +60,7 @@ class MotionMaps:
             if not parts:
                 return self.linear.single(ahead @ back)
             parts = [self.linear.single(back), *parts, self.linear.single(ahead)]
-        return self._in_turn(parts)
+        return in_turn(parts)
 
     def frame_splines(self) -> list[BSpline]:
         """T's B-spline and H's, at each frame."""

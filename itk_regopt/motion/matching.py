@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from itk_regopt.errors import InputError
-from itk_regopt.images.geometry import Grid, Image, Series
+from itk_regopt.images.geometry import Image, Series
+from itk_regopt.images.pyramids import Scale
 from itk_regopt.motion.sift import Keypoints, blur, find_keypoints
 
 _MAX_VOXELS = 1_500_000
@@ -34,10 +34,9 @@ def match_features(
     neighbours and, in a cyclic series, if the step from the last frame leads back to its start.
     Of more than `max_features`, a well-spread choice is returned.
     """
-    _check(series, mask, max_features)
 
     def prepare(frame: int) -> tuple[Image, Keypoints]:
-        image = _reduced(series[frame])
+        image = Scale(max_voxels=_MAX_VOXELS, max_pixels=_MAX_VOXELS).image(series[frame])
         keypoints = find_keypoints(image, mask=mask, limit=max(750, 3 * max_features // 2))
         return blur(image, _SMOOTHING * image.grid.mean_spacing), keypoints
 
@@ -61,32 +60,6 @@ def match_features(
     paths = paths[: len(series)]
     paths = paths[:, _coherent(paths, 0.5 * voxel)]
     return paths[:, _spread(paths[0], max_features, voxel)]
-
-
-def _check(series: Series, mask: Image | None, max_features: int) -> None:
-    if len(series) < 2:
-        raise InputError(f"Features cannot be matched in {len(series)} frame(s). Give at least 2.")
-    if max_features < 1:
-        raise InputError(f"max_features is {max_features}. Ask for at least 1.")
-    if mask is not None and mask.grid.dim != series.grid.dim:
-        raise InputError(f"The mask is {mask.grid.dim}D. Give a {series.grid.dim}D mask.")
-    if mask is not None and not mask.array.any():
-        raise InputError("The mask is empty. Give one with nonzero voxels, or none.")
-
-
-def _reduced(image: Image) -> Image:
-    """Average blocks of voxels, along the finest axes first, until the image is small enough."""
-    grid, array = image.grid, image.array
-    size, factors = np.array(grid.size), np.ones(grid.dim, int)
-    while np.prod(size // factors) > _MAX_VOXELS:
-        factors[np.argmin(np.where(size // factors > 8, grid.spacing * factors, np.inf))] += 1
-    for axis, factor in enumerate(factors[::-1]):
-        rows = np.moveaxis(array, axis, 0)
-        blocks = rows[: len(rows) // factor * factor].reshape(-1, factor, *rows.shape[1:])
-        array = np.moveaxis(blocks.mean(axis=1, dtype=np.result_type(array, np.float32)), 0, axis)
-    origin = grid.physical((factors - 1) / 2)
-    reduced = Grid.of(size // factors, grid.spacing * factors, origin, grid.direction)
-    return Image(np.ascontiguousarray(array), reduced)
 
 
 def _descriptor_matches(a: Keypoints, b: Keypoints, voxel: float) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
-from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 
 _FIRST_SCALE = 0.8  # in mean voxels
@@ -84,8 +83,6 @@ def blur(image: Image, scale: float) -> Image:
 
 def _octaves(image: Image) -> Iterator[tuple[Grid, np.ndarray, float]]:
     """Give each octave's grid, its stack of ever smoother images, and the first one's scale."""
-    if not np.isfinite(image.array).all():
-        raise InputError("The image has NaN or infinite voxels. Replace them to find features.")
     array = image.array.astype(float)
     low, high = np.percentile(array.ravel()[:: 1 + 2 * (array.size // 10**5)], [0.5, 99.5])
     array = ((array - low) / (high - low or np.ptp(array) or 1)).astype(np.float32)

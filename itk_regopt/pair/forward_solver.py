@@ -76,7 +76,7 @@ def _prepared(
     """The images that the levels compare, and the levels as they suit those."""
     if stage.padding:
         pair = pair.each(lambda one: without_outliers(one, start, notes))
-    if all(term.by_histogram for level in stage.levels for term in level.similarities):
+    elif all(term.by_histogram for level in stage.levels for term in level.similarities):
         pair = pair.each(_without_spikes)
     for one in pair.compared:
         stage = fine_enough(fine_enough(stage, one.fixed_mask), one.moving_mask)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from itk_regopt.images.geometry import Image, apply_affine
-from itk_regopt.images.masks import dilated, plateaus, without_hot_voxels
+from itk_regopt.images.masks import dilated, plateaus, without_spikes
 from itk_regopt.images.resampling import values_at
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.search.edges import thinned
@@ -136,11 +136,11 @@ def _unmatched_parts(pair: Pair, start: Transform | None) -> Iterator[np.ndarray
 
 
 def without_outliers(pair: Pair, start: Transform | None, notes: list[str]) -> Pair:
-    """One channel without hot voxels, and with masks that leave out what one image alone shows."""
+    """One channel without spikes, and with masks that leave out what one image alone shows."""
     changes: dict[str, Any] = {}
     for name, part in zip(("fixed", "moving"), _unmatched_parts(pair, start), strict=True):
         image, mask = getattr(pair, name), getattr(pair, f"{name}_mask")
-        changes[name] = without_hot_voxels(image)
+        changes[name] = without_spikes(image, mask)
         if part is not None and (rest := ~part & (True if mask is None else mask.array)).any():
             changes[f"{name}_mask"] = Image(rest, image.grid)
             note = (

@@ -1,6 +1,5 @@
 """The shape and size of the steps on a pair's cost: preconditioners, and the first length."""
 
-
 import numpy as np
 
 from itk_regopt.images.cloud import Cloud

@@ -79,12 +79,7 @@ class LinearStack(Stack):
 
     def single(self, matrix: np.ndarray) -> Linear:
         """The transform of this kind and centre that has a homogeneous matrix."""
-        linear = matrix[:-1, :-1]
-        shift = linear @ self.center + matrix[:-1, -1] - self.center
-        if self.kind == "affine":
-            return Linear("affine", np.r_[linear.ravel(), shift], self.center)
-        angles = euler_angles(linear[None], self.zyx)[0]
-        return Linear.start(self.kind, self.center, shift, angles, self.zyx)
+        return Linear.start(self.kind, self.center, zyx=self.zyx).nearest(matrix, self.center)
 
     def inverted(self) -> LinearStack:
         return self.with_matrices(np.linalg.inv(self.matrices()))

@@ -30,6 +30,7 @@ def stripes(shift=(0, 0)):
 
 
 FIXED, MOVING = stripes(), stripes(SHIFT)
+FIELDS = "ascg-bspline", "multimodal", "sliding", "lung-ct", "mi-bspline", "nesterov-elastic"
 TWO = {
     "Registration": "MultiMetricMultiResolutionRegistration",
     "Transform": "TranslationTransform",
@@ -66,6 +67,34 @@ def test_every_optimizer_with_a_metric_for_each_image(optimizer):
 def test_a_metric_sees_its_own_images_alone():
     moved = register(FIXED, MOVING, TWO | {"Metric0Use": False}).map_points(POINTS) - POINTS
     np.testing.assert_allclose(moved.mean(axis=0), [0, SHIFT[1]], atol=0.05)
+
+
+@pytest.mark.parametrize("preset", FIELDS)
+@pytest.mark.parametrize("side", ["fixed_mask", "moving_mask"])
+def test_each_channel_counts_in_its_own_mask(preset, side):
+    """Each shows the motion in its own half, and one that is 4 pixels off in the other."""
+    rng, (y, x) = np.random.default_rng(0), np.indices((80, 120))
+    scene = ndimage.gaussian_filter(rng.normal(size=x.shape), 2.5).astype("f4")
+    wave = 1.5 * np.sin(x / 15)
+    true, false = (
+        ndimage.map_coordinates(scene, [y + wave + by, x], mode="reflect") for by in (0, 4)
+    )
+    fixed = [np.where(x < 66, true, false), np.where(x > 54, true, false)]
+    result = register(fixed, [scene] * 2, preset, **{side: [x < 60, x >= 60]})
+    for half in (slice(15, 45, 5), slice(75, 105, 5)):
+        points = np.stack([x, y], -1)[20:60:5, half].reshape(-1, 2).astype(float)
+        expected = points + np.c_[0 * points[:, 0], 1.5 * np.sin(points[:, 0] / 15)]
+        assert mean_distance(result.map_points(points), expected) < 0.3
+
+
+@pytest.mark.parametrize("preset", ["mi-ml-rigid", "ascg-bspline", "nesterov-elastic"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_channels_on_different_grids(preset, order):
+    def scans(first, second):
+        coarse = sitk.BinShrink(sitk.GetImageFromArray(second), [2, 2])
+        return [sitk.GetImageFromArray(first), coarse][::order]
+
+    assert error(register(scans(*FIXED), scans(*MOVING), preset)) < 0.25
 
 
 def test_the_summed_gradient():

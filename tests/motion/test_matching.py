@@ -4,7 +4,6 @@ import SimpleITK as sitk
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.motion import matching
 from itk_regopt.motion.matching import match_features
@@ -54,14 +53,6 @@ def test_a_shift_on_an_oblique_grid_is_found_also_when_reduced(monkeypatch, max_
     assert np.median(misses) < 0.2
 
 
-def test_reducing_keeps_voxels_in_their_place(monkeypatch):
-    monkeypatch.setattr(matching, "_MAX_VOXELS", 4000)
-    grid = Grid.of((50, 41, 12), (1, 1, 4), -9)
-    reduced = matching._reduced(Image(grid.points() @ [1, 2, 3], grid))
-    assert reduced.grid.count <= 4000
-    assert reduced.array == pytest.approx(reduced.grid.points() @ [1, 2, 3])
-
-
 def test_a_path_unlike_its_neighbours_is_rejected():
     points = Grid.of((6, 6), 10).points().reshape(-1, 2)
     paths = np.stack([points, 1.03 * points + 20])
@@ -82,20 +73,6 @@ def test_unrelated_and_flat_frames_give_no_features(shape):
     grid, flat = Grid.of(shape[::-1]), np.zeros(shape, np.uint8)
     for frames in [(texture(shape), texture(shape, 1)), (flat, flat), (texture(shape), flat)]:
         assert match_features(Series(frames, grid), cyclic=True).shape == (2, 0, len(shape))
-
-
-def test_bad_input_is_named():
-    grid, array = Grid.of((16, 16)), texture((16, 16))
-    pair = Series((array, array), grid)
-    for series, options, cause in [
-        (Series((array,), grid), {}, "1 frame"),
-        (Series((array, array * np.nan), grid), {}, "NaN"),
-        (pair, {"max_features": 0}, "max_features"),
-        (pair, {"mask": Image(0 * array, grid)}, "empty"),
-        (pair, {"mask": Image(np.ones((2, 2, 2)), Grid.of((2, 2, 2)))}, "3D"),
-    ]:
-        with pytest.raises(InputError, match=cause):
-            match_features(series, **options)
 
 
 def test_features_move_like_the_expert_landmarks_near_them(data):

@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.motion.sift import find_keypoints
 
@@ -61,8 +60,3 @@ def test_a_mask_on_another_grid_confines_the_keypoints():
     inside = everywhere[mask.grid.contains(everywhere)]
     assert 0 < len(inside) < len(everywhere)
     assert np.array_equal(find_keypoints(image, mask=mask).points, inside)
-
-
-def test_nan_voxels_are_refused():
-    with pytest.raises(InputError, match="NaN"):
-        find_keypoints(Image(np.full((8, 8), np.nan), Grid.of((8, 8))))

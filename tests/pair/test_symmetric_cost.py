@@ -9,6 +9,7 @@ from itk_regopt.images.samplers import Sampling
 from itk_regopt.metrics.terms import BendingTerm
 from itk_regopt.optimizers import METHODS
 from itk_regopt.pair.common_domain import MidwayPair, symmetric_cost
+from itk_regopt.pair.cost import Cost
 from itk_regopt.plan.levels import SymmetricLevel, View
 from itk_regopt.settings.terms import METRICS, PENALTIES
 
@@ -43,6 +44,18 @@ def cost_of(dim, name, swapped=False, other=0.3, penalties=()):
 def test_the_gradient_is_the_finite_difference(dim, name):
     cost = cost_of(dim, name, penalties=(BendingTerm(1.0),))
     assert_gradient(cost, cost.transform.parameters)
+
+
+@dims
+def test_the_sum_of_two_channels_has_the_gradient_and_the_curvature_of_its_terms(dim):
+    names = "AdvancedMeanSquares", "AdvancedNormalizedCorrelation"
+    parts = [cost_of(dim, name, other=other) for name, other in zip(names, (0.3, 0.6), strict=True)]
+    both = Cost(parts[0].transform, [one.terms[0] for one in parts])
+    assert_gradient(both, x := both.transform.parameters)
+    whole, *each = (one.value_gradient_curvature(x) for one in (both, *parts))
+    assert whole[0] == pytest.approx(each[0][0] + each[1][0])
+    product = each[0][2].product(x) + each[1][2].product(x)
+    np.testing.assert_allclose(whole[2].product(x), product, atol=1e-4 * np.abs(product).max())
 
 
 @dims
