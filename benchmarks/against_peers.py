@@ -10,10 +10,10 @@ import numpy as np
 import peers
 from common import distance, lung_pair, path, popi_pair, row, run_sections, table, timed
 from experiments import brain_slices, rigid_trials, rire_error
+from hard_phantoms import sliding_phantom
 
 import itk_regopt
 from itk_regopt.io.images import to_itk
-from itk_regopt.phantoms.scenes import sliding_phantom
 
 register = partial(itk_regopt.register, progress=False)
 COLUMNS = "Case", "Method", "Error", "Seconds"

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from hard_phantoms import jumping_phantom, sliding_phantom
 from support import mean_distance
 
 import itk_regopt
 from itk_regopt.images.geometry import Image, Series
-from itk_regopt.phantoms.scenes import breathing_phantom, jumping_phantom, sliding_phantom
+from itk_regopt.phantoms.scenes import breathing_phantom
 
 pytestmark = pytest.mark.slow
 

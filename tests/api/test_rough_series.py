@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from hard_phantoms import sliding_phantom
 from moving_scenes import drifting, grid_of, jumping
 from support import itk_map, mean_distance
 
 from itk_regopt import MotionModel, RegistrationWarning, breathing_phantom, register_sequence, v4
 from itk_regopt.images.geometry import Image
 from itk_regopt.optimizers import METHODS
-from itk_regopt.phantoms.scenes import sliding_phantom
 
 pytestmark = pytest.mark.filterwarnings("error::itk_regopt.RegistrationWarning")
 FEW = {"NumberOfSpatialSamples": 2000}

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from hard_phantoms import jumping_phantom, sliding_phantom
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -8,7 +9,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.motion import matching
 from itk_regopt.motion.matching import match_features
-from itk_regopt.phantoms.scenes import breathing_phantom, jumping_phantom, sliding_phantom
+from itk_regopt.phantoms.scenes import breathing_phantom
 
 
 def errors(phantom, paths):

@@ -2,13 +2,14 @@ import functools
 
 import numpy as np
 import pytest
+from hard_phantoms import jumping_phantom, sliding_phantom
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
 from itk_regopt.errors import InputError
 from itk_regopt.phantoms import rendering
-from itk_regopt.phantoms.scenes import breathing_phantom, jumping_phantom, sliding_phantom
+from itk_regopt.phantoms.scenes import breathing_phantom
 
 MAKERS = {
     "breathing": lambda **options: breathing_phantom((48, 48, 40), 4, **options),
