@@ -1,5 +1,6 @@
 """The errors and the warning that users meet. Each message names a cause and a remedy."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -14,6 +15,11 @@ class RegistrationError(RuntimeError):
 
 class RegistrationWarning(UserWarning):
     """The input was adapted, or the result deserves a look."""
+
+
+def warn(message: str, stacklevel: int = 2) -> None:
+    """Give a `RegistrationWarning`. `stacklevel` counts from the caller, as in `warnings.warn`."""
+    warnings.warn(message, RegistrationWarning, stacklevel=stacklevel + 1)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -1,6 +1,5 @@
 """From the forms in which users give images, points and settings to those of the engine."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import repeat
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Image, Series
 from itk_regopt.inputs import ImageSource, Overrides
 from itk_regopt.io.channels import channels_of, grey_values
@@ -48,11 +47,11 @@ def all_overrides(
 def _warn_of_bare_array(given: Sequence[Any], images: Sequence[Image]) -> None:
     for name, source, other in zip(_NAMES, given, images[::-1], strict=True):
         if isinstance(source, np.ndarray) and not other.grid.bare:
-            message = (
+            warn(
                 f"The {name} is an array, so it has a spacing of 1 and its origin at 0, unlike "
-                f"the other ({other.grid}). Give both as ITK images or files."
+                f"the other ({other.grid}). Give both as ITK images or files.",
+                stacklevel=5,
             )
-            warnings.warn(message, RegistrationWarning, stacklevel=5)
 
 
 def load_pair(
@@ -132,10 +131,10 @@ def _of_vectors(fixed: Any, moving: Any, masks: tuple[Any, Any], points: tuple[A
         )
     kept = [two for two in zip(*sides, strict=True) if all(map(_shows_something, two))]
     if 0 < len(kept) < len(sides[0]):
-        message = (
-            f"{len(sides[0]) - len(kept)} of the channels are constant or noise, and are left out."
+        warn(
+            f"{len(sides[0]) - len(kept)} of the channels are constant or noise, and are left out.",
+            stacklevel=5,
         )
-        warnings.warn(message, RegistrationWarning, stacklevel=5)
     kept = kept or list(zip(*sides, strict=True))
     a, b = (_blend(side) for side in zip(*kept, strict=True))
     pair = load_pair(a, b, masks, points)

@@ -1,6 +1,5 @@
 """The motion model of a series."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from itertools import repeat
 from operator import attrgetter
@@ -9,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images import resampling
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.images.segmentation import Segmentation
@@ -198,8 +197,7 @@ class MotionModel:
         paths = self.trajectories(surface.points, source, times)
         if measures.is_closed(surface.points, surface.triangles):
             return Track.of(measures.enclosed(points, surface.triangles) for points in paths)
-        message = f"'{mesh}' has holes or flipped faces, and so no volume. Repair it to get one."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(f"'{mesh}' has holes or flipped faces, and so no volume. Repair it to get one.")
         return Track(np.full(len(paths), np.nan), paths.mean(axis=1))
 
     def union(
@@ -247,8 +245,7 @@ class MotionModel:
                 "Give each structure the same number or name in both."
             )
         if lone := sorted(ours.keys() ^ theirs.keys()):
-            message = f"The labels {lone} are in one image only, and not compared."
-            warnings.warn(message, RegistrationWarning, stacklevel=2)
+            warn(f"The labels {lone} are in one image only, and not compared.")
         moved = self._carried(given, source, target, truth.grid)
         return {
             one: measures.overlap(moved.mask(ours[one]), truth.mask(theirs[one]), truth.grid)
@@ -397,8 +394,7 @@ class MotionModel:
         """
         model = cls(read_model(path))
         if not model.finished:
-            message = f"The run that made '{path}' was stopped early. Repeat it for full accuracy."
-            warnings.warn(message, RegistrationWarning, stacklevel=2)
+            warn(f"The run that made '{path}' was stopped early. Repeat it for full accuracy.")
         return model
 
     def _between(self, source: Time, target: Time) -> Transform:
@@ -425,11 +421,11 @@ class MotionModel:
         grid = self._maps.grid
         points = checked_points(as_points(source, grid), grid.dim)
         if outside := int((~grid.contains(points)).sum()):
-            message = (
+            warn(
                 f"{outside} of {len(points)} points lie outside the frames, where the motion is "
-                "unknown. Check that they are in LPS, not in RAS or voxel indices."
+                "unknown. Check that they are in LPS, not in RAS or voxel indices.",
+                stacklevel=3,
             )
-            warnings.warn(message, RegistrationWarning, stacklevel=3)
         return points
 
     def _check_place(self, place: Grid, name: str) -> None:

@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from itk_regopt.cli.options import (
     add_stock_options,
     run_options,
 )
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.io.motion_file import write_model
 from itk_regopt.io.selection import picked
@@ -171,5 +170,5 @@ def run(arguments: argparse.Namespace) -> int:
             fixed_mask=pair.fixed_mask,
         )
         for doubt in further(doubts, job.quality):
-            warnings.warn(doubt, RegistrationWarning, stacklevel=1)
+            warn(doubt, stacklevel=1)
     return 0

@@ -1,14 +1,13 @@
 """The structures that `track` and `export` carry, and the files that they end in."""
 
 import argparse
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from itk_regopt.api.model import MotionModel
 from itk_regopt.cli import model_arguments
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.segmentation import Segmentation
 from itk_regopt.io.dicom.rtstruct import drawn_on
 from itk_regopt.io.dicom.rtstruct_writer import check_scan
@@ -64,7 +63,7 @@ class Outputs:
         frames = [frame for frame, uids in enumerate(files) if uids & images]
         if frames and files[1:] and source not in frames:
             message = f"'{path}' was drawn on frame {frames[0]}, and --source is {source}."
-            warnings.warn(f"{message} Check that.", RegistrationWarning, stacklevel=1)
+            warn(f"{message} Check that.", stacklevel=1)
 
     def writers(self, stem: Path, time: Time) -> dict[Path, Writer]:
         """The files of structures that lie on the frame at `time`."""

@@ -3,14 +3,13 @@
 import glob
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
-from itk_regopt.errors import InputError, RegistrationWarning, suggestion
+from itk_regopt.errors import InputError, suggestion, warn
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.selection import picked
 from itk_regopt.io.series import natural_order
@@ -128,8 +127,7 @@ def _column(heading: str, path: FilePath) -> str:
         own = "start its heading with 'note'"
         if hint := suggestion(name, _COLUMNS):
             raise InputError(f"{unknown}{hint} If it is your own, {own}.")
-        message = f"{unknown} It has no effect. Use one of {', '.join(_COLUMNS)}, or {own}."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(f"{unknown} It has no effect. Use one of {', '.join(_COLUMNS)}, or {own}.")
     return "note"
 
 

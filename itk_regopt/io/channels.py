@@ -1,10 +1,8 @@
 """What the values in one voxel mean: grey, colour, opacity or channels of their own."""
 
-import warnings
-
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.io.image_files import Voxels
 
 _LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)
@@ -15,11 +13,10 @@ def of_array(array: np.ndarray, name: str) -> Voxels:
     dim = array.ndim
     if dim > 2 and 2 <= array.shape[-1] <= 4 and min(array.shape[-3:-1]) > 8:
         dim -= 1
-        warnings.warn(
+        warn(
             f"The {name} is an array of shape {array.shape}: its last axis is taken as channels, "
             "as of colour. If it counts slices or frames, move it to the front. An ITK or "
             "SimpleITK image leaves no doubt.",
-            RegistrationWarning,
             stacklevel=5,
         )
     return Voxels(np.asarray(array), np.ones(dim), np.zeros(dim), np.eye(dim))
@@ -57,6 +54,5 @@ def grey_values(voxels: Voxels, name: str) -> np.ndarray:
             f"The {name} has {len(found)} values in each voxel. Give one channel or one frame."
         )
     rest = ", and its fourth channel is left out" if found[3:] else ""
-    message = f"The {name} is taken to be in colour: its luminance is used{rest}."
-    warnings.warn(message, RegistrationWarning, stacklevel=3)
+    warn(f"The {name} is taken to be in colour: its luminance is used{rest}.", stacklevel=3)
     return (np.stack(found[:3], axis=-1) @ _LUMINANCE).astype(np.float32)

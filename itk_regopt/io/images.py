@@ -1,16 +1,13 @@
 """Images from files, ITK, SimpleITK and NumPy, and back."""
 
-from __future__ import annotations
-
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.segmentation import Segmentation
 from itk_regopt.inputs import FilePath
@@ -33,11 +30,10 @@ _PIXEL_TYPES = {"u1": "UC", "i2": "SS", "u2": "US", "i4": "SI", "u4": "UI", "f4"
 def label_image(labels: Segmentation) -> Image:
     image, cut = labels.flattened()
     if cut:
-        message = (
+        warn(
             f"One label image cannot hold overlaps, so {cut} lose voxels to smaller structures. "
             "read_labels and .seg.nrrd files keep them."
         )
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
     return image
 
 
@@ -155,8 +151,9 @@ def _laid_on(source: Any, grid: Grid | None, name: str) -> Any:
         raise InputError(f"{problem}. Transpose it: arrays are indexed [z, y, x].")
     if not grid.bare:
         raise InputError(f"{problem}, so its place is unknown. Give an ITK image or a file.")
-    message = f"{problem}. Their first voxels and their spacings are taken to be the same."
-    warnings.warn(message, RegistrationWarning, stacklevel=4)
+    warn(
+        f"{problem}. Their first voxels and their spacings are taken to be the same.", stacklevel=4
+    )
     return source
 
 

@@ -1,7 +1,5 @@
 """Checks on image files that ITK leaves out: it reads some truncated files without complaint."""
 
-from __future__ import annotations
-
 import math
 import re
 import struct

@@ -1,15 +1,12 @@
 """Structures from label images, Slicer's segmentations and DICOM, and back."""
 
-from __future__ import annotations
-
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import half_filled
 from itk_regopt.images.segmentation import Segment, Segmentation, chosen
@@ -103,8 +100,7 @@ def _warn_of_lost(names: list[str], found: Segmentation) -> None:
             "were drawn on this scan."
         )
     if lost := [name for name in names if name not in {one.name for one in found.segments}]:
-        message = f"The structures {lost} hold no voxel of the image, and are left out."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(f"The structures {lost} hold no voxel of the image, and are left out.")
 
 
 def _structure_file(source: Any) -> File | None:

@@ -5,8 +5,6 @@ VTK's triangle strips, and finds nothing in some OFF files. trimesh 5.2 has no V
 relative indices, and refuses mixed polygons in OFF and binary PLY.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

@@ -1,11 +1,8 @@
 """Point files of elastix, spreadsheets, VTK and 3D Slicer. In memory, points are LPS."""
 
-from __future__ import annotations
-
 import csv
 import os
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import FilePath, ImageSource
 from itk_regopt.io import markups
@@ -151,8 +148,10 @@ def _with_unplaced(
     values = _checked(listed.values, name, listed.unplaced)
     if listed.unplaced:
         names = [label for row, label in enumerate(listed.labels or ()) if row in listed.unplaced]
-        message = f"The points {names[:8]} of {name} have not been placed, and are left out."
-        warnings.warn(message, RegistrationWarning, stacklevel=4)
+        warn(
+            f"The points {names[:8]} of {name} have not been placed, and are left out.",
+            stacklevel=4,
+        )
     asked = coordinates.lower() if coordinates else None
     if asked not in (None, "lps", "ras", "index"):
         raise InputError(f"Unknown coordinates '{coordinates}'. Use 'lps', 'ras' or 'index'.")

@@ -1,10 +1,7 @@
 """Series of frames from files, folders and images with a time axis, and back."""
 
-from __future__ import annotations
-
 import os
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,7 +10,7 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.channels import grey_values
@@ -151,16 +148,17 @@ def _check_listed(volumes: Sequence[Sequence[Slice]]) -> None:
             f"The frames are of {several}. Check the list; for an atlas, read each with read_image."
         )
     if several:
-        message = f"The listed frames are of {several}. Check that they belong together."
-        return warnings.warn(message, RegistrationWarning, stacklevel=4)
+        return warn(
+            f"The listed frames are of {several}. Check that they belong together.", stacklevel=4
+        )
     if found := phases_of([[volume[0] for volume in volumes]]):
         order = [[volume[0] for volume in volumes].index(first) for (first,) in found.volumes]
         if len(set((np.diff(order) % len(order)).tolist()) - {1}) and order != sorted(order):
-            message = (
+            warn(
                 f"The frames are taken as listed, but {found.ordered_by} puts them in the order "
-                f"{order}. For that order, give the folder that holds them all."
+                f"{order}. For that order, give the folder that holds them all.",
+                stacklevel=4,
             )
-            warnings.warn(message, RegistrationWarning, stacklevel=4)
 
 
 def _from_list(sources: Sequence[Any], ordered_by: str) -> Scan:
@@ -187,8 +185,7 @@ def _image_files(source: Any) -> list[Path]:
     if not images or isinstance(source, Picked) or any(is_dicom(path) for path in files):
         return []
     if others := [p.name for p in files if p not in images and p.suffix not in (".raw", ".zraw")]:
-        message = f"Left out {len(others)} file(s) of '{source}' that are no images: {others[:5]}."
-        warnings.warn(message, RegistrationWarning, 2)
+        warn(f"Left out {len(others)} file(s) of '{source}' that are no images: {others[:5]}.")
     return natural_order(images)
 
 
@@ -264,8 +261,7 @@ def write_series(series: Series, path: FilePath) -> None:
     times = _checked_times(series.times, len(series))
     steps = np.diff(times) if len(times) > 1 else np.ones(1)
     if not np.allclose(steps, steps[0], rtol=1e-3):
-        message = f"'{path}' cannot hold uneven times. A .seq.nrrd file keeps them."
-        warnings.warn(message, RegistrationWarning, 2)
+        warn(f"'{path}' cannot hold uneven times. A .seq.nrrd file keeps them.")
     stacked = grid.stacked(len(series), times[0], steps.mean())
     write_image(Image(np.stack(series.frames), stacked), path)
 

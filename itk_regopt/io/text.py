@@ -1,7 +1,5 @@
 """Text and tables as editors and spreadsheets save them."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io
@@ -9,14 +7,13 @@ import itertools
 import locale
 import os
 import re
-import warnings
 from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import read_bytes, write_text
 
@@ -72,11 +69,11 @@ def read_text(path: FilePath) -> str:
 def warn_of_code_page(path: FilePath, names: Iterable[str]) -> None:
     """Say that these names, from a file with several readings, may be wrong."""
     if doubtful := next((name for name in names if not name.isascii()), None):
-        message = (
+        warn(
             f"'{path}' is not Unicode and does not name its code page, so '{doubtful}' may be "
-            "misread. If it is, save the file as UTF-8."
+            "misread. If it is, save the file as UTF-8.",
+            stacklevel=3,
         )
-        warnings.warn(message, RegistrationWarning, stacklevel=3)
 
 
 def as_number(cell: str) -> float | None:

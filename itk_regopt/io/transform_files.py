@@ -2,12 +2,11 @@
 
 import os
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import atomic_path
@@ -121,8 +120,7 @@ def read_field(path: FilePath) -> Transform:
     if header.get("measurement frame", IDENTITY).replace(" ", "") != IDENTITY.replace(" ", ""):
         raise InputError(f"The vectors of '{path}' lie in a turned frame. Write them in LPS.")
     if (space := header.get("space", "LPS")) not in ("LPS", "left-posterior-superior"):
-        message = f"'{path}' lies in {space} space. As in ITK and Slicer, its vectors count as LPS."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(f"'{path}' lies in {space} space. As in ITK and Slicer, its vectors count as LPS.")
     field = Dense.of(voxels.grid(voxels.dim), voxels.array)
     inverted = header.get("displacement field type") == "modeling"
     return undone(field, field.grid.mean_spacing) if inverted else field

@@ -5,8 +5,6 @@ point p of frame t rests at p + u(p, t). Every u is a contraction, so the map ha
 iteration finds to round-off. A 2D phantom is a coronal section, with the head in the first row.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 

@@ -1,7 +1,6 @@
 """The output folder of a run, with the files that elastix writes."""
 
 import tempfile
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from itk_regopt.elastix.starts import Start
 from itk_regopt.elastix.transform_maps import as_asked, field_path, link_map, numbered, write_chain
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import prepare_output_folder, protect_inputs, write_text
@@ -109,8 +108,7 @@ class Folder:
         if not paths:
             return None
         if not isinstance(source, Parametric) or is_low_degree(source):
-            message = f"ITK has no transform of this kind, so '{paths[0]}' is not written."
-            warnings.warn(message, RegistrationWarning, stacklevel=2)
+            warn(f"ITK has no transform of this kind, so '{paths[0]}' is not written.")
             return None
         write_in_any_format(source, self._grid, paths[0])
         if paths[1:] and step.transform and not (self._outputs[number].added and step.links[1:]):

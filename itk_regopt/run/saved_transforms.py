@@ -1,12 +1,11 @@
 """Transforms that an earlier run has saved."""
 
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 from itk_regopt.elastix.links import grid_in
 from itk_regopt.elastix.starts import Start, is_itk_file, read_chain, read_start, start_in
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import FilePath
 from itk_regopt.run import names
@@ -46,7 +45,7 @@ def result_file(path: Path) -> Path:
     """A file itself, or the model or last transform in a run's folder. It may be unfinished."""
     if not path.is_dir():
         if (path.parent / names.UNFINISHED).exists():
-            warnings.warn(_UNFINISHED.format(path.parent), RegistrationWarning, stacklevel=2)
+            warn(_UNFINISHED.format(path.parent))
         return path
     found = [path / name for name in (names.MODEL, names.H5, names.TFM) if (path / name).exists()]
     if found[1:]:

@@ -5,7 +5,6 @@ the last observer of its start event, and then stops it; that sends the end even
 """
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,7 +13,7 @@ from typing import Any
 import itk
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.io.transforms import to_numpy, to_parameters
 from itk_regopt.optimizers import Stop
 from itk_regopt.run.running import threads_of
@@ -105,11 +104,9 @@ class InClassic(Optimizer, _Descent):
                 f"{cost.GetNumberOfParameters()}. Call SetInitialPosition with one for each."
             )
         if cost.GetNameOfClass() == RESAMPLING and not self._method.stochastic:
-            warnings.warn(
+            warn(
                 f"{RESAMPLING} takes too few samples for {self.GetNameOfClass()}, which will fit "
-                "them. Use Mattes's metric, or an adaptive stochastic optimizer.",
-                RegistrationWarning,
-                stacklevel=2,
+                "them. Use Mattes's metric, or an adaptive stochastic optimizer."
             )
         transform = cost.GetTransform() if is_of_images(cost) else None
         if transform is not None:

@@ -5,12 +5,11 @@ to rest where (I − B) u / λ + g ≈ 0: at the minimum of the metric plus u·(
 that sum, with steps that are smoothed as the field's own are.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from itk_regopt.errors import RegistrationWarning
+from itk_regopt.errors import warn
 from itk_regopt.io.images import grid_of
 from itk_regopt.io.transforms import to_numpy, to_parameters
 from itk_regopt.metrics.preconditioning import Preconditioner
@@ -69,10 +68,8 @@ class Field:
             return x
         if self.smooths:
             return unfolded(dense).parameters.astype(float)
-        warnings.warn(
+        warn(
             "The displacement field folds, as nothing keeps it smooth. Use a "
-            "GaussianSmoothingOnUpdateDisplacementFieldTransform, or a B-spline.",
-            RegistrationWarning,
-            stacklevel=2,
+            "GaussianSmoothingOnUpdateDisplacementFieldTransform, or a B-spline."
         )
         return x

@@ -1,7 +1,6 @@
 """What our optimizers share in both of ITK's frameworks: their settings, and the run."""
 
 import math
-import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
@@ -10,7 +9,7 @@ from typing import Any, ClassVar, Self
 import itk
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning, suggestion
+from itk_regopt.errors import InputError, RegistrationError, suggestion, warn
 from itk_regopt.io.transforms import to_parameters
 from itk_regopt.metrics.preconditioning import Preconditioned, Preconditioner, composed
 from itk_regopt.optimizers import Iteration, Stop, solve
@@ -49,10 +48,6 @@ _VALUES = {
 def settings_of(options: type[Options]) -> dict[str, tuple[str, Option]]:
     """By the name of its ITK setting, each option that has one."""
     return {one.itk: (name, one) for name, one in declared(options).items() if one.itk}
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RegistrationWarning, stacklevel=3)
 
 
 class Optimizer(Rider):
@@ -134,7 +129,7 @@ class Optimizer(Rider):
 
     def _without_samples(self, task: Task) -> Task:
         if self.GetNumberOfSamples():
-            _warn(f"NumberOfSamples has no effect: the metric is evaluated by {task.where}.")
+            warn(f"NumberOfSamples has no effect: the metric is evaluated by {task.where}.")
         return task
 
     def _engine_options(self, task: Task) -> dict[str, Any]:
@@ -162,7 +157,7 @@ class Optimizer(Rider):
             task.objective.has_curvature = False
         if task.rough and len(task.start) > FEW:
             outcome = "finds only the broadest motion" if task.few else "is slow, and stops short"
-            _warn(
+            warn(
                 f"{self.GetNameOfClass()} searches along one parameter at a time, which does not "
                 f"suit {len(task.start):,} of them: it {outcome}. Use the adaptive stochastic "
                 "conjugate gradient."
@@ -214,7 +209,7 @@ class Optimizer(Rider):
                 )
             task.write(task.settle(parameters(reached)))
         if guarded.kept < 0.25:
-            _warn(
+            warn(
                 f"The images kept only {guarded.kept:.0%} of their overlap, so the result is "
                 "probably wrong. Check the initial transform, and start on a coarser level."
             )

@@ -1,7 +1,6 @@
 """The settings of ITK's own optimizers, which a script still calls after the swap."""
 
 import re
-import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import itk
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.v4.subclassing import Rider
 
 _STOCK = """
@@ -52,8 +51,7 @@ def _unused_setter(owner: Rider, method: str, setting: str) -> Callable[..., Non
             )
         kept = values[0] if values else method.endswith("On")
         owner._state.unused[setting] = kept
-        message = f"{owner.GetNameOfClass()} has its own rules: {method} has no effect. Remove it."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(f"{owner.GetNameOfClass()} has its own rules: {method} has no effect. Remove it.")
 
     return setter
 

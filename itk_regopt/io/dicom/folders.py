@@ -1,15 +1,12 @@
 """What belongs together in a DICOM folder, or in one enhanced file."""
 
-from __future__ import annotations
-
 import os
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Series
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.dicom.phases import Phases, phases_of
@@ -46,10 +43,6 @@ class Scan(Series):
 def _listed(slices: Iterable[Slice]) -> str:
     names = list({one.series: one for one in slices}.values())
     return ", ".join([*(one.series_name for one in names[:30]), *["…"] * (len(names) > 30)])
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RegistrationWarning, stacklevel=2)
 
 
 def _contents(source: FilePath) -> tuple[list[Slice], list[File], list[str]]:
@@ -101,7 +94,7 @@ def _without_projections(slices: list[Slice], kept: dict[str, bool]) -> list[Sli
     others = set(filter(is_other, slices))
     if others and len(others) < len(slices):
         names = _listed(one for one in slices if one in others)
-        _warn(f"Left out the averages, projections or localizers in the series {names}.")
+        warn(f"Left out the averages, projections or localizers in the series {names}.")
         return [one for one in slices if one not in others]
     return slices
 
@@ -166,7 +159,7 @@ def read_dicom(source: FilePath, order: str = "") -> Scan:
             found = f", but {strays[:5]}" if others else ""
             raise InputError(f"'{source}' holds no DICOM slices{found}. Give an image file.")
         if strays:
-            _warn(f"Left out {len(strays)} file(s) of '{source}' that are no slices: {strays[:5]}.")
+            warn(f"Left out {len(strays)} file(s) of '{source}' that are no slices: {strays[:5]}.")
         chosen = _chosen(slices, source.series if isinstance(source, Picked) else (), source)
         slices = [one for one in slices if not chosen or one.series in chosen]
         phases = _in_phases(_without_projections(slices, chosen), source, order, list(chosen))

@@ -1,7 +1,6 @@
 """Which slices form a phase, and the order of the phases."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from datetime import date
 from functools import partial
@@ -10,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning, suggestion
+from itk_regopt.errors import InputError, suggestion, warn
 from itk_regopt.io.dicom.slices import Slice
 
 Stacks = Sequence[Sequence[Slice]]
@@ -163,10 +162,9 @@ def phases_of(stacks: Stacks, order: str = "", series: Sequence[str] = ()) -> Ph
         return None
     for key in _COUNTS if found.ordered_by == _TRIGGER.name else ():
         if (other := _sorted_by(key, stacks)) and other.volumes != found.volumes:
-            message = (
+            warn(
                 f"The frames are in the order of their trigger times, and {key.name} gives "
                 f"another. For a series over several beats, ask for that: --order {key.name}."
             )
-            warnings.warn(message, RegistrationWarning, stacklevel=2)
             break
     return found

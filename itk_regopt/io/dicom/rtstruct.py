@@ -1,13 +1,12 @@
 """Reading the structures of an RTSTRUCT as voxels."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.contours import filled
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import half_filled
@@ -122,8 +121,7 @@ def _thickness(regions: Sequence[_Region], grid: Grid, path: object) -> float:
     if np.abs(gaps / usual - np.rint(gaps / usual)).max(initial=0) > 2 * _FLAT and (
         np.abs(gaps - np.rint(gaps)).max() > 2 * _FLAT
     ):
-        message = f"The contours of '{path}' lie on uneven planes. Check the structures for gaps."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(f"The contours of '{path}' lie on uneven planes. Check the structures for gaps.")
     return usual if len(gaps) and gaps.min() > usual - _FLAT else min(usual, 1)
 
 
@@ -151,7 +149,7 @@ def read_rtstruct(file: File, wanted: Sequence[str], like: Grid | None) -> Segme
         message = f"The structures {lacking} of '{file.path}' have no closed contours"
         if wanted or len(lacking) == len(segments):
             raise InputError(f"{message}. Choose others.")
-        warnings.warn(f"{message}, and are left out.", RegistrationWarning, stacklevel=2)
+        warn(f"{message}, and are left out.")
     with parsing(file.path):
         regions = {}
         for segment in (one for one in segments if one.name not in lacking):

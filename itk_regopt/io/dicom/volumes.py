@@ -1,12 +1,11 @@
 """Slices as volumes, in the units that their files state."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.dicom.slices import File, Slice, parsing
@@ -97,8 +96,7 @@ def _on_even_planes(array: np.ndarray, heights: np.ndarray, source: FilePath) ->
         return array
     if count is None:
         count = counts[-1] // 4 + 1
-        message = f"The planes of '{source}' are uneven. The dose is interpolated onto even ones."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(f"The planes of '{source}' are uneven. The dose is interpolated onto even ones.")
     places = np.interp(np.linspace(0, 1, count + 1), shares, np.arange(len(shares)))
     below = np.minimum(places.astype(int), len(shares) - 2)
     share = (places - below).astype(np.float32)[:, None, None]
