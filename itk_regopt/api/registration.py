@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from itk_regopt.api.arguments import all_overrides, load_channels
-from itk_regopt.elastix.starts import Start, read_start, start_of
+from itk_regopt.elastix.starts import Start, TransformFile, start_of
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import (
@@ -20,7 +20,7 @@ from itk_regopt.inputs import (
     TransformSource,
 )
 from itk_regopt.io.pyramids import Pyramid
-from itk_regopt.io.simple_transforms import from_simple_transform, is_simple_transform
+from itk_regopt.io.simple_transforms import from_simple_transform
 from itk_regopt.io.transforms import from_itk_transform
 from itk_regopt.plan.progress import Callback
 from itk_regopt.plan.quality import warn_of_doubts
@@ -45,8 +45,9 @@ def start_from(source: Any, grid: Grid | None = None) -> Start:
     if isinstance(source, RegistrationResult):
         return Start(source._map, source._links)
     if isinstance(source, str | os.PathLike):
-        return read_start(transform_file(Path(source)) if os.path.isdir(source) else source, grid)
-    if is_simple_transform(source):
+        path = transform_file(Path(source)) if os.path.isdir(source) else Path(source)
+        return TransformFile.read(path).start(grid)
+    if hasattr(source, "GetTransformEnum"):
         return Start.of(from_simple_transform(source))
     if hasattr(source, "GetInputSpaceDimension"):
         return Start.of(from_itk_transform(source))

@@ -7,8 +7,7 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
-from itk_regopt.io.transform_files import itk_entry, of_itk_entry
-from itk_regopt.io.transforms import itk_order
+from itk_regopt.io.transforms import itk_entry, itk_order, of_itk_entry
 from itk_regopt.settings.components import LINEAR_STACKS, TRANSFORMS
 from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map
 from itk_regopt.transforms.base import Chain, Parametric, Transform

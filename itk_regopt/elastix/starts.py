@@ -201,30 +201,39 @@ def start_of(maps: Sequence[ParameterMap], grid: Grid | None = None) -> Start:
     return _start_of([*earlier, *maps], grid)._replace(files=files, maps=maps)
 
 
-def is_itk_file(path: Path) -> bool:
-    text = read_bytes(path, 8) == b"#Insight"
-    return text or is_field(path) or path.suffix.lower() in (".tfm", ".h5", ".hdf5", ".mat")
+class TransformFile(NamedTuple):
+    """A TransformParameters file with its chain, or an ITK transform file."""
 
+    path: Path
+    maps: list[ParameterMap]
+    """Those of a TransformParameters file's chain; none for an ITK transform file."""
+    files: list[Path]
 
-def read_start(path: FilePath, grid: Grid | None = None) -> Start:
-    """The chain of a TransformParameters file, or of an ITK transform file."""
-    if is_itk_file(path := Path(path)):
-        return _itk_start(path, grid)
-    maps, files = read_chain(path)
-    return start_in(path, maps, grid)._replace(files=files)
+    @classmethod
+    def read(cls, path: Path) -> "TransformFile":
+        text = read_bytes(path, 8) == b"#Insight"
+        if text or is_field(path) or path.suffix.lower() in (".tfm", ".h5", ".hdf5", ".mat"):
+            return cls(path, [], [path])
+        return cls(path, *read_chain(path))
 
+    def start(self, grid: Grid | None) -> Start:
+        """The chain. `grid` is the fixed image's, for files that do not tell it."""
+        if not self.maps:
+            return _itk_start(self.path, grid)
+        try:
+            return _start_of(self.maps, grid)._replace(last_file=self.path, files=self.files)
+        except InputError as error:
+            raise InputError(f"Cannot use '{self.path}': {error}") from None
 
-def start_in(path: Path, maps: Sequence[ParameterMap], grid: Grid | None) -> Start:
-    """The chain of the maps that `read_chain` has found from a file."""
-    try:
-        return _start_of(maps, grid)._replace(last_file=path)
-    except InputError as error:
-        raise InputError(f"Cannot use '{path}': {error}") from None
+    @property
+    def grid(self) -> Grid | None:
+        """That of the fixed image, if the file tells it."""
+        return grid_in(self.maps[-1]) if self.maps and "Size" in self.maps[-1] else None
 
 
 def read_transform(path: FilePath) -> Transform:
     """The map of fixed to moving points in a TransformParameters, .tfm, .h5 or .mat file."""
-    transform = read_start(path).transform
+    transform = TransformFile.read(Path(path)).start(None).transform
     if transform is None:
         raise InputError(f"'{path}' holds a 4D transform. Give a 2D or 3D one.")
     return transform

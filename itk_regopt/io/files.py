@@ -11,6 +11,9 @@ from pathlib import Path
 from itk_regopt.errors import InputError
 from itk_regopt.inputs import FilePath
 
+MALFORMED = ValueError, LookupError, TypeError, AttributeError, ArithmeticError
+"""The errors that a parser may raise on a damaged file."""
+
 # For each kind of header, the line that names its data file, and the suffixes that ITK gives that.
 _DATA_LINE = re.compile(rb"^(ElementDataFile\s*=|data ?file:)[ \t]*(.*?)[ \t\r]*$", re.M)
 _DATA_SUFFIXES = {

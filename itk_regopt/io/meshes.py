@@ -14,8 +14,8 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.inputs import FilePath
-from itk_regopt.io.files import read_bytes, write_bytes, write_text
-from itk_regopt.io.points import as_points
+from itk_regopt.io.files import MALFORMED, read_bytes, write_bytes, write_text
+from itk_regopt.io.points import as_points, matched_points
 from itk_regopt.io.text import format_rows, read_text
 from itk_regopt.io.vtk import vtk_cells, vtk_points, vtk_text
 from itk_regopt.io.vtp import read_vtp, vtp_text
@@ -138,8 +138,9 @@ def read_mesh(path: FilePath) -> Mesh:
         fans = [(f[0], f[i], f[i + 1]) for f in faces for i in range(1, len(f) - 1)]
         if not fans or np.min(fans) < 0 or np.max(fans) >= len(points):
             raise ValueError("it has no faces, or faces with unknown points")
-        return Mesh(as_points(points, coordinates="ras" if ras else "lps"), np.array(fans))
-    except (ValueError, LookupError, TypeError, ArithmeticError) as error:
+        (placed,) = matched_points([points], [None], coordinates="ras" if ras else "lps")
+        return Mesh(placed, np.array(fans))
+    except MALFORMED as error:
         raise InputError(f"Cannot read the mesh '{path}' ({error}). Export it again.") from error
 
 

@@ -14,7 +14,7 @@ from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import FilePath, ImageSource
 from itk_regopt.io import markups
-from itk_regopt.io.files import write_text
+from itk_regopt.io.files import MALFORMED, write_text
 from itk_regopt.io.images import as_image
 from itk_regopt.io.markups import Listed
 from itk_regopt.io.text import (
@@ -111,14 +111,7 @@ def _read(path: FilePath) -> Listed:
         return _read_table(text, path)
     except InputError:
         raise
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        ArithmeticError,
-        csv.Error,
-    ) as error:
+    except (*MALFORMED, csv.Error) as error:
         raise InputError(f"Cannot read points from '{path}' ({error}). Export it again.") from error
 
 
@@ -191,15 +184,9 @@ def matched_points(
     return [points[placed] for points in sets]
 
 
-def as_points(
-    source: Any,
-    image: ImageSource | Grid | None = None,
-    *,
-    one_based: bool = False,
-    coordinates: str | None = None,
-) -> np.ndarray:
-    """(N, dim) LPS points from a file or an array. The options are those of `read_points`."""
-    return matched_points([source], [image], one_based=one_based, coordinates=coordinates)[0]
+def as_points(source: Any, image: ImageSource | Grid | None = None) -> np.ndarray:
+    """(N, dim) LPS points from a file or an array. `image` is the one that indices refer to."""
+    return matched_points([source], [image])[0]
 
 
 def read_points(
@@ -225,7 +212,7 @@ def read_points(
     Raises:
         InputError: The file is damaged, or contradicts an option.
     """
-    return as_points(Path(path), image, one_based=one_based, coordinates=coordinates)
+    return matched_points([Path(path)], [image], one_based=one_based, coordinates=coordinates)[0]
 
 
 def holds_indices(path: FilePath) -> bool:

@@ -6,28 +6,17 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.io.image_files import Voxels
-from itk_regopt.io.transform_files import of_itk_entry
-from itk_regopt.io.transforms import affine_like
-from itk_regopt.transforms.base import Transform
+from itk_regopt.io.transforms import affine_like, members_of, of_itk_entry
+from itk_regopt.transforms.base import Parametric, Transform
 from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.formulas import in_turn
 from itk_regopt.transforms.linear import Linear
 
 
-def is_simple_transform(source: Any) -> bool:
-    return hasattr(source, "GetTransformEnum")
-
-
-def from_simple_transform(transform: Any) -> Transform:
-    """Our form of a SimpleITK transform."""
+def _of_member(transform: Any) -> Parametric:
     import SimpleITK as sitk
 
-    transform = transform.Downcast()
     name, dim = transform.GetName(), transform.GetDimension()
-    if name == "CompositeTransform":
-        members = map(transform.GetNthTransform, range(transform.GetNumberOfTransforms()))
-        singles = list(map(from_simple_transform, members))[::-1]
-        return in_turn(singles) if singles else Linear.start("translation", np.zeros(dim))
     if name == "DisplacementFieldTransform":
         field = transform.GetDisplacementField()
         voxels = Voxels.like(field, sitk.GetArrayFromImage(field))
@@ -42,3 +31,9 @@ def from_simple_transform(transform: Any) -> Transform:
             "B-spline, a displacement field, or a composite of those."
         )
     return affine_like(transform, dim)
+
+
+def from_simple_transform(transform: Any) -> Transform:
+    """Our form of a SimpleITK transform."""
+    singles = [_of_member(one) for one in members_of(transform, lambda one: one.Downcast())]
+    return in_turn(singles or [Linear.start("translation", np.zeros(transform.GetDimension()))])

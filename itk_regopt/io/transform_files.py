@@ -9,26 +9,23 @@ import numpy as np
 from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import FilePath
-from itk_regopt.io.files import atomic_path
+from itk_regopt.io.files import MALFORMED, atomic_path
 from itk_regopt.io.image_files import read_file
 from itk_regopt.io.loading import using_itk
 from itk_regopt.io.nrrd import IDENTITY, header_of
 from itk_regopt.io.transform_entries import Entry, read_entries, write_as_hdf5, write_as_text
 from itk_regopt.io.transforms import (
-    fixed_parameters,
-    from_itk_order,
+    OLD_SPLINE,
     from_itk_transform,
-    grid_of_fixed,
-    itk_order,
+    itk_entry,
+    of_itk_entry,
     singles_of,
     to_itk_transform,
 )
 from itk_regopt.transforms.base import Chain, Parametric, Transform
-from itk_regopt.transforms.fields import BSpline, Dense, Lattice
+from itk_regopt.transforms.fields import Dense, Lattice
 from itk_regopt.transforms.formulas import in_turn, thin_plate, undone
-from itk_regopt.transforms.linear import Kind, Linear
 
-_OLD_SPLINE = "BSplineDeformableTransform"
 _FIELDS = ".nrrd", ".nhdr", ".nii", ".nii.gz", ".mha", ".mhd"
 _WRITERS = {
     ".tfm": write_as_text,
@@ -36,41 +33,6 @@ _WRITERS = {
     ".h5": write_as_hdf5,
     ".hdf5": write_as_hdf5,
 }
-_CLASSES: dict[Kind, str] = {
-    "translation": "TranslationTransform",
-    "rigid": "Euler{}DTransform",
-    "similarity": "Similarity{}DTransform",
-    "affine": "AffineTransform",
-}
-
-
-def itk_entry(single: Parametric) -> Entry:
-    dim = single.dim
-    if isinstance(single, Lattice):
-        name = "BSplineTransform" if isinstance(single, BSpline) else "DisplacementFieldTransform"
-        fixed = fixed_parameters(single.grid)
-    else:
-        assert isinstance(single, Linear)
-        name = _CLASSES[single.kind].format(dim)
-        fixed = np.r_[single.center, [float(single.zyx)] * (name == "Euler3DTransform")]
-        fixed = fixed[:0] if single.kind == "translation" else fixed
-    return Entry(f"{name}_double_{dim}_{dim}", itk_order(single), fixed)
-
-
-def of_itk_entry(name: str, values: np.ndarray, fixed: np.ndarray, dim: int) -> Parametric | None:
-    """The transform of an ITK class, if we have its kind. A misfit raises ValueError."""
-    if name in ("BSplineTransform", _OLD_SPLINE):
-        grid = grid_of_fixed(fixed, dim)
-        return from_itk_order(grid, values.reshape(dim, grid.count))
-    if name == "DisplacementFieldTransform":
-        grid = grid_of_fixed(fixed, dim)
-        return Dense.of(grid, values.reshape(*grid.shape, dim))
-    for kind, pattern in _CLASSES.items():
-        if name == pattern.format(dim):
-            center = np.zeros(dim) if kind == "translation" else fixed[:dim].reshape(dim)
-            blank = Linear.start(kind, center, zyx=bool(fixed[dim:].any()))
-            return blank.with_parameters(values.reshape(blank.parameters.shape))
-    return None
 
 
 def _of_entry(entry: Entry) -> Transform | None:
@@ -95,7 +57,7 @@ def _of_entry(entry: Entry) -> Transform | None:
 def _of_entries(entries: list[Entry]) -> Transform | None:
     composite = entries[0].kind.startswith("CompositeTransform")
     singles = [_of_entry(entry) for entry in entries[composite:]]
-    if not composite and len(singles) == 2 and entries[0].kind.startswith(_OLD_SPLINE):
+    if not composite and len(singles) == 2 and entries[0].kind.startswith(OLD_SPLINE):
         spline, bulk = singles  # ITK 3 and Slicer list a B-spline's bulk transform after it
         if entries[1].kind.startswith("Identity"):
             return spline
@@ -141,15 +103,7 @@ def read_itk_transform(path: FilePath) -> Transform:
             return transform
         with using_itk() as itk:
             transforms = itk.transformread(os.fspath(path))
-    except (
-        RuntimeError,
-        OSError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        ArithmeticError,
-    ) as error:
+    except (*MALFORMED, RuntimeError, OSError) as error:
         cause = (
             str(error).strip().partition("The usual cause")[0].strip().rpartition("\n")[2].strip()
         )

@@ -1,5 +1,6 @@
 """Our transforms as ITK's, and back."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,18 @@ from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.resampling import displacement_field
 from itk_regopt.io.images import grid_of, to_itk
 from itk_regopt.io.loading import import_itk, using_itk
+from itk_regopt.io.transform_entries import Entry
 from itk_regopt.transforms.base import Chain, Parametric, Transform
-from itk_regopt.transforms.fields import BSpline, Dense, is_low_degree
+from itk_regopt.transforms.fields import BSpline, Dense, Lattice, is_low_degree
+from itk_regopt.transforms.formulas import in_turn
 from itk_regopt.transforms.linear import Kind, Linear
 
-_KINDS: dict[str, Kind] = {
-    "TranslationTransform": "translation",
-    "Rigid2DTransform": "rigid",
-    "Euler2DTransform": "rigid",
-    "Euler3DTransform": "rigid",
-    "Similarity2DTransform": "similarity",
-    "Similarity3DTransform": "similarity",
-    "AffineTransform": "affine",
+OLD_SPLINE = "BSplineDeformableTransform"
+_CLASSES: dict[Kind, str] = {
+    "translation": "TranslationTransform",
+    "rigid": "Euler{}DTransform",
+    "similarity": "Similarity{}DTransform",
+    "affine": "AffineTransform",
 }
 
 
@@ -44,20 +45,41 @@ def itk_order(transform: Parametric) -> np.ndarray:
     return transform.parameters.copy()
 
 
-def from_itk_order(grid: Grid, values: np.ndarray) -> BSpline:
-    """The B-spline on a control grid with these parameters of ITK or elastix."""
-    return BSpline.of(grid, np.reshape(values, (grid.dim, -1)).T)
-
-
-def fixed_parameters(grid: Grid) -> np.ndarray:
-    """Those of an ITK B-spline or displacement field on this grid."""
-    return np.r_[grid.size, grid.origin, grid.spacing, grid.direction.ravel()]
-
-
-def grid_of_fixed(fixed: np.ndarray, dim: int) -> Grid:
-    """The inverse of `fixed_parameters`."""
+def _grid_of_fixed(fixed: np.ndarray, dim: int) -> Grid:
+    """The grid in the fixed parameters of an ITK B-spline or displacement field."""
     size, origin, spacing = fixed[: 3 * dim].reshape(3, dim)
     return Grid.of(size, spacing, origin, fixed[3 * dim :])
+
+
+def itk_entry(single: Parametric) -> Entry:
+    """A transform's class, parameters and fixed parameters in ITK."""
+    dim = single.dim
+    if isinstance(single, Lattice):
+        name = "BSplineTransform" if isinstance(single, BSpline) else "DisplacementFieldTransform"
+        grid = single.grid
+        fixed = np.r_[grid.size, grid.origin, grid.spacing, grid.direction.ravel()]
+    else:
+        assert isinstance(single, Linear)
+        name = _CLASSES[single.kind].format(dim)
+        fixed = np.r_[single.center, [float(single.zyx)] * (name == "Euler3DTransform")]
+        fixed = fixed[:0] if single.kind == "translation" else fixed
+    return Entry(f"{name}_double_{dim}_{dim}", itk_order(single), fixed)
+
+
+def of_itk_entry(name: str, values: np.ndarray, fixed: np.ndarray, dim: int) -> Parametric | None:
+    """The transform of an ITK class, if we have its kind. A misfit raises ValueError."""
+    if name in ("BSplineTransform", OLD_SPLINE):
+        grid = _grid_of_fixed(fixed, dim)
+        return BSpline.of(grid, values.reshape(dim, grid.count).T)
+    if name == "DisplacementFieldTransform":
+        grid = _grid_of_fixed(fixed, dim)
+        return Dense.of(grid, values.reshape(*grid.shape, dim))
+    for kind, pattern in _CLASSES.items():
+        if name == pattern.format(dim):
+            center = np.zeros(dim) if kind == "translation" else fixed[:dim].reshape(dim)
+            blank = Linear.start(kind, center, zyx=bool(fixed[dim:].any()))
+            return blank.with_parameters(values.reshape(blank.parameters.shape))
+    return None
 
 
 def _single(transform: Parametric) -> Any:
@@ -66,23 +88,13 @@ def _single(transform: Parametric) -> Any:
         made = itk.DisplacementFieldTransform[itk.D, transform.grid.dim].New()
         made.SetDisplacementField(to_itk(Image(transform.vectors[0].astype(float), transform.grid)))
         return made
-    if isinstance(transform, BSpline):
-        grid = transform.grid
-        made = itk.BSplineTransform[itk.D, grid.dim, 3].New()
-        made.SetFixedParameters(to_parameters(fixed_parameters(grid)))
-    else:
-        assert isinstance(transform, Linear)
-        dim, kind = transform.dim, transform.kind
-        if kind in ("rigid", "similarity"):
-            name = "Euler" if kind == "rigid" else "Similarity"
-            made = getattr(itk, f"{name}{dim}DTransform")[itk.D].New()
-        else:
-            made = getattr(itk, f"{kind.title()}Transform")[itk.D, dim].New()
-        if kind != "translation":
-            made.SetCenter(transform.center.tolist())
-        if transform.zyx and (kind, dim) == ("rigid", 3):
-            made.SetComputeZYX(True)
-    made.SetParametersByValue(to_parameters(itk_order(transform)))
+    kind, values, fixed = itk_entry(transform)
+    name = kind.partition("_")[0]
+    axes = () if name.endswith("DTransform") else (transform.dim,)
+    degree = (3,) if isinstance(transform, BSpline) else ()
+    made = getattr(itk, name)[itk.D, *axes, *degree].New()
+    made.SetFixedParameters(to_parameters(fixed))
+    made.SetParametersByValue(to_parameters(values))
     return made
 
 
@@ -125,41 +137,37 @@ def single_from_itk(transform: Any) -> Parametric | None:
     """Our transform with the same parameters as an ITK transform, if we have its kind."""
     itk = import_itk()
     transform = itk.down_cast(transform)
-    name, dim = transform.GetNameOfClass(), transform.GetInputSpaceDimension()
-    if dim not in (2, 3) or (name not in _KINDS and name != "BSplineTransform"):
+    name = transform.GetNameOfClass().replace("Rigid2D", "Euler2D")  # they have the same parameters
+    dim = transform.GetInputSpaceDimension()
+    linear = name in (pattern.format(dim) for pattern in _CLASSES.values())
+    cubic = name == "BSplineTransform" and itk.template(transform)[1][2] == 3
+    if dim not in (2, 3) or not (linear or cubic):
         return None
     values, fixed = to_numpy(transform.GetParameters()), to_numpy(transform.GetFixedParameters())
-    if name in _KINDS:
-        center = fixed[:dim] if len(fixed) else np.zeros(dim)
-        return Linear(
-            _KINDS[name], values, center, name == "Euler3DTransform" and transform.GetComputeZYX()
-        )
-    if itk.template(transform)[1][2] != 3:
-        return None
-    return from_itk_order(grid_of_fixed(fixed, dim), values)
+    return of_itk_entry(name, values, fixed, dim)
 
 
-def _singles_from_itk(transform: Any) -> list[Parametric]:
-    itk = import_itk()
-    transform = itk.down_cast(transform)
-    dim = transform.GetInputSpaceDimension()
-    if dim not in (2, 3):
-        raise InputError(f"This {transform.GetNameOfClass()} is {dim}D. Give a 2D or 3D transform.")
-    if hasattr(transform, "GetNthTransform"):
-        members = [transform.GetNthTransform(i) for i in range(transform.GetNumberOfTransforms())]
-        singles = [single for member in reversed(members) for single in _singles_from_itk(member)]
-        return singles or [Linear.start("translation", np.zeros(dim))]
+def members_of(transform: Any, down_cast: Callable[[Any], Any]) -> Iterator[Any]:
+    """The transforms within nested composites of ITK or SimpleITK, in the order that they act."""
+    if not hasattr(transform := down_cast(transform), "GetNthTransform"):
+        yield transform
+        return
+    for number in reversed(range(transform.GetNumberOfTransforms())):
+        yield from members_of(transform.GetNthTransform(number), down_cast)
+
+
+def _of_member(transform: Any) -> Parametric:
     if single := single_from_itk(transform):
-        return [single]
+        return single
     if hasattr(transform, "GetDisplacementField"):
         field = transform.GetDisplacementField()
-        return [Dense.of(grid_of(field), itk.array_from_image(field))]
+        return Dense.of(grid_of(field), import_itk().array_from_image(field))
     if not transform.IsLinear():
         raise InputError(
             f"An ITK {transform.GetNameOfClass()} cannot be used here. Give a linear transform, a "
             "cubic B-spline, a displacement field, or a composite of those."
         )
-    return [affine_like(transform, dim)]
+    return affine_like(transform, transform.GetInputSpaceDimension())
 
 
 def affine_like(transform: Any, dim: int) -> Linear:
@@ -172,8 +180,7 @@ def affine_like(transform: Any, dim: int) -> Linear:
 
 def from_itk_transform(transform: Any) -> Transform:
     """Our form of an ITK transform."""
-    first, *others = _singles_from_itk(transform)
-    result: Transform = first
-    for single in others:
-        result = Chain(result, single)
-    return result
+    if (dim := transform.GetInputSpaceDimension()) not in (2, 3):
+        raise InputError(f"This {transform.GetNameOfClass()} is {dim}D. Give a 2D or 3D transform.")
+    singles = [_of_member(one) for one in members_of(transform, import_itk().down_cast)]
+    return in_turn(singles or [Linear.start("translation", np.zeros(dim))])

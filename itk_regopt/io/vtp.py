@@ -96,7 +96,7 @@ def read_vtp(data: bytes) -> tuple[np.ndarray, list[list[int]], list[list[int]]]
             points = np.r_[points, own.reshape(int(piece.attrib["NumberOfPoints"]), 3)]
         space = arrays.root.find("PolyData/FieldData/*[@Name='SPACE']")
         ras = space is not None and arrays.values(space).tobytes().startswith(b"RAS")
-    except (ElementTree.ParseError, AttributeError, zlib.error, lzma.LZMAError) as error:
+    except (ElementTree.ParseError, zlib.error, lzma.LZMAError) as error:
         raise ValueError(error) from error
     return points * ([-1, -1, 1] if ras else 1), cells["Polys"], cells["Strips"]
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from itk_regopt.elastix.links import Link, links_of
+from itk_regopt.elastix.starts import TransformFile
 from itk_regopt.elastix.transform_maps import numbered, write_chain
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
@@ -27,7 +28,7 @@ from itk_regopt.plan.quality import Quality
 from itk_regopt.run import names
 from itk_regopt.run.chain import StageLoop, Step
 from itk_regopt.run.running import threads_of, warped
-from itk_regopt.run.saved_transforms import Saved
+from itk_regopt.run.saved_transforms import transform_file
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import ParameterMap
 from itk_regopt.settings.reader import Settings
@@ -85,7 +86,7 @@ class RegistrationResult:
         Raises:
             InputError: The run is unfinished, or the grid is unknown.
         """
-        saved = Saved.at(path)
+        saved = TransformFile.read(transform_file(Path(path)))
         grid = saved.grid if fixed is None else with_channels(fixed, "fixed image").grid
         if grid is None:
             raise InputError(

@@ -1,39 +1,11 @@
 """Transforms that an earlier run has saved."""
 
 from pathlib import Path
-from typing import NamedTuple
 
-from itk_regopt.elastix.links import grid_in
-from itk_regopt.elastix.starts import Start, is_itk_file, read_chain, read_start, start_in
 from itk_regopt.errors import InputError, warn
-from itk_regopt.images.geometry import Grid
-from itk_regopt.inputs import FilePath
 from itk_regopt.run import names
-from itk_regopt.settings.parameter_file import ParameterMap
 
 _UNFINISHED = "The run in '{}' is unfinished, so this is not its final result. Repeat it."
-
-
-class Saved(NamedTuple):
-    path: Path
-    maps: list[ParameterMap]
-    """Those of a TransformParameters file's chain; none for an ITK transform file."""
-    files: list[Path]
-
-    @classmethod
-    def at(cls, path: FilePath) -> "Saved":
-        """A transform file, or the last one in the output folder of a run."""
-        path = transform_file(Path(path))
-        return cls(path, [], [path]) if is_itk_file(path) else cls(path, *read_chain(path))
-
-    def start(self, grid: Grid | None) -> Start:
-        """The chain. `grid` is the fixed image's, for files that do not tell it."""
-        return start_in(self.path, self.maps, grid) if self.maps else read_start(self.path, grid)
-
-    @property
-    def grid(self) -> Grid | None:
-        """That of the fixed image, if the file tells it."""
-        return grid_in(self.maps[-1]) if self.maps and "Size" in self.maps[-1] else None
 
 
 def holds_a_run(path: Path) -> bool:

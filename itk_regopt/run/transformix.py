@@ -9,7 +9,7 @@ import numpy as np
 
 from itk_regopt.elastix import stock
 from itk_regopt.elastix.links import geometry_keys, word_of
-from itk_regopt.elastix.starts import all_native
+from itk_regopt.elastix.starts import TransformFile, all_native
 from itk_regopt.elastix.transform_maps import linked
 from itk_regopt.errors import InputError
 from itk_regopt.images import resampling
@@ -20,7 +20,7 @@ from itk_regopt.io.images import with_channels, write_image
 from itk_regopt.io.point_tables import output_points, write_moved_vtk
 from itk_regopt.io.points import as_points, checked_points, holds_indices
 from itk_regopt.run.folder import Log
-from itk_regopt.run.saved_transforms import Saved
+from itk_regopt.run.saved_transforms import transform_file
 from itk_regopt.settings.components import FINAL_INTERPOLATORS
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import as_parameter_map
@@ -46,7 +46,7 @@ class Request:
     suffix: str | None = None
 
 
-def _output(request: Request, saved: Saved, image: Image | None) -> Output:
+def _output(request: Request, saved: TransformFile, image: Image | None) -> Output:
     output = Output.of(Settings(saved.maps[-1])) if saved.maps else Output(suffix=_ITK_FORMAT)
     if image is not None:
         kind, channels = image.array.dtype, image.array.ndim > image.grid.dim
@@ -66,7 +66,12 @@ def _inverted(forward: Transform, domain: Grid, log: Log) -> Transform:
 
 
 def _on_engine(
-    request: Request, saved: Saved, image: Image | None, like: Grid | None, output: Output, log: Log
+    request: Request,
+    saved: TransformFile,
+    image: Image | None,
+    like: Grid | None,
+    output: Output,
+    log: Log,
 ) -> _Writers:
     known = saved.grid or (image.grid if image and request.inverse else like)
     transform = saved.start(known).transform
@@ -129,7 +134,7 @@ def _points(
 
 
 def _in_stock(
-    request: Request, saved: Saved, image: Image | None, like: Grid | None, output: Output
+    request: Request, saved: TransformFile, image: Image | None, like: Grid | None, output: Output
 ) -> _Writers:
     if image and image.array.ndim > image.grid.dim:
         raise InputError("Stock transformix must apply this transform, and takes one channel only.")
@@ -153,7 +158,7 @@ def _in_stock(
 
 def apply(request: Request, folder: Path, log: Log) -> None:
     """Write what is asked for. What only stock transformix has, that one applies."""
-    saved = Saved.at(request.transform)
+    saved = TransformFile.read(transform_file(request.transform))
     image = with_channels(request.image, "image") if request.image else None
     like = with_channels(request.like, "output grid's image").grid if request.like else None
     output = _output(request, saved, image)
