@@ -74,11 +74,12 @@ def _transform_object(run: Run, folder: Folder | None) -> Any:
     return as_parameter_object(maps)
 
 
-def _one_of(**given: Any) -> Any:
-    named = {name: value for name, value in given.items() if not _is_unset(value)}
-    if len(named) > 1:
-        raise InputError(f"Both {' and '.join(named)} are given. Keep one of them.")
-    return next(iter(named.values()), None)
+def _one_of(arguments: Mapping[str, Any], *names: str) -> Any:
+    """The value of whichever of these arguments is set, or None."""
+    given = [name for name in names if not _is_unset(arguments[name])]
+    if len(given) > 1:
+        raise InputError(f"Both {' and '.join(given)} are given. Keep one of them.")
+    return arguments[given[0]] if given else None
 
 
 def _is_unset(value: Any) -> bool:
@@ -91,63 +92,40 @@ def _point_array(points: Any) -> Any:
     return np.array([tuple(points.ElementAt(i)) for i in range(points.Size())])
 
 
-def executed(
-    fixed_image: ImageSource | Sequence[ImageSource] | None = None,
-    moving_image: ImageSource | Sequence[ImageSource] | None = None,
-    *,
-    parameter_object: MapSource | None = None,
-    fixed_mask: ImageSource | Sequence[ImageSource] | None = None,
-    moving_mask: ImageSource | Sequence[ImageSource] | None = None,
-    fixed_points: PointsSource | None = None,
-    moving_points: PointsSource | None = None,
-    fixed_point_set_file_name: FilePath | None = None,
-    moving_point_set_file_name: FilePath | None = None,
-    initial_transform_parameter_file_name: FilePath | None = None,
-    initial_transform_parameter_object: TransformSource | None = None,
-    initial_transform: TransformSource | None = None,
-    external_initial_transform: TransformSource | None = None,
-    output_directory: FilePath | None = None,
-    log_file_name: str = "",
-    log_to_console: bool = False,
-    log_to_file: bool = False,
-    log_level: int | str = 0,
-    number_of_threads: int = 0,
-) -> tuple[Any, Any, Run]:
-    """Run the maps. Returns the image, the transform maps and the run."""
+def executed(settings: Mapping[str, Any]) -> tuple[Any, Any, Run]:
+    """Run with some of the `ARGUMENTS`. Returns the image, the transform maps and the run."""
     import itk
 
-    if fixed_image is None or moving_image is None:
+    given = ARGUMENTS | dict(settings)
+    images, maps = (given["fixed_image"], given["moving_image"]), given["parameter_object"]
+    masks, out = (given["fixed_mask"], given["moving_mask"]), given["output_directory"]
+    if images[0] is None or images[1] is None:
         raise InputError("Give a fixed and a moving image.")
-    if parameter_object is None:
+    if maps is None:
         names = "translation", "affine", "bspline"
-        parameter_object = [itk.ParameterObject.GetDefaultParameterMap(name) for name in names]
-    if log_to_file and not output_directory:
+        maps = [itk.ParameterObject.GetDefaultParameterMap(name) for name in names]
+    if given["log_to_file"] and not out:
         raise InputError("log_to_file needs a folder. Give output_directory too.")
+    log_level = given["log_level"]
     level = LOG_LEVELS[int(log_level)] if log_level in range(len(LOG_LEVELS)) else str(log_level)
     if level not in LOG_LEVELS:
         raise InputError(f"log_level is {log_level!r}. Give 0 to 3, or one of {LOG_LEVELS}.")
     points = (
-        _one_of(fixed_points=fixed_points, fixed_point_set_file_name=fixed_point_set_file_name),
-        _one_of(moving_points=moving_points, moving_point_set_file_name=moving_point_set_file_name),
+        _one_of(given, "fixed_points", "fixed_point_set_file_name"),
+        _one_of(given, "moving_points", "moving_point_set_file_name"),
     )
-    initial = _one_of(
-        initial_transform_parameter_file_name=initial_transform_parameter_file_name,
-        initial_transform_parameter_object=initial_transform_parameter_object,
-        initial_transform=initial_transform,
-        external_initial_transform=external_initial_transform,
-    )
-    images, masks = (fixed_image, moving_image), (fixed_mask, moving_mask)
+    initial = _one_of(given, *INITIAL_ARGUMENTS)
     pair = load_inputs(images, masks, (_point_array(points[0]), _point_array(points[1])))
-    run = Run(pair, parameter_object, start_from(initial, pair.fixed.grid))
+    run = Run(pair, maps, start_from(initial, pair.fixed.grid))
     kind = pair.fixed.array.dtype
     run.outputs = [output._replace(pixel_type=kind) for output in run.outputs]
     folder, log_path = None, None
-    if output_directory:
-        log_path = Path(output_directory, log_file_name or "elastix.log") if log_to_file else None
-        folder = run.folder(
-            output_directory, (*images, *masks, *points, parameter_object), [log_path]
-        )
-    run.execute(folder, Log(level, log_to_console, log_path), number_of_threads or None, False)
+    if out:
+        log_name = given["log_file_name"] or "elastix.log"
+        log_path = Path(out, log_name) if given["log_to_file"] else None
+        folder = run.folder(out, (*images, *masks, *points, maps), [log_path])
+    log = Log(level, given["log_to_console"], log_path)
+    run.execute(folder, log, given["number_of_threads"] or None, progress=False)
     if run.monitor.halted:
         raise KeyboardInterrupt
     if folder:
@@ -161,11 +139,8 @@ def snake_case(name: str) -> str:
     return re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower()
 
 
-ARGUMENTS = {name: one.default for name, one in inspect.signature(executed).parameters.items()}
-
-
 def by_name(images: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of `executed`, from ITK's positional ones and keywords in either case."""
+    """The settings for `executed`, from ITK's positional ones and keywords in either case."""
     if len(images) > 3:
         raise InputError("Give at most the fixed image, the moving image and the maps by position.")
     found = dict(zip(("fixed_image", "moving_image", "parameter_object"), images, strict=False))
@@ -214,4 +189,9 @@ def elastix_registration_method(
         TransformParameters file is not among them: the first refers to that file.
     """
     given = {k: v for k, v in locals().items() if k in ARGUMENTS and v is not ARGUMENTS[k]}
-    return executed(**by_name((), given | camel_case))[:2]
+    return executed(by_name((), given | camel_case))[:2]
+
+
+_PARAMETERS = inspect.signature(elastix_registration_method).parameters.values()
+ARGUMENTS = {one.name: one.default for one in _PARAMETERS if one.kind is not one.VAR_KEYWORD}
+INITIAL_ARGUMENTS = [name for name in ARGUMENTS if "initial" in name]

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, Self
 
 from itk_regopt.api.arguments import as_list
-from itk_regopt.api.elastix import ARGUMENTS, by_name, executed, snake_case
+from itk_regopt.api.elastix import ARGUMENTS, INITIAL_ARGUMENTS, by_name, executed, snake_case
 from itk_regopt.errors import InputError
 from itk_regopt.inputs import ImageSource
 from itk_regopt.io.transforms import to_itk_transform
@@ -13,7 +13,6 @@ from itk_regopt.run.folder_run import Run
 from itk_regopt.transforms.base import Parametric
 from itk_regopt.transforms.fields import is_low_degree
 
-_INITIALS = [name for name in ARGUMENTS if "initial" in name]
 _SEVERAL = "fixed_image", "moving_image", "fixed_mask", "moving_mask"
 
 
@@ -40,8 +39,8 @@ class ElastixRegistrationMethod:
         return made
 
     def _set(self, name: str, value: Any) -> None:
-        if name in _INITIALS and value is not None:  # as in elastix, the last one given counts
-            self._settings = {k: v for k, v in self._settings.items() if k not in _INITIALS}
+        if name in INITIAL_ARGUMENTS and value is not None:  # as in elastix, the last one counts
+            self._settings = {k: v for k, v in self._settings.items() if k not in INITIAL_ARGUMENTS}
         self._settings[name], self._found = value, None
 
     def _listed(self, name: str) -> list[Any]:
@@ -75,12 +74,12 @@ class ElastixRegistrationMethod:
 
     def Update(self) -> None:
         """Register the images. It runs anew each time, as the images and maps may have changed."""
-        self._found = executed(**self._settings)
+        self._found = executed(self._settings)
 
     UpdateLargestPossibleRegion = Update
 
     def _result(self) -> tuple[Any, Any, Run]:
-        self._found = self._found or executed(**self._settings)
+        self._found = self._found or executed(self._settings)
         return self._found
 
     def GetOutput(self) -> Any:

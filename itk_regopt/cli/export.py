@@ -116,7 +116,7 @@ def _outputs(model: MotionModel, arguments: argparse.Namespace) -> Iterator[tupl
         start, end = (time, source) if arguments.backward else (source, time)
         span = f"{name(start)}_to_{name(end)}"
         if "fields" in what:
-            yield f"field_{span}.{suffix}", _field_writer(model, start, end)
+            yield f"field_{span}.{suffix}", _image_writer(model._field, start, end)
         if "jacobians" in what:
             yield f"jacobian_{span}.{suffix}", _image_writer(model.jacobian_determinant, start, end)
         if "consistency" in what:
@@ -134,10 +134,6 @@ def _outputs(model: MotionModel, arguments: argparse.Namespace) -> Iterator[tupl
         yield PARAMETERS, partial(model.save_motion_parameters, source=source, **radius)
     if "transformix" in what:
         yield "transformix", partial(write_motion_maps, model._maps)
-
-
-def _field_writer(model: MotionModel, source: Time, target: Time) -> _Writer:
-    return lambda path: write_image(model._field(source, target), path)
 
 
 def run(arguments: argparse.Namespace) -> int:

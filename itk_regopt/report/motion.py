@@ -113,8 +113,7 @@ def write_motion_report(
             | each_once([alignments[t].doubts() for t in near], near, alike)
         )
         headlines = sections.headlines(others, model.history)
-    page.write_page(path, "Motion report", doubts, headlines, parts)
-    return [f"{doubt}. {detail}" for doubt, detail in doubts.items()]
+    return page.write_page(path, "Motion report", doubts, headlines, parts)
 
 
 def _series_of(model: MotionModel, frames: SeriesSource) -> Series:

@@ -57,8 +57,8 @@ def write_page(
     doubts: Mapping[str, str],
     headlines: Sequence[tuple[str, str, str]],
     sections: Mapping[str, Sequence[str]],
-) -> None:
-    """Write the page. A headline is a name, a value and a remark; sections hold the parts above."""
+) -> list[str]:
+    """Write the page, and return its warnings. A headline is a name, a value and a remark."""
     notices = [
         f'<p class="warning"><b>{escape(doubt)}.</b> {escape(detail)}</p>'
         for doubt, detail in doubts.items()
@@ -84,3 +84,4 @@ def write_page(
 <footer>itk-regopt {__version__} · Research software, not a medical device.</footer></body></html>
 """
     write_bytes(path, page.encode(errors="backslashreplace"))
+    return [f"{doubt}. {detail}" for doubt, detail in doubts.items()]

@@ -75,8 +75,7 @@ def write_pair_report(
         parts["Settings"] = sections.settings_section(inputs, result.parameter_maps)
         doubts = sections.unfinished(result) | sections.doubts_of(quality) | alignment.doubts()
         headlines = sections.headlines([alignment], result.history)
-    page.write_page(path, "Registration report", doubts, headlines, parts)
-    return [f"{doubt}. {detail}" for doubt, detail in doubts.items()]
+    return page.write_page(path, "Registration report", doubts, headlines, parts)
 
 
 def _match_table(alignment: Alignment, quality: Quality | None) -> str:

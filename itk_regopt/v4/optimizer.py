@@ -243,8 +243,7 @@ class Optimizer(Rider):
     def GetValue(self) -> float:
         return self._state.value
 
-    def GetCurrentMetricValue(self) -> float:
-        return self._state.value
+    GetCurrentMetricValue = GetValue
 
     def GetCurrentIteration(self) -> int:
         return self._state.iteration
