@@ -16,7 +16,7 @@ from common import Case, lung_pair, path, popi_pair, row, table, through, timed
 from peers import elastix_points, read
 
 import itk_regopt
-from itk_regopt.api.registration import start_from
+from itk_regopt.api.registration import as_initial
 from itk_regopt.settings.planning import routes_without_images
 
 
@@ -91,7 +91,7 @@ def on_engine(case, files, warm=True):
     (_, found), seconds = timed(
         lambda: itk_regopt.elastix_registration_method(*images, **options), warm=warm
     )
-    return case.error(start_from(found).transform.map_points), seconds
+    return case.error(as_initial(found).transform.map_points), seconds
 
 
 def main():

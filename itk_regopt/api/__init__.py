@@ -1,1 +1,1 @@
-"""The plain functions and their results: the door for scripts."""
+"""The plain functions and their results: the interface for scripts."""

@@ -16,7 +16,7 @@ from itk_regopt.io.images import as_image, load_voxels, read_together
 from itk_regopt.io.labels import as_mask, has_names
 from itk_regopt.io.points import checked_points, matched_points
 from itk_regopt.io.pyramids import Pyramid
-from itk_regopt.io.selection import Picked
+from itk_regopt.io.selection import Selection
 from itk_regopt.pair.inputs import Pair
 
 _NAMES = "fixed image", "moving image"
@@ -81,7 +81,7 @@ def as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
 
 
-def _of_lists(load: Callable[..., Pair], given: Sequence[Any], points: tuple[Any, Any]) -> Pair:
+def _load_lists(load: Callable[..., Pair], given: Sequence[Any], points: tuple[Any, Any]) -> Pair:
     """From lists of fixed and moving images and masks. A single one serves all."""
     lists = [as_list(one) for one in given]
     count = max(map(len, lists))
@@ -103,7 +103,7 @@ def _channels(voxels: Voxels, name: str) -> list[Image]:
     return [as_image(replace(voxels, array=one), name) for one in channels_of(voxels, name)]
 
 
-def _shows_something(image: Image) -> bool:
+def _has_structure(image: Image) -> bool:
     """Whether neighbours are alike. Noise alone would only pull towards half-voxel shifts."""
     values = image.array.astype(np.float32)
     steps = (np.nanvar(np.diff(values, axis=k)) for k, n in enumerate(values.shape) if n > 1)
@@ -120,7 +120,7 @@ def _blend(channels: Sequence[Image]) -> Image:
     return Image(np.sum(list(map(np.multiply, arrays, shares)), axis=0), channels[0].grid)
 
 
-def _of_vectors(fixed: Any, moving: Any, masks: tuple[Any, Any], points: tuple[Any, Any]) -> Pair:
+def _load_vectors(fixed: Any, moving: Any, masks: tuple[Any, Any], points: tuple[Any, Any]) -> Pair:
     """As `load_pair`, but images with equally many channels are compared channel by channel."""
     images = read_together(load_voxels, (fixed, moving), _NAMES)
     sides = list(map(_channels, images, _NAMES))
@@ -129,7 +129,7 @@ def _of_vectors(fixed: Any, moving: Any, masks: tuple[Any, Any], points: tuple[A
         return load_pair(
             as_image(images[0], _NAMES[0]), as_image(images[1], _NAMES[1]), masks, points
         )
-    kept = [two for two in zip(*sides, strict=True) if all(map(_shows_something, two))]
+    kept = [two for two in zip(*sides, strict=True) if all(map(_has_structure, two))]
     if 0 < len(kept) < len(sides[0]):
         warn(
             f"{len(sides[0]) - len(kept)} of the channels are constant or noise, and are left out.",
@@ -144,12 +144,12 @@ def _of_vectors(fixed: Any, moving: Any, masks: tuple[Any, Any], points: tuple[A
 def load_channels(images: Sequence[Any], masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
     """As `load_pair`, but each side may be a list of images, or one image with channels."""
     several = any(len(as_list(one)) > 1 for one in (*images, *masks))
-    return _of_lists(load_pair if several else _of_vectors, (*images, *masks), points)
+    return _load_lists(load_pair if several else _load_vectors, (*images, *masks), points)
 
 
-def _whole(source: Any, name: str) -> Any:
+def _load_4d(source: Any, name: str) -> Any:
     """A 3D+t image as one image of four axes, as elastix takes it; any other as it is."""
-    if source is None or has_names(source) or isinstance(source, Picked):
+    if source is None or has_names(source) or isinstance(source, Selection):
         return source
     if isinstance(source, np.ndarray) and source.ndim < 4:
         return source
@@ -159,15 +159,15 @@ def _whole(source: Any, name: str) -> Any:
     return Image(grey_values(voxels, name), voxels.grid(4))
 
 
-def _of_wholes(fixed: Any, moving: Any, masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
+def _load_4d_pair(fixed: Any, moving: Any, masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
     names = *_NAMES, "fixed mask", "moving mask"
-    fixed, moving, *regions = read_together(_whole, (fixed, moving, *masks), names)
+    fixed, moving, *regions = read_together(_load_4d, (fixed, moving, *masks), names)
     return load_pair(fixed, moving, (regions[0], regions[1]), points)
 
 
 def load_inputs(images: Sequence[Any], masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
     """As elastix takes them: lists of images, which may be 3D+t. Colour counts as grey."""
-    return _of_lists(_of_wholes, (*images, *masks), points)
+    return _load_lists(_load_4d_pair, (*images, *masks), points)
 
 
 def frame_points(sources: Any, series: Series) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from itk_regopt.api.arguments import load_channels
-from itk_regopt.api.registration import start_from
+from itk_regopt.api.registration import as_initial
 from itk_regopt.errors import InputError
 from itk_regopt.inputs import ImageSource, LabelsSource, TransformSource
 from itk_regopt.optimizers import Stop
@@ -25,7 +25,7 @@ def assessed(
     pair = load_channels(images, masks, (None, None))
     grid = pair.fixed.grid
     with threads_of(threads):
-        pair, start = checked_pair(pair, padding=True), start_from(transform, grid)
+        pair, start = checked_pair(pair, padding=True), as_initial(transform, grid)
         found = start.transform if start.links else Linear.start("translation", grid.center)
         if found is None or found.dim != grid.dim:
             raise InputError(

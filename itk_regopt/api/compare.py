@@ -13,7 +13,7 @@ import numpy as np
 
 from itk_regopt.api.arguments import all_overrides, frame_points, load_pair
 from itk_regopt.api.sequence import plan_series
-from itk_regopt.elastix.starts import Start
+from itk_regopt.elastix.starts import InitialTransform
 from itk_regopt.errors import InputError, RegistrationError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.samplers import Sampling
@@ -233,7 +233,7 @@ def compare_on_pair(
 
     with threads_of(threads):
         # The landmarks only judge: no registration sees them.
-        loop = StageLoop(replace(given, points=None), [*earlier, last], Start(), threads)
+        loop = StageLoop(replace(given, points=None), [*earlier, last], InitialTransform(), threads)
         *_, before = loop.first, *loop.steps(start := Monitor(), earlier)
         if start.halted:
             raise KeyboardInterrupt

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from itk_regopt.api.arguments import load_inputs
-from itk_regopt.api.registration import start_from
+from itk_regopt.api.registration import as_initial
 from itk_regopt.elastix.links import itk_keys
 from itk_regopt.elastix.stock import parameter_object as as_parameter_object
-from itk_regopt.elastix.transform_maps import as_asked, link_map, linked, numbered
+from itk_regopt.elastix.transform_maps import last_link, link_map, numbered, with_initial_file
 from itk_regopt.errors import InputError, suggestion
 from itk_regopt.inputs import FilePath, ImageSource, MapSource, PointsSource, TransformSource
 from itk_regopt.io.images import to_itk
 from itk_regopt.plan.quality import warn_of_doubts
 from itk_regopt.run.folder import Folder, Log
-from itk_regopt.run.folder_run import Run
+from itk_regopt.run.folder_run import FolderRun
 from itk_regopt.run.names import LOG_LEVELS
 from itk_regopt.settings import presets
 from itk_regopt.settings.parameter_file import ParameterMap
@@ -41,7 +41,7 @@ def parameter_map(name: FilePath) -> dict[str, list[str]]:
     return {key: list(words) for key, words in presets.load(name).items()}
 
 
-def _initial_maps(run: Run, paths: list[Path]) -> list[ParameterMap]:
+def _initial_maps(run: FolderRun, paths: list[Path]) -> list[ParameterMap]:
     """The initial transform as elastix returns it: a file not at all, and maps as they came."""
     start, grid = run.start, run.pair.fixed.grid
     if start.last_file or start.maps:
@@ -54,21 +54,21 @@ def _initial_maps(run: Run, paths: list[Path]) -> list[ParameterMap]:
     ]
 
 
-def _transform_object(run: Run, folder: Folder | None) -> Any:
+def _transform_object(run: FolderRun, folder: Folder | None) -> Any:
     """The chain as an `itk.ParameterObject`. A dense field's file lasts until Python exits."""
     scratch = tempfile.TemporaryDirectory(prefix="itk-regopt-")
     links, first = run.step.links, len(run.start.links)
     paths = numbered(Path(scratch.name), "Transform", len(links))
     maps = _initial_maps(run, paths)
     for number, output in enumerate(run.outputs):
-        link = as_asked(links[: first + number + 1], output)
+        link = last_link(links[: first + number + 1], output)
         keys = link_map(link, run.pair.fixed.grid, output, paths[first + number])
         previous = folder.previous(number) if folder else None if number else run.start.last_file
         if previous or maps:
-            keys = linked(keys, os.path.abspath(previous) if previous else "")
+            keys = with_initial_file(keys, os.path.abspath(previous) if previous else "")
         maps.append(keys)
     if any(Path(scratch.name).iterdir()):
-        weakref.finalize(Run, scratch.cleanup)
+        weakref.finalize(FolderRun, scratch.cleanup)
     else:
         scratch.cleanup()
     return as_parameter_object(maps)
@@ -92,7 +92,7 @@ def _point_array(points: Any) -> Any:
     return np.array([tuple(points.ElementAt(i)) for i in range(points.Size())])
 
 
-def executed(settings: Mapping[str, Any]) -> tuple[Any, Any, Run]:
+def execute(settings: Mapping[str, Any]) -> tuple[Any, Any, FolderRun]:
     """Run with some of the `ARGUMENTS`. Returns the image, the transform maps and the run."""
     import itk
 
@@ -116,7 +116,7 @@ def executed(settings: Mapping[str, Any]) -> tuple[Any, Any, Run]:
     )
     initial = _one_of(given, *INITIAL_ARGUMENTS)
     pair = load_inputs(images, masks, (_point_array(points[0]), _point_array(points[1])))
-    run = Run(pair, maps, start_from(initial, pair.fixed.grid))
+    run = FolderRun(pair, maps, as_initial(initial, pair.fixed.grid))
     kind = pair.fixed.array.dtype
     run.outputs = [output._replace(pixel_type=kind) for output in run.outputs]
     folder, log_path = None, None
@@ -139,8 +139,8 @@ def snake_case(name: str) -> str:
     return re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower()
 
 
-def by_name(images: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings for `executed`, from ITK's positional ones and keywords in either case."""
+def as_settings(images: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings for `execute`, from ITK's positional ones and keywords in either case."""
     if len(images) > 3:
         raise InputError("Give at most the fixed image, the moving image and the maps by position.")
     found = dict(zip(("fixed_image", "moving_image", "parameter_object"), images, strict=False))
@@ -189,7 +189,7 @@ def elastix_registration_method(
         TransformParameters file is not among them: the first refers to that file.
     """
     given = {k: v for k, v in locals().items() if k in ARGUMENTS and v is not ARGUMENTS[k]}
-    return executed(by_name((), given | camel_case))[:2]
+    return execute(as_settings((), given | camel_case))[:2]
 
 
 _PARAMETERS = inspect.signature(elastix_registration_method).parameters.values()

@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any, Self
 
 from itk_regopt.api.arguments import as_list
-from itk_regopt.api.elastix import ARGUMENTS, INITIAL_ARGUMENTS, by_name, executed, snake_case
+from itk_regopt.api.elastix import ARGUMENTS, INITIAL_ARGUMENTS, as_settings, execute, snake_case
 from itk_regopt.errors import InputError
 from itk_regopt.inputs import ImageSource
 from itk_regopt.io.transforms import to_itk_transform
-from itk_regopt.run.folder_run import Run
+from itk_regopt.run.folder_run import FolderRun
 from itk_regopt.transforms.base import Parametric
 from itk_regopt.transforms.fields import is_low_degree
 
@@ -26,7 +26,7 @@ class ElastixRegistrationMethod:
 
     def __init__(self) -> None:
         self._settings: dict[str, Any] = {}
-        self._found: tuple[Any, Any, Run] | None = None
+        self._found: tuple[Any, Any, FolderRun] | None = None
 
     def __class_getitem__(cls, _: object) -> type[Self]:
         return cls
@@ -35,7 +35,7 @@ class ElastixRegistrationMethod:
     def New(cls, *images: ImageSource, **settings: object) -> Self:
         """From the fixed and the moving image, and settings in CamelCase or snake_case."""
         made = cls()
-        made._settings = by_name(images, settings)
+        made._settings = as_settings(images, settings)
         return made
 
     def _set(self, name: str, value: Any) -> None:
@@ -74,12 +74,12 @@ class ElastixRegistrationMethod:
 
     def Update(self) -> None:
         """Register the images. It runs anew each time, as the images and maps may have changed."""
-        self._found = executed(self._settings)
+        self._found = execute(self._settings)
 
     UpdateLargestPossibleRegion = Update
 
-    def _result(self) -> tuple[Any, Any, Run]:
-        self._found = self._found or executed(self._settings)
+    def _result(self) -> tuple[Any, Any, FolderRun]:
+        self._found = self._found or execute(self._settings)
         return self._found
 
     def GetOutput(self) -> Any:

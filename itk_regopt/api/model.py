@@ -19,7 +19,7 @@ from itk_regopt.io.labels import Labels, as_labels
 from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
 from itk_regopt.io.motion_file import StoredModel, read_model, write_model
 from itk_regopt.io.points import as_points, checked_points, matched_points
-from itk_regopt.io.selection import words_of
+from itk_regopt.io.selection import as_strings
 from itk_regopt.io.series import as_series, write_transform_sequence
 from itk_regopt.io.text import write_csv
 from itk_regopt.io.transform_files import write_itk_transform
@@ -158,7 +158,7 @@ class MotionModel:
         segmentation of several layers give `Labels`.
         """
         given = self._labels(labels, source)
-        moved = self._carried(given, source, target)
+        moved = self._warped_labels(given, source, target)
         return to_itk(moved.flattened()[0]) if _as_one_image(labels, given) else Labels(moved)
 
     def track_labels(
@@ -218,7 +218,7 @@ class MotionModel:
         Raises:
             InputError: There is no such label.
         """
-        given = self._labels(labels, source).only(words_of(label))
+        given = self._labels(labels, source).only(as_strings(label))
         return to_itk(self._union(given.union(), source, times))
 
     def overlap(
@@ -246,7 +246,7 @@ class MotionModel:
             )
         if lone := sorted(ours.keys() ^ theirs.keys()):
             warn(f"The labels {lone} are in one image only, and not compared.")
-        moved = self._carried(given, source, target, truth.grid)
+        moved = self._warped_labels(given, source, target, truth.grid)
         return {
             one: measures.overlap(moved.mask(ours[one]), truth.mask(theirs[one]), truth.grid)
             for one in ours
@@ -438,7 +438,7 @@ class MotionModel:
     def _labels(
         self, source: Any, time: Time | None = None, name: str = "label image"
     ) -> Segmentation:
-        """With the `time` that they were drawn at, named structures get room to move."""
+        """Read labels. Given their `time`, the grid of named ones is padded for their motion."""
         found = as_labels(source, self._maps.grid, name)
         self._check_place(found.grid, name)
         if time is None or not found.named:
@@ -446,7 +446,7 @@ class MotionModel:
         with threads_of():
             return tracking.with_room(self._maps, found, time)
 
-    def _carried(
+    def _warped_labels(
         self, labels: Segmentation, source: Time, target: Time, grid: Grid | None = None
     ) -> Segmentation:
         with threads_of():

@@ -1,4 +1,4 @@
-"""The readers that every door uses, for scripts."""
+"""The public readers of images, series and labels, which read as the registrations do."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,7 @@ from itk_regopt.io.channels import channels_of
 from itk_regopt.io.dicom.folders import Scan
 from itk_regopt.io.images import is_scan, load_voxels, to_itk, with_channels
 from itk_regopt.io.labels import Labels, as_labels, on_grid
-from itk_regopt.io.selection import picked, words_of
+from itk_regopt.io.selection import as_strings, selected
 from itk_regopt.io.series import ImageSeries, as_frames
 
 
@@ -28,7 +28,7 @@ def read_image(path: FilePath, *, series: str | int | Sequence[str | int] | None
     Raises:
         InputError: The file is damaged, or the folder holds several volumes.
     """
-    voxels = load_voxels(picked(path, series=series), "image")
+    voxels = load_voxels(selected(path, series=series), "image")
     image = with_channels(voxels, "image")
     if image.array.ndim > image.grid.dim and image.array.dtype.kind == "u":
         grey, *others = channels_of(voxels, "image")
@@ -58,7 +58,7 @@ def read_series(
     Raises:
         InputError: The frames differ in their grid, are of several patients, or have no order.
     """
-    found = as_frames(picked(path, series=series), words_of(order))
+    found = as_frames(selected(path, series=series), as_strings(order))
     assert isinstance(found, Scan)
     return ImageSeries(found)
 
@@ -85,7 +85,7 @@ def read_labels(
         InputError: A structure is unknown or empty.
     """
     grid = None if like is None else _grid_of(like)
-    found = as_labels(picked(path, structures=structures), grid)
+    found = as_labels(selected(path, structures=structures), grid)
     return Labels(found if grid is None else on_grid(found, grid))
 
 

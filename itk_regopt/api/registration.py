@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from itk_regopt.api.arguments import all_overrides, load_channels
-from itk_regopt.elastix.starts import Start, TransformFile, start_of
+from itk_regopt.elastix.starts import InitialTransform, TransformFile, initial_from_maps
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import (
@@ -35,29 +35,29 @@ from itk_regopt.settings.routing import Setup
 from itk_regopt.settings.translate import is_for_series
 
 
-def start_from(source: Any, grid: Grid | None = None) -> Start:
+def as_initial(source: Any, grid: Grid | None = None) -> InitialTransform:
     """The initial chain, from a result, a file, an ITK transform or elastix's transform maps.
 
     The fixed image's `grid` stands in where such maps do not tell theirs.
     """
     if source is None:
-        return Start()
+        return InitialTransform()
     if isinstance(source, RegistrationResult):
-        return Start(source._map, source._links)
+        return InitialTransform(source._map, source._links)
     if isinstance(source, str | os.PathLike):
         path = transform_file(Path(source)) if os.path.isdir(source) else Path(source)
         return TransformFile.read(path).start(grid)
     if hasattr(source, "GetTransformEnum"):
-        return Start.of(from_simple_transform(source))
+        return InitialTransform.of(from_simple_transform(source))
     if hasattr(source, "GetInputSpaceDimension"):
-        return Start.of(from_itk_transform(source))
+        return InitialTransform.of(from_itk_transform(source))
     if not (hasattr(source, "GetNumberOfParameterMaps") and source.GetNumberOfParameterMaps()):
         raise InputError(
             f"This {type(source).__name__} holds no initial transform. Give a transform of ITK or "
             "SimpleITK, a transform file, an earlier result, or the itk.ParameterObject that "
             "elastix returned."
         )
-    return start_of([load(one) for one in listed(source)], grid)
+    return initial_from_maps([load(one) for one in listed(source)], grid)
 
 
 def register(
@@ -122,7 +122,7 @@ def register(
             f"metric is {metric!r}. Give a function of two arrays of intensities; a built-in "
             'similarity is chosen by a preset, or by overrides={"Metric": ...}.'
         )
-    start = start_from(initial_transform, pair.fixed.grid)
+    start = as_initial(initial_transform, pair.fixed.grid)
     setup = Setup(
         dim,
         chained=bool(start.links),

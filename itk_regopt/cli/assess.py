@@ -6,7 +6,7 @@ from itk_regopt.api.assessment import assessed
 from itk_regopt.cli import model_arguments
 from itk_regopt.cli.options import add_series_options
 from itk_regopt.io.files import protect_inputs
-from itk_regopt.io.selection import picked
+from itk_regopt.io.selection import selected
 from itk_regopt.plan.quality import further
 
 DOUBTFUL = 3
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     a = arguments
     protect_inputs([a.fixed, a.moving, a.transform, a.fixed_mask, a.moving_mask], [a.report])
-    images = picked(a.fixed, series=a.fixed_series), picked(a.moving, series=a.moving_series)
+    images = selected(a.fixed, series=a.fixed_series), selected(a.moving, series=a.moving_series)
     fixed_mask, moving_mask = model_arguments.masks_of([a.fixed_mask, a.moving_mask], a)
     result = assessed(images, a.transform, (fixed_mask, moving_mask), a.threads)
     assert result.quality is not None

@@ -13,9 +13,9 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
 from itk_regopt.images.segmentation import Segment, Segmentation
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
-from itk_regopt.io.image_files import check_holds
+from itk_regopt.io.image_files import check_keeps_shear
 from itk_regopt.io.images import as_image, write_image
-from itk_regopt.io.selection import words_of
+from itk_regopt.io.selection import as_strings
 from itk_regopt.io.series import write_series
 from itk_regopt.motion.maps import Time
 from itk_regopt.run.names import PARAMETERS
@@ -81,7 +81,7 @@ def _unions(
     model: MotionModel, arguments: argparse.Namespace, times: list[Time] | None
 ) -> Iterator[tuple[str, _Writer]]:
     outputs = structures.Outputs(model, arguments, union=True)
-    given = outputs.labels.only(words_of(arguments.label))
+    given = outputs.labels.only(as_strings(arguments.label))
     first, *others = given.segments
     name = f"{first.name}_union" if given.named and not others else "union"
     mask = model._union(given.union(), arguments.source, times)
@@ -144,7 +144,7 @@ def run(arguments: argparse.Namespace) -> int:
     protect_inputs([arguments.model, arguments.labels, arguments.frames, arguments.dicom], writers)
     for path in writers:
         if path.name.endswith((".nii", ".nii.gz")) and not path.name.startswith("union"):
-            check_holds(path, model._maps.grid)
+            check_keeps_shear(path, model._maps.grid)
     for path, write in writers.items():
         write(path)
         print(f"Wrote {path}")

@@ -13,14 +13,14 @@ from itk_regopt.elastix.starts import read_chain
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.io.dicom.folders import Scan
-from itk_regopt.io.dicom.slices import File, is_dicom
+from itk_regopt.io.dicom.slices import DicomFile, is_dicom
 from itk_regopt.io.files import read_bytes
 from itk_regopt.io.images import is_scan, with_channels
 from itk_regopt.io.labels import as_labels, has_names
 from itk_regopt.io.meshes import read_mesh
 from itk_regopt.io.nrrd import header_of
 from itk_regopt.io.points import as_points, holds_indices, read_point_labels
-from itk_regopt.io.selection import picked
+from itk_regopt.io.selection import selected
 from itk_regopt.io.transform_entries import read_entries
 from itk_regopt.io.transform_files import read_itk_transform
 from itk_regopt.motion import measures
@@ -63,7 +63,7 @@ def _series(paths: list[str], arguments: argparse.Namespace) -> Iterator[str]:
     assert isinstance(scan, Scan)
     if len(scan) > 1:
         yield from model_arguments.order_lines(scan)
-    elif is_dicom(paths[0]) and (file := File(paths[0])).kind == "RTDOSE":
+    elif is_dicom(paths[0]) and (file := DicomFile(paths[0])).kind == "RTDOSE":
         yield f"An RTDOSE, in the unit {file.header.get('DoseUnits')}"
     else:
         yield f"One volume{''.join(f', of {name}' for name in scan.names)}"
@@ -138,7 +138,7 @@ def _lines(arguments: argparse.Namespace) -> Iterator[str]:
     first, *others = paths = arguments.path
     if not others and (has_names(first) or arguments.structure):
         model_arguments.refuse_series_options(arguments)
-        return _structures(picked(first, structures=arguments.structure))
+        return _structures(selected(first, structures=arguments.structure))
     if arguments.structure:
         raise InputError("--structure chooses in one file. Give that alone.")
     if not others and holds_a_run(Path(first)):

@@ -13,7 +13,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Series
 from itk_regopt.io.dicom.folders import Scan
 from itk_regopt.io.points import matched_points
-from itk_regopt.io.selection import picked
+from itk_regopt.io.selection import selected
 from itk_regopt.io.series import as_frames, natural_order, series_source
 from itk_regopt.motion.tracking import Time, check_time, subdivided
 from itk_regopt.run.names import MODEL
@@ -97,7 +97,7 @@ def add_series_options(parser: argparse.ArgumentParser, sorts: bool = True) -> N
 
 
 def refuse_series_options(arguments: argparse.Namespace) -> None:
-    """For a call without frames."""
+    """Refuse --series and --order, in a call without frames."""
     if arguments.series or arguments.order:
         raise InputError("--series and --order choose among frames. Leave them out.")
 
@@ -112,7 +112,7 @@ def order_lines(scan: Scan) -> list[str]:
 
 def frames_of(paths: list[str], arguments: argparse.Namespace, quiet: bool = False) -> Series:
     """The frames that the options choose. An order that nobody typed is printed."""
-    source = picked(series_source(in_order(paths, arguments)), series=arguments.series)
+    source = selected(series_source(in_order(paths, arguments)), series=arguments.series)
     scan = as_frames(source, arguments.order)
     found = isinstance(scan, Scan) and (scan.slices or Path(paths[0]).is_dir() or arguments.order)
     if found and isinstance(scan, Scan) and len(scan) > 1 and not quiet:
@@ -128,7 +128,7 @@ def add_structure_option(parser: argparse.ArgumentParser, which: str) -> None:
 
 def masks_of(paths: Iterable[str | None], arguments: argparse.Namespace) -> list[Any]:
     """The masks, each with the structures that `--structure` chooses."""
-    masks = [picked(path, structures=arguments.structure) for path in paths]
+    masks = [selected(path, structures=arguments.structure) for path in paths]
     if arguments.structure and not any(masks):
         raise InputError("--structure chooses in a mask. Give that too.")
     return masks
@@ -143,7 +143,7 @@ def add_point_options(parser: argparse.ArgumentParser) -> None:
 
 
 def refuse_point_options(arguments: argparse.Namespace) -> None:
-    """For a call without point files."""
+    """Refuse --coordinates and --one-based, in a call without point files."""
     if arguments.one_based or arguments.coordinates:
         raise InputError("--coordinates and --one-based describe point files. Leave them out.")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from itk_regopt.api.arguments import all_overrides, load_inputs, load_pair
-from itk_regopt.api.registration import start_from
+from itk_regopt.api.registration import as_initial
 from itk_regopt.cli import INTERRUPTED, model_arguments
 from itk_regopt.cli.options import (
     add_run_options,
@@ -18,12 +18,12 @@ from itk_regopt.cli.options import (
 from itk_regopt.errors import InputError, warn
 from itk_regopt.io.files import prepare_output_folder
 from itk_regopt.io.motion_file import write_model
-from itk_regopt.io.selection import picked
+from itk_regopt.io.selection import selected
 from itk_regopt.plan.quality import further, warn_of_doubts
 from itk_regopt.plan.stages import SeriesStage
 from itk_regopt.run.chain import uses_points
 from itk_regopt.run.folder import Log
-from itk_regopt.run.folder_run import Run
+from itk_regopt.run.folder_run import FolderRun
 from itk_regopt.run.names import H5, MODEL, REPORT, TFM, UNFINISHED
 from itk_regopt.run.result import RegistrationResult, pair_result, save_in, series_result
 from itk_regopt.settings.presets import FOR_PAIRS
@@ -104,7 +104,7 @@ def _numbered(arguments: argparse.Namespace, flag: str, first: str | None) -> li
     return found
 
 
-def _save(job: Run, out: Path) -> RegistrationResult | None:
+def _save(job: FolderRun, out: Path) -> RegistrationResult | None:
     """Write the result in our own forms, beside elastix's."""
     step, monitor = job.step, job.monitor
     if step.motion is not None:
@@ -127,13 +127,13 @@ def run(arguments: argparse.Namespace) -> int:
     firsts = a.fixed, a.moving, a.fixed_mask, a.moving_mask
     files = [_numbered(a, flag, first) for flag, first in zip(_SEVERAL, firsts, strict=True)]
     for own, series in zip(files, (a.fixed_series, a.moving_series), strict=False):
-        own[0] = picked(own[0], series=series)
+        own[0] = selected(own[0], series=series)
     masks = model_arguments.masks_of(files[2] + files[3], a)
     files[2:] = masks[: len(files[2])], masks[len(files[2]) :]
     images, points = (files[0][0], files[1][0]), (a.fixed_points, a.moving_points)
     pair = load_inputs(files[:2], files[2:], points)
     overrides = all_overrides(options["overrides"], a.optimizer)
-    job = Run(pair, maps, start_from(a.initial, pair.fixed.grid), overrides, a.seed)
+    job = FolderRun(pair, maps, as_initial(a.initial, pair.fixed.grid), overrides, a.seed)
     if a.report and (
         pair.fixed.grid.dim > 3 or any(isinstance(r.stage, SeriesStage) for r in job.routes)
     ):

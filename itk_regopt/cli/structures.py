@@ -9,12 +9,12 @@ from itk_regopt.api.model import MotionModel
 from itk_regopt.cli import model_arguments
 from itk_regopt.errors import InputError, warn
 from itk_regopt.images.segmentation import Segmentation
-from itk_regopt.io.dicom.rtstruct import drawn_on
+from itk_regopt.io.dicom.rtstruct import referenced_uids
 from itk_regopt.io.dicom.rtstruct_writer import check_scan
-from itk_regopt.io.dicom.slices import File, is_dicom
-from itk_regopt.io.image_files import check_holds
-from itk_regopt.io.labels import as_dicom_scan, write_labels, write_on_scan
-from itk_regopt.io.selection import picked
+from itk_regopt.io.dicom.slices import DicomFile, is_dicom
+from itk_regopt.io.image_files import check_keeps_shear
+from itk_regopt.io.labels import as_dicom_scan, write_as_rtstruct, write_labels
+from itk_regopt.io.selection import selected
 from itk_regopt.motion.maps import Time
 
 Writer = Callable[[Segmentation, Path], None]
@@ -38,12 +38,12 @@ class Outputs:
 
     def __init__(self, model: MotionModel, arguments: argparse.Namespace, union: bool) -> None:
         """A `union` always fits one image, and may refer to a scan of one volume."""
-        source = picked(arguments.labels, structures=arguments.structure)
+        source = selected(arguments.labels, structures=arguments.structure)
         self.labels, self._scan = model._labels(source, arguments.source), None
         self._suffixes = ["seg.nrrd"] * self.labels.named
         if union or self.labels.plain or arguments.image_format:
             self._suffixes.append(arguments.image_format or model_arguments.IMAGE_FORMAT)
-            check_holds(f"labels.{self._suffixes[-1]}", self.labels.grid)
+            check_keeps_shear(f"labels.{self._suffixes[-1]}", self.labels.grid)
         if arguments.dicom:
             self._scan = scan = as_dicom_scan(model_arguments.frames_of(arguments.dicom, arguments))
             if len(scan) > 1 or not union:
@@ -53,7 +53,7 @@ class Outputs:
 
     def _check_source(self, path: str, source: Time) -> None:
         assert self._scan is not None
-        spaces, images = drawn_on(File(path)) if is_dicom(path) else (set(), set())
+        spaces, images = referenced_uids(DicomFile(path)) if is_dicom(path) else (set(), set())
         files = [{one.file.uid("SOPInstanceUID") for one in own} for own in self._scan.slices]
         if spaces and self._scan.slices[0][0].file.uid("FrameOfReferenceUID") not in spaces:
             raise InputError(
@@ -75,5 +75,5 @@ class Outputs:
                     "whole frame numbers, or leave out --dicom."
                 )
             frame = int(time) % len(scan) if len(scan) > 1 else 0
-            found[Path(f"{stem}.dcm")] = partial(write_on_scan, scan=scan, frame=frame)
+            found[Path(f"{stem}.dcm")] = partial(write_as_rtstruct, scan=scan, frame=frame)
         return found

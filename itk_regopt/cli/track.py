@@ -12,7 +12,7 @@ from itk_regopt.images.segmentation import Segmentation
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.labels import has_names
 from itk_regopt.io.points import read_point_labels, write_points
-from itk_regopt.io.selection import picked
+from itk_regopt.io.selection import selected
 from itk_regopt.io.text import write_csv
 from itk_regopt.motion.maps import Time
 from itk_regopt.motion.measures import Track, amplitudes
@@ -54,7 +54,7 @@ def _overlaps(
         except ValueError:
             raise InputError(f"'{frame}' is no frame. Write --reference FRAME IMAGE.") from None
         if has_names(reference) and labels.named:
-            reference = picked(reference, structures=arguments.structure)
+            reference = selected(reference, structures=arguments.structure)
         for label, found in model.overlap(labels, arguments.source, reference, target).items():
             rows.append([_object(label), target, *found])
             print(
@@ -163,7 +163,7 @@ def run(arguments: argparse.Namespace) -> int:
             named = arguments.point_format not in ("txt", "vtk")
             write_points(moved[k], files["points"][k], [n for n, _ in paths] if named else None)
         if outputs:
-            carried = model._carried(labels, source, time)
+            carried = model._warped_labels(labels, source, time)
             for path, write in writers[k].items():
                 write(carried, path)
         if mesh:

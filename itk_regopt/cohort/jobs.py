@@ -19,9 +19,9 @@ from itk_regopt.cohort.manifest import Case
 from itk_regopt.cohort.records import RECORD, Record, write_record
 from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
 from itk_regopt.io.files import files_of, prepare_output_folder
-from itk_regopt.io.image_files import holds
+from itk_regopt.io.image_files import keeps_shear
 from itk_regopt.io.images import load_voxels, with_channels, write_image
-from itk_regopt.io.selection import picked
+from itk_regopt.io.selection import selected
 from itk_regopt.io.series import as_series, series_source
 from itk_regopt.plan.quality import Quality, further, verdict
 from itk_regopt.report import write_motion_report, write_pair_report
@@ -56,7 +56,7 @@ class Job:
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
-class _Found(NamedTuple):
+class _Outcome(NamedTuple):
     outputs: list[str]
     doubts: list[str]
     errors: list[float]
@@ -74,9 +74,9 @@ def _require_finished(result: Any) -> None:
         raise RegistrationError("The run was interrupted. Run the batch again.")
 
 
-def _run_pair(job: Job, options: dict[str, Any]) -> _Found:
+def _run_pair(job: Job, options: dict[str, Any]) -> _Outcome:
     case, sides = job.case, ("fixed", "moving")
-    images = [picked(case.file(side), series=case.items(f"{side}_series")) for side in sides]
+    images = [selected(case.file(side), series=case.items(f"{side}_series")) for side in sides]
     masks = case.mask("fixed_mask"), case.mask("moving_mask")
     landmarks = case.file("fixed_landmarks"), case.file("moving_landmarks")
     fixed, moving = (
@@ -86,7 +86,7 @@ def _run_pair(job: Job, options: dict[str, Any]) -> _Found:
     options |= {"fixed_mask": pair.fixed_mask, "moving_mask": pair.moving_mask}
     result = register(fixed, moving, job.presets, **options)
     _require_finished(result)
-    name = _IMAGE if holds(_IMAGE, pair.fixed.grid) else _SHEARED
+    name = _IMAGE if keeps_shear(_IMAGE, pair.fixed.grid) else _SHEARED
     outputs, doubts, errors = [save_in(job.folder, result), name], [], []
     source = moving if pair.channels else pair.moving
     write_image(with_channels(result.resample(source), "result"), job.folder / name, compress=True)
@@ -97,12 +97,12 @@ def _run_pair(job: Job, options: dict[str, Any]) -> _Found:
         )
     if pair.points:
         errors = _errors(pair.points[0], result.map_points(pair.points[0]), pair.points[1])
-    return _Found(outputs, doubts, errors, result.quality)
+    return _Outcome(outputs, doubts, errors, result.quality)
 
 
-def _run_series(job: Job, options: dict[str, Any]) -> _Found:
+def _run_series(job: Job, options: dict[str, Any]) -> _Outcome:
     case, outputs = job.case, [MODEL]
-    frames = picked(series_source(case.files("frames")), series=case.items("dicom_series"))
+    frames = selected(series_source(case.files("frames")), series=case.items("dicom_series"))
     mask = case.mask("mask")
     files = case.files("landmarks")
     series, doubts, errors = as_series(frames, " ".join(case.items("frame_order")).split()), [], []
@@ -120,7 +120,7 @@ def _run_series(job: Job, options: dict[str, Any]) -> _Found:
     if points is not None:
         carried = [model.map_points(points[0], 0, frame) for frame in range(1, len(series))]
         errors = _errors(points[0], np.array(carried), points[1:])
-    return _Found(outputs, doubts, errors, model.quality)
+    return _Outcome(outputs, doubts, errors, model.quality)
 
 
 def failure(job: Job, error: Exception, seconds: float | None = None) -> Record:

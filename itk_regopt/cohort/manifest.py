@@ -11,9 +11,9 @@ from typing import Any
 
 from itk_regopt.errors import InputError, suggestion, warn
 from itk_regopt.inputs import FilePath
-from itk_regopt.io.selection import picked
+from itk_regopt.io.selection import selected
 from itk_regopt.io.series import natural_order
-from itk_regopt.io.text import Row, readings, split_rows, warn_of_code_page
+from itk_regopt.io.text import Row, decodings, split_rows, warn_of_code_page
 from itk_regopt.settings.presets import preset_names
 
 PAIR_FILES = ("fixed", "moving", "fixed_mask", "moving_mask", "fixed_landmarks", "moving_landmarks")
@@ -97,7 +97,7 @@ class Case:
         return paths[0] if paths else None
 
     def mask(self, column: str) -> Any:
-        return picked(self.file(column), structures=self.items("mask_structure"))
+        return selected(self.file(column), structures=self.items("mask_structure"))
 
     def check(self) -> None:
         """Refuse a row that is neither a pair nor a series."""
@@ -145,7 +145,7 @@ def _rows(path: FilePath, base: Path) -> list[Row]:
     def evidence(rows: list[Row]) -> int:
         return sum(bool(Case("", {"fixed": name}, base).existing_files()) for name in names(rows))
 
-    first, *others = map(from_header, readings(path))
+    first, *others = map(from_header, decodings(path))
     if not others:
         return first
     best = max((first, *others), key=evidence)

@@ -26,12 +26,12 @@ class WorkerLost(RuntimeError):
     """The process that ran a job gave no answer."""
 
 
-def _serve(line: Connection, work: Work, threads: int) -> None:
+def _serve(connection: Connection, work: Work, threads: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends us
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # unwinding removes partial files
     with contextlib.suppress(EOFError, ConnectionError):
         while True:
-            line.send(work(line.recv(), threads))
+            connection.send(work(connection.recv(), threads))
 
 
 def on_processes(work: Work, jobs: Sequence[Any], workers: int, threads: int) -> Outcomes:
@@ -40,22 +40,22 @@ def on_processes(work: Work, jobs: Sequence[Any], workers: int, threads: int) ->
     busy: dict[Any, tuple[Any, int, Any]] = {}
     workers = min(workers, len(jobs))
 
-    def hand_out(line: Any, process: Any, share: int) -> None:
+    def hand_out(connection: Any, process: Any, share: int) -> None:
         if not waiting:
-            return end(line, process)
-        busy[line] = process, share, waiting.popleft()
+            return end(connection, process)
+        busy[connection] = process, share, waiting.popleft()
         with contextlib.suppress(ConnectionError):  # a dead worker shows when its answer is due
-            line.send(busy[line][2])
+            connection.send(busy[connection][2])
 
     def start(share: int) -> None:
-        line, other_end = context.Pipe()
+        connection, other_end = context.Pipe()
         process = context.Process(target=_serve, args=(other_end, work, share), daemon=True)
         process.start()
         other_end.close()
-        hand_out(line, process, share)
+        hand_out(connection, process, share)
 
-    def end(line: Any, process: Any) -> None:
-        line.close()
+    def end(connection: Any, process: Any) -> None:
+        connection.close()
         process.join(1)
         process.kill()
         process.join()
@@ -64,24 +64,24 @@ def on_processes(work: Work, jobs: Sequence[Any], workers: int, threads: int) ->
         for number in range(workers):
             start(max(1, (threads + number) // workers))
         while busy:
-            line: Any = wait(list(busy))[0]
-            process, share, job = busy[line]
+            connection: Any = wait(list(busy))[0]
+            process, share, job = busy[connection]
             try:
-                outcome = line.recv()
+                outcome = connection.recv()
             except (EOFError, ConnectionError):
-                end(line, process)
+                end(connection, process)
                 outcome = WorkerLost(f"Its process died, with the exit code {process.exitcode}.")
-            del busy[line]
-            if not line.closed:
-                hand_out(line, process, share)
+            del busy[connection]
+            if not connection.closed:
+                hand_out(connection, process, share)
             elif waiting:
                 start(share)
             yield job, outcome
     finally:
         for process, _, _ in busy.values():
             process.terminate()
-        for line, (process, _, _) in busy.items():
-            end(line, process)
+        for connection, (process, _, _) in busy.items():
+            end(connection, process)
 
 
 def _in_dask_worker(work: Work, job: Any, threads: int | None) -> Any:

@@ -62,24 +62,24 @@ def _spline_keys(name: str, spline: BSpline) -> dict[str, Any]:
 def _spline(keys: ParameterMap, frames: int) -> BSpline:
     """The inverse of `_spline_keys`."""
     grid = grid_in(keys, "Grid")
-    kind = SPLINES[int(word_of(keys, "BSplineTransformSplineOrder", "3"))]
+    kind = SPLINES[int(first_value(keys, "BSplineTransformSplineOrder", "3"))]
     values = _numbers(keys, "TransformParameters", frames * grid.count * grid.dim)
     origin = grid.physical(-_first_node(kind, grid.dim))
     own = Grid.of(np.add(grid.size, sum(kind.unused)), grid.spacing, origin, grid.direction)
     return kind.of_used(own, np.moveaxis(values.reshape(frames, grid.dim, *grid.shape), 1, -1))
 
 
-def frames_of(keys: ParameterMap, dim: int) -> list[Parametric]:
-    """A stack transform's own for each frame, in a space of `dim` axes."""
+def frame_transforms(keys: ParameterMap, dim: int) -> list[Parametric]:
+    """The sub-transform of each frame of a stack transform, in a space of `dim` axes."""
     count = int(_numbers(keys, "NumberOfSubTransforms", 1)[0])
-    if (name := word_of(keys, "Transform")) == "BSplineStackTransform":
+    if (name := first_value(keys, "Transform")) == "BSplineStackTransform":
         spline = _spline(keys | {"FixedImageDimension": (str(dim),)}, count)
         return [spline.with_field(field[None]) for field in spline.field]
     kind: Any = LINEAR_STACKS[name]
     center = _numbers(keys, "CenterOfRotationPoint", dim, np.zeros(dim))
     each = len(Linear.start(kind, center).values)
     values = _numbers(keys, "TransformParameters", count * each).reshape(count, each)
-    stack = LinearStack(kind, values, center, word_of(keys, "ComputeZYX") == "true")
+    stack = LinearStack(kind, values, center, first_value(keys, "ComputeZYX") == "true")
     return [stack.single(matrix) for matrix in stack.matrices()]
 
 
@@ -122,18 +122,18 @@ def stack_keys(frames: BSpline | LinearStack, stacked: Grid) -> ParameterMap:
     return as_parameter_map(keys)
 
 
-def word_of(keys: ParameterMap, name: str, default: str = "") -> str:
+def first_value(keys: ParameterMap, name: str, default: str = "") -> str:
     return (keys.get(name) or (default,))[0]
 
 
 def is_native(keys: ParameterMap) -> bool:
     """Whether the transform of a parameter map or transform map is of a kind that we have."""
-    name = word_of(keys, "Transform")
+    name = first_value(keys, "Transform")
     return (
         TRANSFORMS.get(name) in _SINGLE
         and "Stack" not in name
-        and word_of(keys, "BSplineTransformSplineOrder", "3") in ("1", "2", "3")
-        and word_of(keys, "UseCyclicTransform") != "true"
+        and first_value(keys, "BSplineTransformSplineOrder", "3") in ("1", "2", "3")
+        and first_value(keys, "UseCyclicTransform") != "true"
         and "ITKTransformParameters" not in keys
     )
 
@@ -153,7 +153,7 @@ def _numbers(keys: ParameterMap, name: str, count: int, default: Any = None) -> 
 def dimension_of(keys: ParameterMap) -> int:
     """The number of axes of a transform map."""
     listed = ["Size", "GridSize", "CenterOfRotationPoint"]
-    listed += ["TransformParameters"] * (word_of(keys, "Transform") == "TranslationTransform")
+    listed += ["TransformParameters"] * (first_value(keys, "Transform") == "TranslationTransform")
     told = next((len(keys[name]) for name in listed if keys.get(name)), None)
     if "FixedImageDimension" not in keys and not told:
         raise InputError("The transform does not tell its dimension. Add FixedImageDimension.")
@@ -170,7 +170,7 @@ def itk_keys(transform: Parametric) -> ParameterMap:
 
 def of_itk_keys(keys: ParameterMap) -> Parametric | None:
     """The inverse of `itk_keys`; None for a kind that we lack."""
-    found = re.fullmatch(r"(\w+)_(?:double|float)_([23])_\2", word_of(keys, "ITKTransformType"))
+    found = re.fullmatch(r"(\w+)_(?:double|float)_([23])_\2", first_value(keys, "ITKTransformType"))
     names = "ITKTransformParameters", "ITKTransformFixedParameters"
     try:
         values, fixed = (np.array([w for w in keys.get(n, ()) if w], float) for n in names)
@@ -190,7 +190,7 @@ def grid_in(keys: ParameterMap, prefix: str = "") -> Grid:
 
 def native_transform(keys: ParameterMap) -> Parametric:
     """The transform of a map that `is_native`."""
-    kind, dim = TRANSFORMS[word_of(keys, "Transform")], dimension_of(keys)
+    kind, dim = TRANSFORMS[first_value(keys, "Transform")], dimension_of(keys)
     if dim not in (2, 3):
         raise InputError(f"The transform is {dim}D. Give a 2D or 3D one.")
     if kind == "bspline":
@@ -199,4 +199,4 @@ def native_transform(keys: ParameterMap) -> Parametric:
     if kind != "translation":
         center = _numbers(keys, "CenterOfRotationPoint", dim)
     values = _numbers(keys, "TransformParameters", len(Linear.start(kind, center).parameters))
-    return Linear(kind, values, center, word_of(keys, "ComputeZYX") == "true")
+    return Linear(kind, values, center, first_value(keys, "ComputeZYX") == "true")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from itk_regopt.elastix.links import Link, frames_of, stack_keys, word_of
+from itk_regopt.elastix.links import Link, first_value, frame_transforms, stack_keys
 from itk_regopt.elastix.transform_maps import numbered, write_chain
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import FilePath
@@ -24,9 +24,9 @@ def are_stacks(links: Sequence[Link], stacked: Grid) -> bool:
 
     def fits(keys: ParameterMap) -> bool:
         names = "NumberOfSubTransforms", "StackOrigin", "StackSpacing"
-        told = [as_number(word_of(keys, name)) for name in names]
+        told = [as_number(first_value(keys, name)) for name in names]
         axis = stacked.size[-1], stacked.origin[-1], stacked.spacing[-1]
-        known = word_of(keys, "Transform") in ("BSplineStackTransform", *LINEAR_STACKS)
+        known = first_value(keys, "Transform") in ("BSplineStackTransform", *LINEAR_STACKS)
         return known and None not in told and np.allclose(np.array(told), axis, 1e-4, 1e-6)
 
     return bool(links) and all(isinstance(keys, dict) and fits(keys) for keys, _ in links)
@@ -38,13 +38,14 @@ def frame_chains(links: Sequence[Link], frames: int, grid: Grid) -> list[Transfo
     for keys, added in links:
         assert isinstance(keys, dict)
         chains = [
-            chained(*two, added) for two in zip(chains, frames_of(keys, grid.dim), strict=True)
+            chained(*two, added)
+            for two in zip(chains, frame_transforms(keys, grid.dim), strict=True)
         ]
     return [chain or Linear.start("translation", grid.center) for chain in chains]
 
 
 def stage_link(maps: MotionMaps, before: LinearStack | None, stacked: Grid) -> Link:
-    """The one transform that makes T of the linear transforms that a stage started from."""
+    """A series stage as one stack transform: combined with its start `before`, it gives T."""
     if not maps.splines:
         assert maps.linear is not None
         own = maps.linear

@@ -10,13 +10,13 @@ import numpy as np
 from itk_regopt.elastix import stock
 from itk_regopt.elastix.links import (
     Link,
+    first_value,
     geometry_keys,
     grid_in,
     is_native,
     links_of,
     native_transform,
     of_itk_keys,
-    word_of,
 )
 from itk_regopt.elastix.transform_maps import INITIAL_KEYS, NO_INITIAL, numbered, write_chain
 from itk_regopt.errors import InputError
@@ -25,7 +25,7 @@ from itk_regopt.images.resampling import displacement_field
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import read_bytes
 from itk_regopt.io.images import load_voxels
-from itk_regopt.io.text import readings
+from itk_regopt.io.text import decodings
 from itk_regopt.io.transform_files import is_field, read_itk_transform
 from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map, read_parameter_file
 from itk_regopt.transforms.base import Parametric, Transform, chained
@@ -37,7 +37,7 @@ _FILES = ("DeformationFieldFileName", "TransformFileName", "MultiBSplineTransfor
 _LONGEST_CHAIN = 200
 
 
-class Start(NamedTuple):
+class InitialTransform(NamedTuple):
     """A chain of transforms, in both its forms, and the files that it came from."""
 
     transform: Transform | None = None
@@ -49,7 +49,7 @@ class Start(NamedTuple):
     """The maps of an `itk.ParameterObject`, if it came from one."""
 
     @classmethod
-    def of(cls, transform: Transform | None, files: Sequence[Path] = ()) -> "Start":
+    def of(cls, transform: Transform | None, files: Sequence[Path] = ()) -> "InitialTransform":
         return cls(transform, links_of(transform), files)
 
 
@@ -59,7 +59,7 @@ def _located(name: str, beside: Path) -> Path:
     for path in (Path(name), beside.parent / name, beside.parent / bare):
         if path.is_file():
             return path.resolve()
-    unsure = not name.isascii() and len(readings(beside)) > 1
+    unsure = not name.isascii() and len(decodings(beside)) > 1
     remedy = ", and save that as UTF-8: its code page is unknown" if unsure else ""
     raise InputError(
         f"'{beside}' refers to '{name}', which is missing. Put it beside that file{remedy}."
@@ -68,7 +68,7 @@ def _located(name: str, beside: Path) -> Path:
 
 def _previous(keys: ParameterMap) -> str:
     """The name of the initial transform's file, if there is one."""
-    name = word_of(keys, INITIAL_KEYS[0], word_of(keys, INITIAL_KEYS[1]))
+    name = first_value(keys, INITIAL_KEYS[0], first_value(keys, INITIAL_KEYS[1]))
     return "" if name == NO_INITIAL else name
 
 
@@ -82,14 +82,14 @@ def _chain_of_files(path: Path) -> dict[Path, ParameterMap]:
                 f'{_LONGEST_CHAIN}. Let its first file say ({INITIAL_KEYS[0]} "{NO_INITIAL}").'
             )
         keys = found[path] = read_parameter_file(path)
-        keys |= {n: (str(_located(word_of(keys, n), path)),) for n in _FILES if n in keys}
+        keys |= {n: (str(_located(first_value(keys, n), path)),) for n in _FILES if n in keys}
         if not (name := _previous(keys)):
             return dict(reversed(found.items()))
         path = _located(name, path)
 
 
-def _itk_start(path: Path, grid: Grid | None, linked: bool = False) -> Start:
-    """A thin-plate or inverted transform can be a link only as its field on the fixed grid."""
+def _itk_start(path: Path, grid: Grid | None, linked: bool = False) -> InitialTransform:
+    """The chain in an ITK file. A thin-plate or inverted transform becomes a field on `grid`."""
     transform = read_itk_transform(path)
     if isinstance(transform, Formula):
         if grid and grid.dim == transform.dim:
@@ -97,12 +97,13 @@ def _itk_start(path: Path, grid: Grid | None, linked: bool = False) -> Start:
         elif linked:
             raise InputError(f"'{path}' is thin-plate or inverted. Give it as -t0 itself.")
         else:
-            return Start(transform, (), [path])
-    return Start.of(transform, [path])
+            return InitialTransform(transform, (), [path])
+    return InitialTransform.of(transform, [path])
 
 
 def _links_in(keys: ParameterMap) -> list[Link]:
-    name, added = word_of(keys, "Transform"), word_of(keys, "HowToCombineTransforms") == "Add"
+    name = first_value(keys, "Transform")
+    added = first_value(keys, "HowToCombineTransforms") == "Add"
     if not keys.keys() & {
         "NumberOfParameters",
         "TransformParameters",
@@ -114,7 +115,7 @@ def _links_in(keys: ParameterMap) -> list[Link]:
         raise InputError(
             "An ExternalTransform is only an address in memory. Give the ITK transform."
         )
-    if word_of(keys, "UseDirectionCosines") == "false" and "Size" in keys:
+    if first_value(keys, "UseDirectionCosines") == "false" and "Size" in keys:
         grid = grid_in(keys)
         if not np.allclose(grid.direction, np.eye(grid.dim)):
             raise InputError(
@@ -127,14 +128,14 @@ def _links_in(keys: ParameterMap) -> list[Link]:
         return [Link(single, added)]
     if name == "File":
         first, *others = _itk_start(
-            Path(word_of(keys, "TransformFileName")),
+            Path(first_value(keys, "TransformFileName")),
             grid_in(keys) if "Size" in keys else None,
             True,
         ).links
         if not (added and others):
             return [first._replace(added=added), *others]
-    if word_of(keys, "DeformationFieldInterpolationOrder") == "1":
-        voxels = load_voxels(word_of(keys, "DeformationFieldFileName"), "deformation field")
+    if first_value(keys, "DeformationFieldInterpolationOrder") == "1":
+        voxels = load_voxels(first_value(keys, "DeformationFieldFileName"), "deformation field")
         if voxels.array.shape[voxels.dim :] != (voxels.dim,):
             raise InputError("DeformationFieldFileName must name an image of displacements.")
         return [Link(Dense.of(voxels.grid(voxels.dim), voxels.array), added)]
@@ -142,7 +143,7 @@ def _links_in(keys: ParameterMap) -> list[Link]:
 
 
 def _is_4d(keys: ParameterMap) -> bool:
-    return word_of(keys, "FixedImageDimension") == "4" or len(keys.get("Size", ())) == 4
+    return first_value(keys, "FixedImageDimension") == "4" or len(keys.get("Size", ())) == 4
 
 
 def all_native(maps: Sequence[ParameterMap]) -> bool:
@@ -152,7 +153,7 @@ def all_native(maps: Sequence[ParameterMap]) -> bool:
     return all(isinstance(link.source, Parametric) for keys in maps for link in _links_in(keys))
 
 
-def _start_of(maps: Sequence[ParameterMap], grid: Grid | None) -> Start:
+def _chain_of_maps(maps: Sequence[ParameterMap], grid: Grid | None) -> InitialTransform:
     """The chain of transform maps. Up to the last kind that we lack, it becomes one dense field.
 
     The fixed image's `grid` stands in where they do not tell theirs. A 4D chain has no transform
@@ -163,8 +164,8 @@ def _start_of(maps: Sequence[ParameterMap], grid: Grid | None) -> Start:
         bare = [not keys.keys() & {"Size", "FixedImageDimension"} for keys in maps]
         maps = [told | keys if without else keys for keys, without in zip(maps, bare, strict=True)]
     if _is_4d(maps[-1]):
-        added = (word_of(keys, "HowToCombineTransforms") == "Add" for keys in maps)
-        return Start(None, list(map(Link, maps, added)))
+        added = (first_value(keys, "HowToCombineTransforms") == "Add" for keys in maps)
+        return InitialTransform(None, list(map(Link, maps, added)))
     links = [link for keys in maps for link in _links_in(keys)]
     foreign = [(i, keys) for i, (keys, _) in enumerate(links, 1) if isinstance(keys, dict)]
     count = 0
@@ -179,7 +180,7 @@ def _start_of(maps: Sequence[ParameterMap], grid: Grid | None) -> Start:
     for source, added_to in links[count:]:
         assert isinstance(source, Parametric)
         transform = chained(transform, source, added_to)
-    return Start(transform, links)
+    return InitialTransform(transform, links)
 
 
 def read_chain(path: FilePath) -> tuple[list[ParameterMap], list[Path]]:
@@ -189,7 +190,7 @@ def read_chain(path: FilePath) -> tuple[list[ParameterMap], list[Path]]:
     return list(found.values()), [*found, *named]
 
 
-def start_of(maps: Sequence[ParameterMap], grid: Grid | None = None) -> Start:
+def initial_from_maps(maps: Sequence[ParameterMap], grid: Grid | None = None) -> InitialTransform:
     """The chain of an `itk.ParameterObject`'s maps, after any file that the first refers to."""
     name = _previous(maps[0])
     if name and not Path(name).is_file():
@@ -198,7 +199,7 @@ def start_of(maps: Sequence[ParameterMap], grid: Grid | None = None) -> Start:
             f'path, or set {INITIAL_KEYS[0]} to "{NO_INITIAL}".'
         )
     earlier, files = read_chain(name) if name else ([], [])
-    return _start_of([*earlier, *maps], grid)._replace(files=files, maps=maps)
+    return _chain_of_maps([*earlier, *maps], grid)._replace(files=files, maps=maps)
 
 
 class TransformFile(NamedTuple):
@@ -216,12 +217,12 @@ class TransformFile(NamedTuple):
             return cls(path, [], [path])
         return cls(path, *read_chain(path))
 
-    def start(self, grid: Grid | None) -> Start:
+    def start(self, grid: Grid | None) -> InitialTransform:
         """The chain. `grid` is the fixed image's, for files that do not tell it."""
         if not self.maps:
             return _itk_start(self.path, grid)
         try:
-            return _start_of(self.maps, grid)._replace(last_file=self.path, files=self.files)
+            return _chain_of_maps(self.maps, grid)._replace(last_file=self.path, files=self.files)
         except InputError as error:
             raise InputError(f"Cannot use '{self.path}': {error}") from None
 

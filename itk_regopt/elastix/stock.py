@@ -25,7 +25,7 @@ from itk_regopt.io.points import write_points
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.settings.parameter_file import ParameterMap, read_parameter_file
 
-_Answer = TypeVar("_Answer")
+_Result = TypeVar("_Result")
 
 
 class StockResult(NamedTuple):
@@ -52,7 +52,7 @@ def parameter_object(maps: list[ParameterMap]) -> Any:
     return made
 
 
-def _as(kind: str, image: Image) -> Any:
+def _to_itk(kind: str, image: Image) -> Any:
     return to_itk(Image(image.array.astype(kind, copy=False), image.grid))
 
 
@@ -108,7 +108,7 @@ def transformix(
     import itk
 
     blank = np.zeros((4,) * len(maps[-1]["Size"]), np.float32)
-    moving = _as("f4", image) if image else itk.image_from_array(blank)
+    moving = _to_itk("f4", image) if image else itk.image_from_array(blank)
     method = itk.TransformixFilter[type(moving)].New(MovingImage=moving)
     method.SetTransformParameterObject(parameter_object(maps))
     method.SetComputeDeformationField(wanted[0])
@@ -136,7 +136,9 @@ def elastix_stage(
     import itk
 
     first = (pair.channels or [pair])[0]
-    method = itk.ElastixRegistrationMethod.New(_as("f4", first.fixed), _as("f4", first.moving))
+    method = itk.ElastixRegistrationMethod.New(
+        _to_itk("f4", first.fixed), _to_itk("f4", first.moving)
+    )
     ours: ParameterMap = {
         "FixedInternalImagePixelType": ("float",),
         "MovingInternalImagePixelType": ("float",),
@@ -150,11 +152,11 @@ def elastix_stage(
     method.SetParameterObject(parameter_object([kept | ours]))
     for number, one in enumerate(pair.channels or [pair]):
         if number:
-            method.AddFixedImage(_as("f4", one.fixed))
-            method.AddMovingImage(_as("f4", one.moving))
+            method.AddFixedImage(_to_itk("f4", one.fixed))
+            method.AddMovingImage(_to_itk("f4", one.moving))
         for side, mask in (("Fixed", one.fixed_mask), ("Moving", one.moving_mask)):
             if mask is not None:
-                getattr(method, f"Add{side}Mask")(_as("u1", Image(mask.array != 0, mask.grid)))
+                getattr(method, f"Add{side}Mask")(_to_itk("u1", Image(mask.array != 0, mask.grid)))
     for side, points in zip(("Fixed", "Moving"), pair.points or (), strict=False):
         write_points(points, folder / f"{side}.txt")
         getattr(method, f"Set{side}PointSetFileName")(str(folder / f"{side}.txt"))
@@ -186,7 +188,7 @@ def _threads_kept(threader: Any) -> Iterator[None]:
         threader.SetGlobalDefaultNumberOfThreads(usual)
 
 
-def call(function: Callable[..., _Answer], *arguments: Any) -> _Answer:
+def call(function: Callable[..., _Result], *arguments: Any) -> _Result:
     """Call a function of this module, with a scratch folder as its last argument."""
     with tempfile.TemporaryDirectory(prefix="itk-regopt-") as name:
         folder = Path(name)
@@ -206,17 +208,17 @@ def call(function: Callable[..., _Answer], *arguments: Any) -> _Answer:
             raise RegistrationError(
                 f"Stock elastix ended with code {child.returncode}. {''.join(said)}"
             )
-        answer = pickle.loads((folder / "answer").read_bytes())
-        if isinstance(answer, RegistrationError):
-            raise answer
-        return answer
+        result = pickle.loads((folder / "answer").read_bytes())
+        if isinstance(result, RegistrationError):
+            raise result
+        return result
 
 
 def _serve() -> None:
     folder = Path(sys.argv[1])
     function, arguments = pickle.loads((folder / "call").read_bytes())
     try:
-        answer = function(*arguments)
+        result = function(*arguments)
     except RegistrationError as error:
-        answer = error
-    (folder / "answer").write_bytes(pickle.dumps(answer))
+        result = error
+    (folder / "answer").write_bytes(pickle.dumps(result))

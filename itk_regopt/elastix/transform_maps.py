@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from itk_regopt.elastix.links import Link, geometry_keys, transform_keys, word_of
+from itk_regopt.elastix.links import Link, first_value, geometry_keys, transform_keys
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.images import write_image
 from itk_regopt.settings.output import Output
@@ -59,20 +59,20 @@ def link_map(
         "UseDirectionCosines": True,
     }
     keys = keys | as_parameter_map(shared) | output.for_transformix()
-    if word_of(keys, "Transform").endswith("StackTransform"):  # frames must not be blended
+    if first_value(keys, "Transform").endswith("StackTransform"):  # frames must not be blended
         keys["ResampleInterpolator"] = ("FinalReducedDimensionBSplineInterpolator",)
         keys["FinalBSplineInterpolationOrder"] = (str(output.degree),)
-    elif output.recursive and word_of(keys, "Transform") == "BSplineTransform":
+    elif output.recursive and first_value(keys, "Transform") == "BSplineTransform":
         keys["Transform"] = ("RecursiveBSplineTransform",)
     return keys
 
 
-def as_asked(links: Sequence[Link], output: Output) -> Link:
-    """The last link. Alone, it may as well be added, if its map says so."""
+def last_link(links: Sequence[Link], output: Output) -> Link:
+    """The last link of a chain. A lone one takes its HowToCombineTransforms from `output`."""
     return links[-1] if links[1:] else links[-1]._replace(added=output.added)
 
 
-def linked(keys: ParameterMap, previous: str) -> ParameterMap:
+def with_initial_file(keys: ParameterMap, previous: str) -> ParameterMap:
     """A transform map as elastix returns it: with one key for the file before it."""
     return {k: v for k, v in keys.items() if k != INITIAL_KEYS[1]} | {INITIAL_KEYS[0]: (previous,)}
 

@@ -23,7 +23,7 @@ def of_array(array: np.ndarray, name: str) -> Voxels:
 
 
 def real_values(voxels: Voxels, name: str) -> np.ndarray:
-    """The array, in native byte order."""
+    """The array in native byte order. It must hold real numbers."""
     array = voxels.array
     if array.dtype.kind not in "buif" or not array.size:
         raise InputError(

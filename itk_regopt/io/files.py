@@ -37,7 +37,11 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
         try:
             yield folder / target.name
             written = [p for p in folder.iterdir() if p.name != target.name]
-            bridge = _bridge(folder / target.name, target) if written and target.exists() else None
+            bridge = (
+                _redirect_header(folder / target.name, target)
+                if written and target.exists()
+                else None
+            )
             for one in (*written, folder / target.name):
                 _move(one, target.with_name(one.name))
             if bridge:
@@ -54,7 +58,7 @@ def _move(file: Path, target: Path) -> None:
     os.replace(file, target)
 
 
-def _bridge(header: Path, target: Path) -> Path | None:
+def _redirect_header(header: Path, target: Path) -> Path | None:
     """Point `target` at a second name of the new data, and return that name.
 
     A header and its data file cannot be replaced in one move. While `target` does not name the

@@ -14,7 +14,7 @@ from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.inputs import FilePath
 from itk_regopt.io import nifti
 from itk_regopt.io.files import atomic_path, read_bytes
-from itk_regopt.io.integrity import BROKEN, check_size, has_sound_lines, is_whole
+from itk_regopt.io.integrity import GZIP_ERRORS, check_size, has_valid_header, is_whole
 from itk_regopt.io.loading import using_itk
 
 _WIDER = {"i1": "i2", "i8": "f8", "u8": "f8"}  # than those that ITK's Python lacks
@@ -38,7 +38,7 @@ class Voxels:
 
     @classmethod
     def like(cls, image: Any, array: np.ndarray) -> Voxels:
-        """With the geometry of an ITK or SimpleITK image."""
+        """The array with the geometry of an ITK or SimpleITK image."""
         spacing, origin = np.array(tuple(image.GetSpacing())), np.array(tuple(image.GetOrigin()))
         axes = image.GetDirection()
         if not isinstance(axes, tuple):
@@ -50,7 +50,7 @@ class Voxels:
     def of_itk(cls, image: Any) -> Voxels:
         with using_itk() as itk:
             view = itk.array_view_from_image(image)
-        found = cls.like(image, np.asarray(_Owner(view, image)))
+        found = cls.like(image, np.asarray(_BufferOwner(view, image)))
         return replace(found, alpha="RGBA" in type(image).__name__)
 
     @property
@@ -63,7 +63,7 @@ class Voxels:
         return Grid.of(size, self.spacing[:dim], self.origin[:dim], self.direction[:dim, :dim])
 
 
-class _Owner:
+class _BufferOwner:
     """Lends NumPy the voxels of an image, which then lives as long as the array."""
 
     def __init__(self, view: np.ndarray, image: Any) -> None:
@@ -76,7 +76,7 @@ def _cause(error: Exception) -> str:
 
 
 def _through_itk(path: Path) -> Voxels:
-    """What SimpleITK lacks: grey with opacity, and formats of the user's own ITK modules."""
+    """Read what SimpleITK cannot: grey with opacity, and formats of the user's own ITK modules."""
     with using_itk() as itk:
         itk.ImageFileReader  # noqa: B018 (loading it registers the formats)
         header = itk.ImageIOFactory.CreateImageIO(str(path), itk.CommonEnums.IOFileMode_ReadMode)
@@ -94,7 +94,7 @@ def _through_itk(path: Path) -> Voxels:
 
 
 def _header(path: Path) -> tuple[Any, int] | None:
-    """A reader that has read it, and the bytes of voxels. None if SimpleITK lacks the format."""
+    """A reader that has read the header, and the voxels' bytes; None if SimpleITK cannot."""
     import SimpleITK as sitk
 
     reader = sitk.ImageFileReader()
@@ -102,7 +102,7 @@ def _header(path: Path) -> tuple[Any, int] | None:
         return None
     reader.SetImageIO(kind)
     reader.SetFileName(str(path))
-    if kind == "NrrdImageIO" and not has_sound_lines(path):
+    if kind == "NrrdImageIO" and not has_valid_header(path):
         raise RuntimeError("a line of its header is broken")
     try:
         reader.ReadImageInformation()
@@ -127,13 +127,13 @@ def _read(path: Path) -> Voxels:
     placed = reader
     try:
         array = nifti.plain_voxels(path, reader.GetSize()[::-1])
-    except BROKEN:
+    except GZIP_ERRORS:
         raise RuntimeError("it is truncated or damaged") from None
     if array is None:
         if not is_whole(path, reader.GetImageIO(), count):
             raise RuntimeError("it is truncated, or its data file is missing")
         placed = reader.Execute()
-        array = np.asarray(_Owner(sitk.GetArrayViewFromImage(placed), placed))
+        array = np.asarray(_BufferOwner(sitk.GetArrayViewFromImage(placed), placed))
     voxels = Voxels.like(
         placed, array.astype(_WIDER.get(array.dtype.str[1:], array.dtype), copy=False)
     )
@@ -152,13 +152,13 @@ def read_file(path: FilePath) -> Voxels:
         ) from error
 
 
-def holds(path: FilePath, grid: Grid) -> bool:
+def keeps_shear(path: FilePath, grid: Grid) -> bool:
     """Whether the format that a name ends in keeps the angles between a grid's axes."""
     return not grid.sheared or os.fspath(path).lower().endswith(_HOLD_SHEAR)
 
 
-def check_holds(path: FilePath, grid: Grid) -> None:
-    if not holds(path, grid):
+def check_keeps_shear(path: FilePath, grid: Grid) -> None:
+    if not keeps_shear(path, grid):
         raise InputError(
             f"'{Path(path).name}' cannot hold this image: its axes are not at right angles, as "
             "from a tilted gantry. Choose the format nrrd or mha."
@@ -166,7 +166,7 @@ def check_holds(path: FilePath, grid: Grid) -> None:
 
 
 def _check_written(path: Path, compressed: bool) -> None:
-    """ITK's writers may not report a full disk."""
+    """Check that a written file is whole, as ITK's writers may not report a full disk."""
     if compressed or path.suffix not in (".mha", ".mhd", ".nii") or not (header := _header(path)):
         _read(path)
     elif not is_whole(path, header[0].GetImageIO(), header[1]):
@@ -177,19 +177,19 @@ def write_file(image: Image, path: FilePath, compress: bool) -> None:
     import SimpleITK as sitk
 
     array, grid = image.array, image.grid
-    check_holds(path, grid)
+    check_keeps_shear(path, grid)
     made = sitk.GetImageFromArray(array, isVector=array.ndim > grid.dim)
     made.SetSpacing(grid.spacing.tolist())
     made.SetOrigin(grid.origin.tolist())
     made.SetDirection(grid.direction.ravel().tolist())
     with atomic_path(path) as temporary:
         try:
-            packed = nifti.is_packed(temporary)
+            packed = nifti.is_gzipped(temporary)
             written = temporary.with_suffix("") if packed else temporary
             sitk.WriteImage(made, str(written), compress and not packed)
             _check_written(written, compress and not packed)
             if packed:
-                nifti.pack(written, temporary)
+                nifti.compress_file(written, temporary)
         except (RuntimeError, TypeError, InputError) as error:
             raise InputError(
                 f"Cannot write '{path}'. Check the free space, and that the suffix names a format "

@@ -15,12 +15,12 @@ from itk_regopt.io import nifti
 from itk_regopt.io.channels import grey_values, of_array, real_values
 from itk_regopt.io.dicom.folders import Scan, read_dicom
 from itk_regopt.io.dicom.seg import read_seg
-from itk_regopt.io.dicom.slices import File, is_dicom
+from itk_regopt.io.dicom.slices import DicomFile, is_dicom
 from itk_regopt.io.image_files import Voxels, read_file, write_file
 from itk_regopt.io.loading import using_itk
 from itk_regopt.io.nrrd import header_of, is_sequence
 from itk_regopt.io.seg_nrrd import is_segmentation, read_seg_nrrd
-from itk_regopt.io.selection import Picked
+from itk_regopt.io.selection import Selection
 from itk_regopt.kernels.threads import side_by_side
 
 _Read = TypeVar("_Read")
@@ -43,10 +43,10 @@ def is_scan(source: Any) -> bool:
         return False
     if os.path.isdir(source):
         return True
-    file = File(source) if is_dicom(source) else None
+    file = DicomFile(source) if is_dicom(source) else None
     if file and file.kind != "SEG" and (file.kind == "RTDOSE" or (file.enhanced and file.slices())):
         return True
-    if isinstance(source, Picked) and source.series:
+    if isinstance(source, Selection) and source.series:
         raise InputError(f"'{source}' is no DICOM folder, and has no series to choose among.")
     return False
 
@@ -65,7 +65,7 @@ def _of_path(source: Any, name: str) -> Voxels:
     if is_scan(source):
         return Voxels.of(one_volume(source, name)[0])
     if is_dicom(source):
-        file = File(source)
+        file = DicomFile(source)
         if file.kind == "SEG":
             return Voxels.of(label_image(read_seg(file, ())))
         if file.kind == "RTSTRUCT":
@@ -118,7 +118,7 @@ def read_together(
 ) -> list[_Read]:
     """`read(source, name)` for each. NIfTI files are unpacked side by side."""
     jobs = list(zip(sources, names, strict=True))
-    packed = sum(isinstance(s, str | os.PathLike) and nifti.is_packed(Path(s)) for s in sources)
+    packed = sum(isinstance(s, str | os.PathLike) and nifti.is_gzipped(Path(s)) for s in sources)
     files = all(s is None or isinstance(s, str | os.PathLike) for s in sources)
     return list((side_by_side if files and packed > 1 else map)(lambda job: read(*job), jobs))
 
@@ -138,7 +138,7 @@ def as_image(source: Any, name: str = "image") -> Image:
     return Image(array, voxels.grid(array.ndim))
 
 
-def _laid_on(source: Any, grid: Grid | None, name: str) -> Any:
+def _with_grid(source: Any, grid: Grid | None, name: str) -> Any:
     """A bare array has no geometry, so it gets the grid of the image that it stands for."""
     if grid is None or not isinstance(source, np.ndarray):
         return source
@@ -157,14 +157,14 @@ def _laid_on(source: Any, grid: Grid | None, name: str) -> Any:
     return source
 
 
-def placed(source: Any, grid: Grid, name: str) -> Image:
-    """`as_image`, for one that belongs to an image on `grid`."""
-    return as_image(_laid_on(source, grid, name), name)
+def image_on(source: Any, grid: Grid, name: str) -> Image:
+    """As `as_image`, but a bare array gets the geometry of `grid`."""
+    return as_image(_with_grid(source, grid, name), name)
 
 
 def with_channels(source: Any, name: str, grid: Grid | None = None) -> Image:
     """An image of any number of axes, with any channels as one more, last axis."""
-    voxels = load_voxels(_laid_on(source, grid, name), name)
+    voxels = load_voxels(_with_grid(source, grid, name), name)
     array = real_values(voxels, name)
     if voxels.dim == 4 and len(array) == 1:
         return Image(array[0], voxels.grid(3))
@@ -188,7 +188,7 @@ def _wrapped_type(array: np.ndarray) -> str:
     return next((code for code in _PIXEL_TYPES if np.can_cast(array.dtype, code)), "f8")
 
 
-def _blank(itk: Any, array: np.ndarray, dim: int) -> Any:
+def _empty_itk_image(itk: Any, array: np.ndarray, dim: int) -> Any:
     """An image without voxels, of a type that holds the array."""
     code = _wrapped_type(array)
     if array.ndim == dim:
@@ -208,7 +208,7 @@ def to_itk(image: Image) -> Any:
     """A copy as an ITK image. Channels become colour or `itk.Vector` pixels, where those fit."""
     grid = image.grid
     with using_itk() as itk:
-        made = _blank(itk, image.array, grid.dim)
+        made = _empty_itk_image(itk, image.array, grid.dim)
         made.SetRegions(grid.size)
         made.Allocate()
         itk.array_view_from_image(made)[...] = image.array

@@ -12,7 +12,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.io.files import read_bytes
 
 MAX_IMAGE_BYTES = 2**35
-BROKEN: Any = EOFError, OSError, isal_zlib.error
+GZIP_ERRORS: Any = EOFError, OSError, isal_zlib.error
 """The errors of reading a damaged gzip file."""
 
 
@@ -25,7 +25,7 @@ def check_size(count: int, path: Path) -> None:
         )
 
 
-def has_sound_lines(path: Path) -> bool:
+def has_valid_header(path: Path) -> bool:
     """Whether a NRRD header holds only fields, pairs and comments. ITK crashes on other lines."""
     head = re.split(rb"\r?\n\r?\n|\ndata ?file: LIST", read_bytes(path, 2**22), maxsplit=1)[0]
     sound = re.compile(rb"#|[A-Za-z ]{1,24}: |(?:(?!: ).)*:=")
@@ -44,7 +44,7 @@ def is_whole(path: Path, reader: str, count: int) -> bool:
         if reader == "JPEGImageIO":
             data = read_bytes(path)
             return data.rfind(b"\xff\xd9") > data.rfind(b"\xff\xda")
-    except BROKEN:
+    except GZIP_ERRORS:
         return False
     return True
 

@@ -15,11 +15,11 @@ from itk_regopt.io.dicom.folders import Scan
 from itk_regopt.io.dicom.rtstruct import read_rtstruct, segments_in
 from itk_regopt.io.dicom.rtstruct_writer import write_rtstruct
 from itk_regopt.io.dicom.seg import read_seg
-from itk_regopt.io.dicom.slices import File, is_dicom
-from itk_regopt.io.images import as_image, label_image, placed, to_itk, write_image
+from itk_regopt.io.dicom.slices import DicomFile, is_dicom
+from itk_regopt.io.images import as_image, image_on, label_image, to_itk, write_image
 from itk_regopt.io.nrrd import header_of
 from itk_regopt.io.seg_nrrd import is_segmentation, read_seg_nrrd, write_seg_nrrd
-from itk_regopt.io.selection import Picked
+from itk_regopt.io.selection import Selection
 from itk_regopt.io.series import as_frames
 
 
@@ -78,7 +78,7 @@ class Labels(Mapping[str, Any]):
         found = as_dicom_scan(scan)
         if frame not in (range(len(found)) if len(found) > 1 else (0, None)):
             raise InputError(f"The scan has {len(found)} phase(s). Give one's number as `frame`.")
-        write_on_scan(self._all, path, found, frame or 0)
+        write_as_rtstruct(self._all, path, found, frame or 0)
 
 
 def on_grid(labels: Segmentation, grid: Grid) -> Segmentation:
@@ -103,21 +103,21 @@ def _warn_of_lost(names: list[str], found: Segmentation) -> None:
         warn(f"The structures {lost} hold no voxel of the image, and are left out.")
 
 
-def _structure_file(source: Any) -> File | None:
-    """An RTSTRUCT or a DICOM SEG. A large one takes long to parse."""
-    file = File(source) if is_dicom(source) else None
+def _structure_file(source: Any) -> DicomFile | None:
+    """The parsed file if it is an RTSTRUCT or a DICOM SEG, else None. Parsing can be slow."""
+    file = DicomFile(source) if is_dicom(source) else None
     return file if file and file.kind in ("RTSTRUCT", "SEG") else None
 
 
-def _drawn(rtstruct: File) -> list[Segment]:
+def _contoured(rtstruct: DicomFile) -> list[Segment]:
     return [one for one, roi in segments_in(rtstruct).values() if roi is not None]
 
 
-def _of_dicom(file: File, wanted: Sequence[str], grid: Grid | None) -> Segmentation:
+def _of_dicom(file: DicomFile, wanted: Sequence[str], grid: Grid | None) -> Segmentation:
     if file.kind == "SEG":
         return read_seg(file, wanted)
     found = read_rtstruct(file, wanted, grid)
-    _warn_of_lost([one.name for one in chosen(_drawn(file), wanted)], found)
+    _warn_of_lost([one.name for one in chosen(_contoured(file), wanted)], found)
     return found
 
 
@@ -132,13 +132,13 @@ def as_labels(source: Any, grid: Grid | None, name: str = "label image") -> Segm
     """Structures on their own grid. Contours and bare arrays have none, and get `grid`."""
     if isinstance(source, Labels | Segmentation):
         return source._all if isinstance(source, Labels) else source
-    wanted = source.structures if isinstance(source, Picked) else ()
+    wanted = source.structures if isinstance(source, Selection) else ()
     if file := _structure_file(source):
         found = _of_dicom(file, wanted, grid)
     elif is_segmentation(header_of(source)):
         found = read_seg_nrrd(source).only(wanted)
     else:
-        image = placed(source, grid, name) if grid else as_image(source, name)
+        image = image_on(source, grid, name) if grid else as_image(source, name)
         found = Segmentation.of_image(image).only(wanted)
     if not found.segments:
         raise InputError(f"The structures of '{source}' are empty. Give some that hold voxels.")
@@ -147,17 +147,17 @@ def as_labels(source: Any, grid: Grid | None, name: str = "label image") -> Segm
 
 def as_mask(source: Any, grid: Grid, name: str) -> Image:
     """An image whose non-zero voxels count, for an image on `grid`."""
-    if isinstance(source, Picked) and source.structures:
+    if isinstance(source, Selection) and source.structures:
         return as_labels(source, grid, name).union()
     if (file := _structure_file(source)) and file.kind == "RTSTRUCT":
-        if len(drawn := [one.name for one in _drawn(file)]) > 1:
+        if len(drawn := [one.name for one in _contoured(file)]) > 1:
             raise InputError(
                 f"The {name} '{source}' holds the structures {drawn}. Choose with --structure, or "
                 "in Python with read_labels."
             )
         return _of_dicom(file, (), grid).union()
     return (
-        as_labels(source, grid, name).union() if has_names(source) else placed(source, grid, name)
+        as_labels(source, grid, name).union() if has_names(source) else image_on(source, grid, name)
     )
 
 
@@ -168,7 +168,7 @@ def as_dicom_scan(source: Any) -> Scan:
     return scan
 
 
-def write_on_scan(labels: Segmentation, path: FilePath, scan: Scan, frame: int) -> None:
+def write_as_rtstruct(labels: Segmentation, path: FilePath, scan: Scan, frame: int) -> None:
     """Write an RTSTRUCT that refers to the slices of one phase."""
     label = Path(path).stem
     write_rtstruct(on_grid(labels, scan.grid), scan.slices[frame], path, label)

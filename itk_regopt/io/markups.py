@@ -23,7 +23,7 @@ _SCHEMA = (
 )
 
 
-class Listed(NamedTuple):
+class PointList(NamedTuple):
     """Coordinates as a file lists them, with their system and labels where it states them."""
 
     values: ArrayLike
@@ -32,10 +32,10 @@ class Listed(NamedTuple):
     unplaced: Sequence[int] = ()
 
 
-def _listed(rows: Sequence[tuple[str, list[float] | None]], system: str) -> Listed:
+def _point_list(rows: Sequence[tuple[str, list[float] | None]], system: str) -> PointList:
     values = [place or _UNPLACED for _, place in rows]
     unplaced = [row for row, (_, place) in enumerate(rows) if place is None]
-    return Listed(values, system, [label for label, _ in rows], unplaced)
+    return PointList(values, system, [label for label, _ in rows], unplaced)
 
 
 def _place(cells: Sequence[str]) -> list[float]:
@@ -45,7 +45,7 @@ def _place(cells: Sequence[str]) -> list[float]:
     return values
 
 
-def read_fcsv(text: str) -> Listed:
+def read_fcsv(text: str) -> PointList:
     stated = re.search(r"CoordinateSystem\s*=\s*(\w+)", text)
     lines = [line + "\n" for line in text.split("\n") if not re.match(r'\s*("?#|sep=|$)', line)]
     mark = re.search(r"[,;\t]", "".join(lines[:1]) + ",")  # a spreadsheet may have saved it
@@ -55,19 +55,19 @@ def read_fcsv(text: str) -> Listed:
         if any(cells):
             placed = "".join(cells[14:15]).strip() not in ("0", "1", "3")
             rows.append(("".join(cells[11:12]).strip(), _place(cells[1:4]) if placed else None))
-    return _listed(rows, _SYSTEMS[stated[1].upper()] if stated else "ras")
+    return _point_list(rows, _SYSTEMS[stated[1].upper()] if stated else "ras")
 
 
-def read_table(text: str) -> Listed | None:
+def read_table(text: str) -> PointList | None:
     """The table that Slicer exports of a point list; None for any other."""
     head, found = _TABLE_HEAD.match(text), _TABLE_ROW.findall(text.partition("\n")[2])
     if not head or len(found) != text.count('\n"'):
         return None
     rows = [(label, _place(place) if defined == "1" else None) for label, *place, defined in found]
-    return _listed(rows, "lps" if head[1] == "l" else "ras")
+    return _point_list(rows, "lps" if head[1] == "l" else "ras")
 
 
-def read_markups(text: str) -> Listed:
+def read_markups(text: str) -> PointList:
     rows = []
     for markup in json.loads(text, strict=False)["markups"]:
         flip = {"LPS": 1, "RAS": -1}[markup.get("coordinateSystem", "LPS")]
@@ -78,7 +78,7 @@ def read_markups(text: str) -> Listed:
             if point.get("positionStatus", "defined") == "defined":
                 place = (np.array(point["position"], float) * (flip, flip, 1) * scale).tolist()
             rows.append((str(point.get("label", "")), place))
-    return _listed(rows, "lps")
+    return _point_list(rows, "lps")
 
 
 def fcsv_text(named: Sequence[tuple[str, list[float]]]) -> str:

@@ -37,7 +37,7 @@ class StoredModel(NamedTuple):
     quality: Quality | None = None
     notes: Sequence[str] = ()
     marks: Sequence[int] = ()
-    """Those of its frames."""
+    """A checksum of each frame, to notice frames that are given in another order."""
 
 
 def _described(grid: Grid) -> dict[str, Any]:

@@ -20,12 +20,12 @@ _GZIP_HEAD, _LAST_BLOCK = b"\x1f\x8b\x08\0\0\0\0\0\0\xff", b"\x03\0"
 _AHEAD: dict[Path, Future[np.ndarray | None]] = {}
 
 
-def is_packed(path: Path) -> bool:
+def is_gzipped(path: Path) -> bool:
     return path.name.lower().endswith(".nii.gz")
 
 
-def _unpacked(path: Path) -> np.ndarray | None:
-    if not (is_packed(path) and read_bytes(path, 2) == b"\x1f\x8b"):
+def _decompressed(path: Path) -> np.ndarray | None:
+    if not (is_gzipped(path) and read_bytes(path, 2) == b"\x1f\x8b"):
         return None
     with igzip.open(path) as file:
         head = file.read(_HEADER)
@@ -60,11 +60,11 @@ def read_ahead(paths: Iterable[str]) -> None:
 
     def fill(path: Path, future: Future[np.ndarray | None]) -> None:
         try:
-            future.set_result(_unpacked(path))
+            future.set_result(_decompressed(path))
         except Exception as error:
             future.set_exception(error)
 
-    for path in filter(is_packed, map(Path, set(paths))):
+    for path in filter(is_gzipped, map(Path, set(paths))):
         _AHEAD[path] = Future()
         threading.Thread(target=fill, args=(path, _AHEAD[path]), daemon=True).start()
 
@@ -74,7 +74,7 @@ def plain_voxels(path: Path, shape: tuple[int, ...]) -> np.ndarray | None:
 
     None leaves a file to ITK. A truncated or damaged one raises one of `BROKEN`.
     """
-    array = begun.result() if (begun := _AHEAD.pop(path, None)) else _unpacked(path)
+    array = begun.result() if (begun := _AHEAD.pop(path, None)) else _decompressed(path)
     return None if array is None or array.size != math.prod(shape) else array.reshape(shape)
 
 
@@ -84,7 +84,7 @@ def _deflated(piece: bytes) -> bytes:
     return packer.compress(piece) + packer.flush(isal_zlib.Z_SYNC_FLUSH)
 
 
-def pack(plain: Path, path: Path) -> None:
+def compress_file(plain: Path, path: Path) -> None:
     """Compress a .nii file on several threads, and remove it."""
     from itk_regopt.kernels.threads import side_by_side  # `read_ahead` must not wait for Numba
 

@@ -16,13 +16,13 @@ from itk_regopt.inputs import FilePath, ImageSource
 from itk_regopt.io import markups
 from itk_regopt.io.files import MALFORMED, write_text
 from itk_regopt.io.images import as_image
-from itk_regopt.io.markups import Listed
+from itk_regopt.io.markups import PointList
 from itk_regopt.io.text import (
     Row,
     as_number,
+    decodings,
     format_rows,
     read_text,
-    readings,
     split_rows,
     warn_of_code_page,
     write_csv,
@@ -42,16 +42,18 @@ def _numbers(cells: Sequence[str], count: int, line: int, path: FilePath) -> lis
     return values
 
 
-def _read_elastix(rows: list[Row], system: str, path: FilePath) -> Listed:
+def _read_elastix(rows: list[Row], system: str, path: FilePath) -> PointList:
     if not rows or not rows[0].cells[0].isdecimal() or int(rows[0].cells[0]) != len(rows) - 1:
         raise InputError(
             f"'{path}' lists {max(len(rows) - 1, 0)} points, but the line before them does not "
             "hold that number. Correct the count, or restore the missing points."
         )
-    return Listed([_numbers(r.cells, len(rows[1].cells), r.line, path) for r in rows[1:]], system)
+    return PointList(
+        [_numbers(r.cells, len(rows[1].cells), r.line, path) for r in rows[1:]], system
+    )
 
 
-def _read_table(text: str, path: FilePath) -> Listed:
+def _read_table(text: str, path: FilePath) -> PointList:
     if word := re.search(r'^[ \t"]*(point|index)[ \t",;]*$', text, re.I | re.M):
         below = "\n" * text.count("\n", 0, word.end()) + text[word.end() :]
         system = "lps" if word[1].lower() == "point" else "index"
@@ -73,26 +75,26 @@ def _read_table(text: str, path: FilePath) -> Listed:
                 ]
                 named = next((names.index(n) for n in ("label", "name", "id") if n in names), None)
                 labels = None if named is None else [c.get(named, "") for c in cells]
-                return Listed(values, stated, labels)
+                return PointList(values, stated, labels)
     while rows and all(as_number(cell) is None for cell in rows[0].cells[-2:]):
         rows = rows[1:]
     if not rows:
-        return Listed([])
+        return PointList([])
     if len(rows[0].cells) == 1:  # elastix takes a count without a keyword to mean indices
         return _read_elastix(rows, "index", path)
     skip = int(all(as_number(row.cells[0]) is None for row in rows))
     width = min(max(len(rows[0].cells) - skip, 2), 3)
     values = [_numbers(row.cells[skip:], width, row.line, path) for row in rows]
-    return Listed(values, None, [row.cells[0] for row in rows] if skip else None)
+    return PointList(values, None, [row.cells[0] for row in rows] if skip else None)
 
 
-def _read_vtk(path: FilePath) -> Listed:
+def _read_vtk(path: FilePath) -> PointList:
     points, data = vtk_points(path)
     space = re.search(rb"SPACE=(RAS|LPS)", data[:1024])
-    return Listed(points, space[1].decode().lower() if space else None)
+    return PointList(points, space[1].decode().lower() if space else None)
 
 
-def _read(path: FilePath) -> Listed:
+def _read(path: FilePath) -> PointList:
     suffix = Path(path).suffix.lower()
     try:
         if suffix == ".vtk":
@@ -100,14 +102,14 @@ def _read(path: FilePath) -> Listed:
         if suffix == ".json":
             return markups.read_markups(read_text(path))
         if suffix == ".fcsv":
-            return markups.read_fcsv(readings(path, stray_returns=True)[0])
-        if table := markups.read_table(readings(path, stray_returns=True)[0]):
+            return markups.read_fcsv(decodings(path, stray_returns=True)[0])
+        if table := markups.read_table(decodings(path, stray_returns=True)[0]):
             return table
         text = read_text(path)
         if found := re.findall(r"OutputPoint\s*=\s*\[(.*?)\]", text):
             if len(found) != text.count("InputIndex"):
                 raise ValueError("a line has no OutputPoint")
-            return Listed(np.array([one.split() for one in found], float), "lps")
+            return PointList(np.array([one.split() for one in found], float), "lps")
         return _read_table(text, path)
     except InputError:
         raise
@@ -134,9 +136,9 @@ def _checked(points: ArrayLike, name: str, unplaced: Sequence[int] = ()) -> np.n
 def _with_unplaced(
     source: Any, image: ImageSource | Grid | None, one_based: bool, coordinates: str | None
 ) -> np.ndarray:
-    """A point that has not been placed is a row of NaN."""
+    """(N, dim) LPS points from a file or an array, with a row of NaN for each unplaced one."""
     from_file = isinstance(source, str | os.PathLike)
-    listed = _read(source) if from_file else Listed(source)
+    listed = _read(source) if from_file else PointList(source)
     name = f"'{source}'" if from_file else "The point array"
     values = _checked(listed.values, name, listed.unplaced)
     if listed.unplaced:
@@ -225,7 +227,7 @@ def read_point_labels(path: FilePath) -> list[str] | None:
     labels = listed.labels and [
         n for row, n in enumerate(listed.labels) if row not in listed.unplaced
     ]
-    if labels and len(readings(path)) > 1:
+    if labels and len(decodings(path)) > 1:
         warn_of_code_page(path, labels)
     return labels
 

@@ -24,7 +24,7 @@ def is_segmentation(header: Mapping[str, str]) -> bool:
 
 
 def read_seg_nrrd(path: FilePath) -> Segmentation:
-    """One layer keeps its label values; the segments of several are numbered from 1."""
+    """The segments. Those of one layer keep their values; of several, they count from 1."""
     header, voxels = header_of(path), read_file(path)
     if "Fractional" in header.get("Segmentation_MasterRepresentation", "") or voxels.dim != 3:
         raise InputError(f"'{path}' holds no binary label map. Convert it to one in Slicer.")

@@ -8,16 +8,16 @@ from typing import Any
 from itk_regopt.errors import InputError
 from itk_regopt.inputs import FilePath
 
-Words = str | int | Sequence[str | int] | None
+Choices = str | int | Sequence[str | int] | None
 
 
-def words_of(given: Words) -> tuple[str, ...]:
+def as_strings(given: Choices) -> tuple[str, ...]:
     listed = () if given is None else [given] if isinstance(given, str | int) else given
     return tuple(map(str, listed))
 
 
 @dataclass(frozen=True)
-class Picked(os.PathLike[str]):
+class Selection(os.PathLike[str]):
     path: FilePath
     series: tuple[str, ...] = ()
     """Numbers, UIDs or parts of the descriptions of DICOM series."""
@@ -30,11 +30,11 @@ class Picked(os.PathLike[str]):
     __str__ = __fspath__
 
 
-def picked(path: Any, *, series: Words = None, structures: Words = None) -> Any:
+def selected(path: Any, *, series: Choices = None, structures: Choices = None) -> Any:
     """The path with a choice, or the path itself if there is none."""
-    choices = words_of(series), words_of(structures)
+    choices = as_strings(series), as_strings(structures)
     if path is None or not any(choices):
         return path
     if not isinstance(path, str | os.PathLike):
         raise InputError("Series and structures are chosen in one file or folder. Give that alone.")
-    return Picked(path, *choices)
+    return Selection(path, *choices)

@@ -14,7 +14,7 @@ from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.channels import grey_values
-from itk_regopt.io.dicom.folders import Scan, mixed, read_dicom
+from itk_regopt.io.dicom.folders import Scan, mixed_identities, read_dicom
 from itk_regopt.io.dicom.phases import phases_of
 from itk_regopt.io.dicom.slices import Slice, is_dicom, parsing
 from itk_regopt.io.files import visible_files
@@ -30,7 +30,7 @@ from itk_regopt.io.images import (
 )
 from itk_regopt.io.nrrd import IDENTITY, header_of, read_fields, write_nrrd
 from itk_regopt.io.seg_nrrd import is_segmentation
-from itk_regopt.io.selection import Picked
+from itk_regopt.io.selection import Selection
 from itk_regopt.io.text import as_number
 
 _Path = TypeVar("_Path", bound=FilePath)
@@ -142,8 +142,8 @@ def _one_grid(images: Sequence[Image]) -> Grid:
 
 
 def _check_listed(volumes: Sequence[Sequence[Slice]]) -> None:
-    """Say what the DICOM of listed frames has against their list."""
-    if "patients" in (several := mixed([volume[0] for volume in volumes])):
+    """Refuse listed DICOM frames of several patients, and warn if their order looks wrong."""
+    if "patients" in (several := mixed_identities([volume[0] for volume in volumes])):
         raise InputError(
             f"The frames are of {several}. Check the list; for an atlas, read each with read_image."
         )
@@ -177,12 +177,12 @@ def _from_list(sources: Sequence[Any], ordered_by: str) -> Scan:
 
 
 def _image_files(source: Any) -> list[Path]:
-    """Those of a folder without DICOM, in natural order."""
+    """The image files of a folder without DICOM, in natural order; none for any other source."""
     if not (isinstance(source, str | os.PathLike) and os.path.isdir(source)):
         return []
     files = visible_files(Path(source), "*")
     images = [path for path in files if _IMAGE_NAME.search(path.name)]
-    if not images or isinstance(source, Picked) or any(is_dicom(path) for path in files):
+    if not images or isinstance(source, Selection) or any(is_dicom(path) for path in files):
         return []
     if others := [p.name for p in files if p not in images and p.suffix not in (".raw", ".zraw")]:
         warn(f"Left out {len(others)} file(s) of '{source}' that are no images: {others[:5]}.")
@@ -215,7 +215,7 @@ def _from_image(source: Any) -> Scan:
 
 
 def _indexed(frames: tuple[np.ndarray, ...], grid: Grid, header: Mapping[str, str]) -> Scan:
-    """With the index of Slicer's sequence, if there is one, as names and times."""
+    """The frames as a scan. The index of a Slicer sequence gives their names and times."""
     index = {key[7:]: text for key, text in header.items() if re.match(r"axis \d index", key)}
     names = [unquote(word) for word in index.get("index values", "").split()]
     values = [as_number(name) for name in names]

@@ -33,7 +33,7 @@ _MARKS = (
 )
 
 
-def readings(path: FilePath, stray_returns: bool = False) -> list[str]:
+def decodings(path: FilePath, stray_returns: bool = False) -> list[str]:
     """The text of a file, with line feeds as its line endings.
 
     A file that is not Unicode does not say its code page. It then has several readings, of which
@@ -62,8 +62,8 @@ def readings(path: FilePath, stray_returns: bool = False) -> list[str]:
 
 
 def read_text(path: FilePath) -> str:
-    """The likeliest of a file's `readings`."""
-    return readings(path)[0]
+    """The likeliest of a file's `decodings`."""
+    return decodings(path)[0]
 
 
 def warn_of_code_page(path: FilePath, names: Iterable[str]) -> None:

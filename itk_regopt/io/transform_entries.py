@@ -55,7 +55,7 @@ def _of_hdf5(path: FilePath) -> list[Entry]:
 
 
 def read_entries(path: FilePath) -> list[Entry] | None:
-    """None for a file of another format."""
+    """The transforms that a text or HDF5 file lists; None for a file of another format."""
     head = read_bytes(path, 8)
     return _of_text(path) if head == b"#Insight" else _of_hdf5(path) if b"HDF" in head else None
 

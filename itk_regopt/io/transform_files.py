@@ -16,10 +16,10 @@ from itk_regopt.io.nrrd import IDENTITY, header_of
 from itk_regopt.io.transform_entries import Entry, read_entries, write_as_hdf5, write_as_text
 from itk_regopt.io.transforms import (
     OLD_SPLINE,
+    flattened,
     from_itk_transform,
     itk_entry,
     of_itk_entry,
-    singles_of,
     to_itk_transform,
 )
 from itk_regopt.transforms.base import Chain, Parametric, Transform
@@ -36,7 +36,7 @@ _WRITERS = {
 
 
 def _of_entry(entry: Entry) -> Transform | None:
-    """None leaves its kind to ITK."""
+    """The transform of one entry; None for a class that ITK must read."""
     found = re.fullmatch(r"(Inverse)?(\w+)_(?:double|float)_([23])_\3", entry.kind)
     if not found:
         return None
@@ -93,7 +93,7 @@ def is_field(path: FilePath) -> bool:
 
 
 def read_itk_transform(path: FilePath) -> Transform:
-    """From a .tfm, .h5 or .mat file, or a displacement field."""
+    """The transform in a .tfm, .h5 or .mat file, or in a displacement field's file."""
     if not Path(path).is_file():
         raise InputError(f"There is no transform file '{path}'. Check the path.")
     if is_field(path):
@@ -116,9 +116,9 @@ def read_itk_transform(path: FilePath) -> Transform:
 def write_in_any_format(
     transform: Transform, grid: Grid, path: FilePath, composite: bool = False
 ) -> None:
-    """To a file that ITK reads. With `composite`, a single transform is wrapped as one too."""
+    """Write a file that ITK reads. With `composite`, a single transform is wrapped as one too."""
     if write := _WRITERS.get(Path(path).suffix):
-        entries = [itk_entry(one) for one in reversed(singles_of(transform, grid))]
+        entries = [itk_entry(one) for one in reversed(flattened(transform, grid))]
         whole = [Entry(f"CompositeTransform_double_{grid.dim}_{grid.dim}")]
         return write(whole * (composite or len(entries) > 1) + entries, path)
     with atomic_path(path) as temporary, using_itk() as itk:
@@ -126,7 +126,7 @@ def write_in_any_format(
 
 
 def write_itk_transform(transform: Transform, grid: Grid, path: FilePath) -> None:
-    """To a .tfm or .h5 file, from fixed to moving points in LPS, as ITK and 3D Slicer read it."""
+    """Write a .tfm or .h5 file, from fixed to moving LPS points, as ITK and 3D Slicer read it."""
     if Path(path).suffix not in (".tfm", ".h5"):
         raise InputError(f"'{path}' is no name for an ITK transform. End it in .tfm or .h5.")
     write_in_any_format(transform, grid, path)

@@ -82,7 +82,7 @@ def of_itk_entry(name: str, values: np.ndarray, fixed: np.ndarray, dim: int) -> 
     return None
 
 
-def _single(transform: Parametric) -> Any:
+def _to_itk_single(transform: Parametric) -> Any:
     itk = import_itk()
     if isinstance(transform, Dense):
         made = itk.DisplacementFieldTransform[itk.D, transform.grid.dim].New()
@@ -98,7 +98,7 @@ def _single(transform: Parametric) -> Any:
     return made
 
 
-def singles_of(transform: Transform, grid: Grid) -> list[Parametric]:
+def flattened(transform: Transform, grid: Grid) -> list[Parametric]:
     """Single transforms that give this one when applied in turn.
 
     A chain that ends in what ITK lacks becomes one field on `grid`.
@@ -110,7 +110,7 @@ def singles_of(transform: Transform, grid: Grid) -> list[Parametric]:
         assert isinstance(transform, Parametric)
         return [transform]
     if not transform.added:
-        return [*singles_of(transform.initial, grid), transform.current]
+        return [*flattened(transform.initial, grid), transform.current]
     matrix, first, current = transform.matrix, transform.initial.matrix, transform.current
     if matrix is not None:
         return [Linear.of_matrix(matrix)]
@@ -124,7 +124,7 @@ def singles_of(transform: Transform, grid: Grid) -> list[Parametric]:
 def to_itk_transform(transform: Transform, grid: Grid, composite: bool = False) -> Any:
     """A real ITK transform. ITK cannot add transforms: such a sum becomes a field on `grid`."""
     with using_itk() as itk:
-        singles = [_single(single) for single in singles_of(transform, grid)]
+        singles = [_to_itk_single(single) for single in flattened(transform, grid)]
         if len(singles) == 1 and not composite:
             return singles[0]
         whole = itk.CompositeTransform[itk.D, grid.dim].New()

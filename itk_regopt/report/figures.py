@@ -38,7 +38,7 @@ def _bytes(picture: np.ndarray) -> np.ndarray:
     return np.rint(255 * np.clip(np.nan_to_num(picture), 0, 1)).astype(np.uint8)
 
 
-class Board:
+class PanelGrid:
     """Labelled panels on one true scale: a row of the planes for each title.
 
     The single plane of a 2D image is repeated side by side instead.
@@ -100,7 +100,7 @@ def overlays(alignment: Alignment, views: Sequence[View]) -> Figure:
         for which in _STATES
         for view in views
     ]
-    return Board(views, ["Before", "After"]).show(pictures)
+    return PanelGrid(views, ["Before", "After"]).show(pictures)
 
 
 def _coloured(
@@ -117,7 +117,7 @@ def _coloured(
 
     top = max(*(np.percentile(m, 99.5) for m in maps), 1e-3 * alignment.fixed.grid.mean_spacing)
     colours = ScalarMappable(Normalize(*(limits or (0, top))), palette)
-    board, pictures = Board(views, [""], bar=True), []
+    board, pictures = PanelGrid(views, [""], bar=True), []
     board.add_bar(colours, label, extend="both" if limits else "max")
     for view, values in zip(views, maps, strict=True):
         grey = alignment.grey("fixed", view.points)[..., None]
@@ -169,12 +169,12 @@ def inverse_errors(alignment: Alignment, views: Sequence[View]) -> Figure:
     return _coloured(alignment, views, maps, "Error after a round trip (mm)", "magma")
 
 
-def film(alignments: Sequence[Alignment], views: Sequence[View]) -> Iterator[bytes]:
+def animation_frames(alignments: Sequence[Alignment], views: Sequence[View]) -> Iterator[bytes]:
     """A JPEG of each frame as it was acquired, and with its motion taken out."""
     from PIL import Image
 
     # Pasting into one drawing of the labels is several times faster than drawing each frame.
-    board, dpi = Board(views, ["Acquired", "Corrected"]), 110
+    board, dpi = PanelGrid(views, ["Acquired", "Corrected"]), 110
     still = Image.open(io.BytesIO(encoded(board.figure, dpi=dpi))).convert("RGB")
     boxes = [panel.get_position().bounds * np.tile(still.size, 2) for panel in board.panels]
     for alignment in alignments:

@@ -16,13 +16,19 @@ from itk_regopt.io.series import as_series
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.report import charts, figures, page, sections
 from itk_regopt.report.sections import number, source_name
-from itk_regopt.run.alignment import Alignment, common_window, each_once, grey_window, sample_points
-from itk_regopt.run.checks import partner_of
+from itk_regopt.run.alignment import (
+    Alignment,
+    common_window,
+    grey_window,
+    sample_points,
+    summarized,
+)
+from itk_regopt.run.checks import reference_frame
 from itk_regopt.run.running import threads_of
 from itk_regopt.settings.terms import GROUPWISE
 
 _SAMPLES = 200_000  # for all frames together
-_FILM_FRAMES = 20
+_ANIMATED_FRAMES = 20
 
 
 def frame_alignments(
@@ -88,9 +94,9 @@ def write_motion_report(
         alignments = frame_alignments(model._maps, series, landmarks, mask)
         far, others = farthest_frame(alignments), alignments[1:]
         planes = sections.planes_of(alignments[far])
-        shown = np.unique(np.linspace(0, len(series) - 1, _FILM_FRAMES).round().astype(int))
-        film = figures.film([alignments[k] for k in shown], planes)
-        stills = {f"Frame {k}": still for k, still in zip(shown, film, strict=True)}
+        shown = np.unique(np.linspace(0, len(series) - 1, _ANIMATED_FRAMES).round().astype(int))
+        jpegs = figures.animation_frames([alignments[k] for k in shown], planes)
+        stills = {f"Frame {k}": still for k, still in zip(shown, jpegs, strict=True)}
         note = "Each frame as acquired, and as corrected to frame 0, which should stand still."
         parts = {"Animation": [page.text(note), page.player(stills)]}
         parts |= sections.map_sections(alignments[far], planes, "frame 0", f"frame {far}")
@@ -105,12 +111,12 @@ def write_motion_report(
             inputs["Landmarks"] = source_name(points)
         parts["Convergence"] = sections.convergence_section(model.history, model.stop_reason)
         parts["Settings"] = sections.settings_section(inputs, model.parameter_maps)
-        near = [t for t in range(1, len(series)) if partner_of(model._maps, t) == 0]
+        near = [t for t in range(1, len(series)) if reference_frame(model._maps, t) == 0]
         alike = GROUPWISE.isdisjoint(model.parameter_map.get("Metric", ()))
         doubts = (
             sections.unfinished(model)
             | sections.doubts_of(model.quality)
-            | each_once([alignments[t].doubts() for t in near], near, alike)
+            | summarized([alignments[t].doubts() for t in near], near, alike)
         )
         headlines = sections.headlines(others, model.history)
     return page.write_page(path, "Motion report", doubts, headlines, parts)

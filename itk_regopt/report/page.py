@@ -46,7 +46,7 @@ def table(head: Sequence[str], rows: Iterable[Sequence[object]], numbers: bool =
     return f'<div class="wide"><table class="{kind}">{"".join(lines)}</table></div>'
 
 
-def folded(title: str, content: str) -> str:
+def collapsible(title: str, content: str) -> str:
     """Content that opens on a click."""
     return f"<details><summary>{escape(title)}</summary>{content}</details>"
 

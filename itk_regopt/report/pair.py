@@ -6,7 +6,7 @@ from itk_regopt.api.arguments import load_pair
 from itk_regopt.api.assessment import assess
 from itk_regopt.inputs import FilePath, ImageSource, LabelsSource, PointsSource
 from itk_regopt.io.files import protect_inputs
-from itk_regopt.io.images import placed
+from itk_regopt.io.images import image_on
 from itk_regopt.plan.quality import Quality
 from itk_regopt.report import page, sections
 from itk_regopt.report.sections import number, source_name
@@ -43,8 +43,8 @@ def write_pair_report(
     """
     protect_inputs([fixed, moving, fixed_points, moving_points, fixed_mask], [path])
     images = (
-        placed(fixed, result._fixed_grid, "fixed image"),
-        placed(moving, result._moving_grid, "moving image"),
+        image_on(fixed, result._fixed_grid, "fixed image"),
+        image_on(moving, result._moving_grid, "moving image"),
     )
     sections.require_grid(images[0].grid, result._fixed_grid, "fixed image")
     sections.require_grid(images[1].grid, result._moving_grid, "moving image")
@@ -54,7 +54,11 @@ def write_pair_report(
     if quality is None and result.finished:  # it was read from a file
         quality = assess(*images, result, fixed_mask=pair.fixed_mask)
     alignment = Alignment(
-        *images, result._map, sample, landmarks=pair.points, vouched=bool(quality and quality.ok)
+        *images,
+        result._map,
+        sample,
+        landmarks=pair.points,
+        edges_agree=bool(quality and quality.ok),
     )
     inputs = {
         "Fixed image": f"{source_name(fixed)}: {pair.fixed.grid}",
@@ -93,4 +97,4 @@ def _match_table(alignment: Alignment, quality: Quality | None) -> str:
 def _worst_landmarks(errors: np.ndarray) -> str:
     rows = [[k, *map(number, errors[:, k])] for k in np.argsort(-errors[1])[:10]]
     head = ["Row, from 0", "Before (mm)", "After (mm)"]
-    return page.folded("The landmarks with the largest errors", page.table(head, rows))
+    return page.collapsible("The landmarks with the largest errors", page.table(head, rows))

@@ -13,7 +13,7 @@ from itk_regopt.io.series import ImageSeries
 from itk_regopt.plan.progress import Progress
 from itk_regopt.plan.quality import Quality
 from itk_regopt.report import charts, figures, page
-from itk_regopt.report.views import View, busiest_point, views
+from itk_regopt.report.views import View, heaviest_point, views
 from itk_regopt.run.alignment import Alignment
 
 
@@ -46,7 +46,7 @@ def planes_of(alignment: Alignment) -> list[View]:
     """The planes on which the images differed most."""
     grid, points = alignment.fixed.grid, alignment.sample
     weights = np.nan_to_num(alignment.grey("fixed", points) - alignment.grey("before", points)) ** 2
-    return views(grid, busiest_point(grid, points, weights))
+    return views(grid, heaviest_point(grid, points, weights))
 
 
 def unfinished(result: Any) -> dict[str, str]:
@@ -56,7 +56,7 @@ def unfinished(result: Any) -> dict[str, str]:
 
 
 def doubts_of(quality: Quality | None) -> dict[str, str]:
-    """Those of a run's check, by their titles."""
+    """The doubts of a run's check, by their titles."""
     return dict(doubt.split(". ", 1) for doubt in (quality.doubts if quality else ()))
 
 
@@ -119,7 +119,7 @@ def map_sections(
 
 
 def landmark_section(errors: np.ndarray) -> list[str]:
-    """From (2, N) errors before and after."""
+    """The table and the chart of (2, N) landmark errors, before and after."""
     rows = [
         [name, *map(number, (row.mean(), row.std(), *np.percentile(row, [50, 95, 100])))]
         for name, row in zip(("Before", "After"), errors, strict=True)
@@ -138,7 +138,7 @@ def convergence_section(history: Sequence[Progress], stop_reason: str) -> list[s
         ]
         table = page.table(["Level", "Iterations", "First cost", "Last cost"], rows)
         chart = page.picture(figures.encoded(charts.convergence(history)), "Cost by iteration")
-        parts += [chart, page.folded("As a table", table)]
+        parts += [chart, page.collapsible("As a table", table)]
     return parts
 
 
@@ -149,5 +149,5 @@ def settings_section(
     for count, parameters in enumerate(maps, 1):
         rows = [(key, " ".join(values)) for key, values in parameters.items()]
         title = f"Parameter map {count}: {' '.join(parameters.get('Transform', ()))}"
-        parts.append(page.folded(title, page.table([], rows, numbers=False)))
+        parts.append(page.collapsible(title, page.table([], rows, numbers=False)))
     return parts

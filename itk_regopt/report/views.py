@@ -71,7 +71,7 @@ def views(grid: Grid, center: np.ndarray) -> list[View]:
     return found
 
 
-def busiest_point(grid: Grid, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def heaviest_point(grid: Grid, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The voxel centre whose planes hold the most weight; of equal ones, the most central."""
     center = []
     for index, size in zip(grid.index(points).T, grid.size, strict=True):

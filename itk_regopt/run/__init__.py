@@ -1,1 +1,1 @@
-"""One stage loop, one result builder and one output folder, for every door."""
+"""One stage loop, one result builder and one output folder, for every interface."""

@@ -45,7 +45,7 @@ def grey_window(values: np.ndarray) -> tuple[float, float]:
 
 
 def common_window(first: tuple[float, float], values: np.ndarray) -> tuple[float, float] | None:
-    """Another image's grey window, unless these values have a very different one."""
+    """The grey window `first` if it suits these values too, else None."""
     gaps = np.abs(np.subtract(grey_window(values), first))
     return first if gaps.max() < 0.25 * (first[1] - first[0]) else None
 
@@ -59,7 +59,7 @@ class Match(NamedTuple):
 
     @classmethod
     def of(cls, a: np.ndarray, b: np.ndarray) -> "Match":
-        """From grey values between 0 and 1."""
+        """The match of two arrays of grey values between 0 and 1."""
         both, bins = np.isfinite(a + b), int(np.clip(np.sqrt(len(a) / 30), 8, _BINS))
         a, b = a[both], b[both]
         if len(a) < 50 or not np.ptp(a) or not np.ptp(b):
@@ -86,10 +86,10 @@ class Alignment:
     start: Transform | None = None
     """The map that "before" is measured under."""
     moving_mask: Image | None = None
-    suspects: np.ndarray | None = None
+    fold_candidates: np.ndarray | None = None
     """More points at which to look for folds."""
-    vouched: bool = False
-    """Whether the images' edges vouch for the map. The intensities and a loss of overlap then raise
+    edges_agree: bool = False
+    """Whether the images' edges confirm the map. The intensities and a loss of overlap then raise
     no doubt: over another overlap, a right map can match worse than a wrong one."""
 
     def _through(self, transform: Transform, points: np.ndarray) -> np.ndarray:
@@ -155,7 +155,7 @@ class Alignment:
         return inside(self._started(self.sample)).mean(), inside(self.moved(self.sample)).mean()
 
     @cached_property
-    def shared(self) -> float:
+    def overlap(self) -> float:
         """The share of the smaller image that meets the other one, under the map."""
         reach = self.fixed.grid.extent.prod() * abs(np.median(self.jacobians))
         return float(min(self.overlaps[1] * max(reach / self.moving.grid.extent.prod(), 1), 1))
@@ -188,8 +188,8 @@ class Alignment:
     @cached_property
     def least_jacobian(self) -> float:
         least = self.jacobians.min()
-        if self.suspects is not None and len(self.suspects):
-            least = min(least, self._jacobians_at(self.suspects).min())
+        if self.fold_candidates is not None and len(self.fold_candidates):
+            least = min(least, self._jacobians_at(self.fold_candidates).min())
         return float(least)
 
     def round_trips(self, points: np.ndarray) -> np.ndarray:
@@ -218,7 +218,7 @@ class Alignment:
         return np.linalg.norm([start - goal, self.forward.map_points(start) - goal], axis=-1)
 
     def failures(self) -> dict[str, str]:
-        """The doubts that every run can afford, each with what to try."""
+        """The results of the cheap checks that every run makes: each doubt with what to try."""
         found, (before, after) = {}, self.matches
         if self.least_jacobian <= 0:
             folded = (self.jacobians <= 0).mean()
@@ -233,17 +233,17 @@ class Alignment:
                 "as when unlike anatomy is forced to match. Check the images' orientation and "
                 "that the preset suits their contrasts, or give a better start."
             )
-        if self.shared < 0.25:
+        if self.overlap < 0.25:
             found["The images hardly overlap"] = (
                 f"Only {self.overlaps[1]:.0%} of the points land inside the other image. Check the "
                 "origins and the initial transform."
             )
-        elif self.overlaps[1] < self.overlaps[0] / 2 and not self.vouched:
+        elif self.overlaps[1] < self.overlaps[0] / 2 and not self.edges_agree:
             found["The map has lost its overlap"] = (
                 f"{self.overlaps[1]:.0%} of the points land inside the other image, where "
                 f"{self.overlaps[0]:.0%} did. Check the result, or give a better start."
             )
-        if self.vouched:
+        if self.edges_agree:
             return found
         if _worse(before, after):
             found[WORSE] = (
@@ -287,12 +287,12 @@ def _extreme(jacobians: np.ndarray) -> float:
 
 
 def _worse(before: Match, after: Match) -> bool:
-    """Both measures must agree. Between near copies, any small motion would count as worse."""
+    """Whether both measures fell. Near copies are exempt, as any small motion lowers theirs."""
     fell = after.information - 1 < 0.95 * (before.information - 1)
     return fell and abs(after.correlation) < min(abs(before.correlation), 0.995)
 
 
-def each_once(
+def summarized(
     each: Sequence[dict[str, str]], frames: Sequence[int] = (), alike: bool = True
 ) -> dict[str, str]:
     """The doubts about a pair, or about these frames of a series: each kind once.

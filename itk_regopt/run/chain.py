@@ -14,13 +14,13 @@ from itk_regopt.elastix import stock
 from itk_regopt.elastix.links import (
     Link,
     dimension_of,
+    first_value,
     is_native,
     links_of,
     native_transform,
-    word_of,
 )
 from itk_regopt.elastix.stacks import frame_chains, stage_link
-from itk_regopt.elastix.starts import Start
+from itk_regopt.elastix.starts import InitialTransform
 from itk_regopt.elastix.transform_maps import numbered, write_chain
 from itk_regopt.errors import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Image
@@ -95,7 +95,7 @@ def starts_from_points(routes: Sequence[Route]) -> bool:
     return any(isinstance(r.stage, LinearStage) and r.stage.start == "automatic" for r in routes)
 
 
-def _check(pair: Pair, routes: Sequence[Route], start: Start) -> None:
+def _check(pair: Pair, routes: Sequence[Route], start: InitialTransform) -> None:
     grids, maps = (pair.fixed.grid, pair.moving.grid), [one.parameters for one in routes]
     for source, _ in start.links:
         dim = source.dim if isinstance(source, Transform) else dimension_of(source)
@@ -105,7 +105,7 @@ def _check(pair: Pair, routes: Sequence[Route], start: Start) -> None:
                 "Give one that was made for them."
             )
     turned = any(not np.allclose(grid.direction, np.eye(grid.dim)) for grid in grids)
-    if turned and any(word_of(one, "UseDirectionCosines") == "false" for one in maps):
+    if turned and any(first_value(one, "UseDirectionCosines") == "false" for one in maps):
         _warn('(UseDirectionCosines "false") is not followed: the directions of the images count.')
     if pair.points is not None and not (uses_points(routes) or starts_from_points(routes)):
         _warn("The points are not used. Add CorrespondingPointsEuclideanDistanceMetric to Metric.")
@@ -181,8 +181,8 @@ def _in_stock(
         write_chain(before.links, grid, paths)
         initial, with_field = paths[-1] if paths else None, not native and grid.dim < 4
         found = stock.call(stock.elastix_stage, pair, parameters, initial, threads, with_field)
-    _record(found.iterations, word_of(parameters, "Transform"), monitor)
-    added = word_of(parameters, "HowToCombineTransforms") == "Add"
+    _record(found.iterations, first_value(parameters, "Transform"), monitor)
+    added = first_value(parameters, "HowToCombineTransforms") == "Add"
     if native and grid.dim < 4:
         single = native_transform(found.transform)
         links = [*before.links, Link(single, added)]
@@ -195,7 +195,7 @@ class StageLoop:
     """Routed stages on a pair of inputs. Making it checks them all, before any work."""
 
     def __init__(
-        self, pair: Pair, routes: Sequence[Route], start: Start, threads: int | None
+        self, pair: Pair, routes: Sequence[Route], start: InitialTransform, threads: int | None
     ) -> None:
         _check(pair, routes, start)
         self.pair, self.routes, self._threads = pair, routes, threads

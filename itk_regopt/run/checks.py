@@ -13,7 +13,13 @@ from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.quality import Quality
-from itk_regopt.run.alignment import Alignment, common_window, each_once, grey_window, sample_points
+from itk_regopt.run.alignment import (
+    Alignment,
+    common_window,
+    grey_window,
+    sample_points,
+    summarized,
+)
 from itk_regopt.run.contrast import changing_share
 from itk_regopt.search.agreement import Agreement
 from itk_regopt.search.search import Search
@@ -25,14 +31,14 @@ if TYPE_CHECKING:
     from itk_regopt.motion.problem import SeriesProblem
 
 _SAMPLES, _FRAME_SAMPLES = 10_000, 2000
-_SUSPECTS = 4000
+_FOLD_CANDIDATES = 4000
 _THOROUGH = 4  # voxels in a cell of the finest scale, at most
 _LINEAR_FRAMES = 40
 _CHANGING = 5e-4  # the share of the points at which the contrast may change
 _ODD, _POOR = 4, 0.1  # a frame stands out by this multiple of the median mismatch, and this much
 
 
-def _suspects(transform: Transform, grid: Grid, mask: Image | None) -> np.ndarray:
+def _fold_candidates(transform: Transform, grid: Grid, mask: Image | None) -> np.ndarray:
     """Points of the fixed image around the nodes where a field folds. A sample can miss those."""
     field, before, none = transform, np.eye(grid.dim + 1), np.empty((0, grid.dim))
     if isinstance(transform, Chain):
@@ -46,7 +52,7 @@ def _suspects(transform: Transform, grid: Grid, mask: Image | None) -> np.ndarra
     if not len(nodes := np.argwhere(field.least_determinants(0) <= 0)[:, ::-1]):
         return none
     rng = np.random.default_rng(0)
-    index = rng.choice(nodes, _SUSPECTS) + rng.uniform(-1, 1, (_SUSPECTS, grid.dim))
+    index = rng.choice(nodes, _FOLD_CANDIDATES) + rng.uniform(-1, 1, (_FOLD_CANDIDATES, grid.dim))
     points = apply_affine(np.linalg.inv(before), field.grid.physical(index))
     return points[grid.contains(points) if mask is None else np.abs(values_at(mask, points, 0)) > 0]
 
@@ -58,9 +64,9 @@ def _quality(
     alike: bool = True,
 ) -> Quality:
     for alignment, one in zip(alignments, verdicts, strict=True):
-        alignment.vouched = one.vouches
+        alignment.edges_agree = one.vouches
     each = [a.failures() | one.doubts for a, one in zip(alignments, verdicts, strict=True)]
-    doubts, weakest = each_once(each, frames, alike), min(verdicts, key=lambda one: one.agreement)
+    doubts, weakest = summarized(each, frames, alike), min(verdicts, key=lambda one: one.agreement)
     before, after = np.mean([one.matches for one in alignments], axis=0).tolist()
     return Quality(
         tuple(f"{title}. {detail}" for title, detail in doubts.items()),
@@ -68,7 +74,7 @@ def _quality(
         correlation=after[0],
         information_before=before[1],
         information=after[1],
-        overlap=min(one.shared for one in alignments),
+        overlap=min(one.overlap for one in alignments),
         least_jacobian=min(one.least_jacobian for one in alignments),
         agreement_before=weakest.before,
         agreement=weakest.agreement,
@@ -79,7 +85,7 @@ def _quality(
 def pair_quality(
     pair: Pair, transform: Transform, start: Transform | None, thorough: bool = False
 ) -> Quality:
-    """The check of a checked pair. A `thorough` one looks at finer scales too, in large images."""
+    """The quality of a transform on a validated pair. `thorough` adds finer scales."""
     grid, mask = pair.fixed.grid, pair.fixed_mask
     # A small moving image meets few of the points.
     more = np.clip(grid.extent.prod() / pair.moving.grid.extent.prod(), 1, 10)
@@ -90,13 +96,13 @@ def pair_quality(
         sample_points(grid, mask, int(more * _SAMPLES)),
         start=start,
         moving_mask=pair.moving_mask,
-        suspects=_suspects(transform, grid, mask),
+        fold_candidates=_fold_candidates(transform, grid, mask),
     )
     search = pair.search(transform, _THOROUGH if thorough else np.inf)
     return _quality([alignment], [verdict_on(search, transform, grid, start)])
 
 
-def partner_of(maps: MotionMaps, frame: int) -> int:
+def reference_frame(maps: MotionMaps, frame: int) -> int:
     """The frame that one is checked against: the first, unless the scene has drifted far."""
     if maps.linear is None or not frame:
         return 0
@@ -107,7 +113,7 @@ def partner_of(maps: MotionMaps, frame: int) -> int:
 
 
 def _mismatches(series: Series, maps: MotionMaps, points: np.ndarray) -> np.ndarray:
-    """One less each frame's correlation with the mean, at points of the common domain."""
+    """1 − each frame's correlation with the mean, at points of the common domain."""
     values = np.array(
         [values_at(series[t], maps.to_time(t).map_points(points)) for t in range(len(series))]
     )
@@ -121,7 +127,7 @@ def _mismatches(series: Series, maps: MotionMaps, points: np.ndarray) -> np.ndar
     return np.array(list(map(of, values, seen)))
 
 
-def _of_all_frames(problem: "SeriesProblem", maps: MotionMaps, points: np.ndarray) -> list[str]:
+def _intensity_doubts(problem: "SeriesProblem", maps: MotionMaps, points: np.ndarray) -> list[str]:
     """The doubts that only a similarity of common intensities raises."""
     series, found = problem.series, []
     if (share := changing_share(series, problem.mask, maps)) > _CHANGING:
@@ -142,14 +148,14 @@ def _of_all_frames(problem: "SeriesProblem", maps: MotionMaps, points: np.ndarra
     return found
 
 
-def _of_frame(one: Alignment) -> Verdict:
-    """Frames are not turned over, so only shifts are rivals."""
+def _frame_verdict(one: Alignment) -> Verdict:
+    """The edge verdict on one frame. Frames do not flip, so only shifted poses are searched."""
     agreement = Agreement.of((one.fixed, one.moving), (one.moving_mask, one.moving_mask), scales=2)
     return verdict_on(Search(agreement), one.forward, one.fixed.grid, None, turning=False)
 
 
 def series_quality(problem: "SeriesProblem", maps: MotionMaps, monitor: Monitor) -> Quality | None:
-    """A halted run has no time for the check."""
+    """The quality of a series' maps; None for a run that the user has halted."""
     if monitor.halted:
         return None
     series, mask = problem.series, problem.mask
@@ -159,13 +165,13 @@ def series_quality(problem: "SeriesProblem", maps: MotionMaps, monitor: Monitor)
         frames = frames[:: 1 + len(frames) // _LINEAR_FRAMES]
     window, alignments = grey_window(values_at(series[0], sample)), []
     for t in frames:
-        first = partner_of(maps, t)
+        first = reference_frame(maps, t)
         between = maps.between(first, t)
         shared = common_window(window, values_at(series[t], sample))
         alignments.append(
             Alignment(series[first], series[t], between, sample, window=shared, moving_mask=mask)
         )
     alike = not any(level.groupwise for level in problem.stage.levels)
-    quality = _quality(alignments, list(side_by_side(_of_frame, alignments)), frames, alike)
-    doubts = _of_all_frames(problem, maps, sample[:_FRAME_SAMPLES]) if alike else []
+    quality = _quality(alignments, list(side_by_side(_frame_verdict, alignments)), frames, alike)
+    doubts = _intensity_doubts(problem, maps, sample[:_FRAME_SAMPLES]) if alike else []
     return replace(quality, doubts=(*doubts, *quality.doubts))

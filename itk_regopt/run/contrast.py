@@ -15,7 +15,7 @@ _FRAMES, _FEWEST, _RIM = 10, 100, 6
 _FAR = 0.25  # of the grey window
 
 
-def _around(array: np.ndarray, extreme: np.ufunc) -> np.ndarray:
+def _local_extreme(array: np.ndarray, extreme: np.ufunc) -> np.ndarray:
     """The least or the greatest value within one voxel."""
     for axis in range(array.ndim):
         rows = np.moveaxis(array, axis, 0)
@@ -56,6 +56,6 @@ def changing_share(series: Series, mask: Image | None, maps: MotionMaps) -> floa
     spreads[spreads == 0] = 1
     low, high = grey_window(((few - middles) / spreads).min(axis=1))
     scaled = np.moveaxis((np.moveaxis(frames, 0, -1) - middles) / spreads, -1, 0)
-    floors = np.max([_around(frame, np.minimum) for frame in scaled], axis=0)
-    ceilings = np.min([_around(frame, np.maximum) for frame in scaled], axis=0)
+    floors = np.max([_local_extreme(frame, np.minimum) for frame in scaled], axis=0)
+    ceilings = np.min([_local_extreme(frame, np.maximum) for frame in scaled], axis=0)
     return float(np.mean((floors - ceilings)[seen] > _FAR * (high - low)))

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from itk_regopt.elastix.starts import Start
-from itk_regopt.elastix.transform_maps import as_asked, field_path, link_map, numbered, write_chain
+from itk_regopt.elastix.starts import InitialTransform
+from itk_regopt.elastix.transform_maps import field_path, last_link, link_map, numbered, write_chain
 from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.files import prepare_output_folder, protect_inputs, write_text
-from itk_regopt.io.image_files import check_holds
+from itk_regopt.io.image_files import check_keeps_shear
 from itk_regopt.io.images import write_image
 from itk_regopt.io.transform_files import write_in_any_format
 from itk_regopt.plan.progress import Progress
@@ -72,7 +72,9 @@ class Folder:
     """Writes each stage's files when it ends. From the first of them until `finish`, a file marks
     the run as unfinished."""
 
-    def __init__(self, path: FilePath, outputs: Sequence[Output], start: Start, grid: Grid) -> None:
+    def __init__(
+        self, path: FilePath, outputs: Sequence[Output], start: InitialTransform, grid: Grid
+    ) -> None:
         self.path, self._outputs, self._grid = prepare_output_folder(path), outputs, grid
         self._start = start
         # As in elastix, a file stays where it is.
@@ -88,7 +90,7 @@ class Folder:
         return self.path / f"{output.name}.{number}.{output.suffix}"
 
     def _itk_paths(self, number: int) -> list[Path]:
-        """Those of the stage's transform for ITK and of the whole chain, as far as it asks."""
+        """The ITK files that a stage's map asks for: its own transform's, then the chain's."""
         output = self._outputs[number]
         ends = [""] * bool(output.itk_suffix and output.transform)
         ends += ["-Composite"] * (len(ends) * output.composite)
@@ -97,11 +99,11 @@ class Folder:
         ]
 
     def previous(self, number: int) -> Path | None:
-        """The file that a stage's refers to."""
+        """The file that a stage's TransformParameters file names as its initial transform."""
         return [self._start.last_file, *self._initial, *self._transforms[:number]][-1]
 
     def _add_for_itk(self, number: int, step: Step) -> Path | None:
-        """Returns the file of the stage's own transform."""
+        """Write a stage's ITK files, and return the path of its own transform's."""
         paths, source = self._itk_paths(number), step.links[-1].source
         for path in paths:
             path.unlink(missing_ok=True)  # it would describe an earlier result
@@ -125,7 +127,7 @@ class Folder:
             if output.image:
                 files.append(self._image_path(number))
                 _check_format(output, self._grid.dim)
-                check_holds(self._image_path(number), self._grid)
+                check_keeps_shear(self._image_path(number), self._grid)
         protect_inputs([*inputs, *self._start.files], files)
 
     def add_stage(self, number: int, step: Step, tables: Sequence[str]) -> None:
@@ -139,7 +141,7 @@ class Folder:
                 write_chain(self._start.links, self._grid, self._initial, output)
             files = self.previous(number), self._add_for_itk(number, step)
             write_parameter_file(
-                link_map(as_asked(step.links, output), self._grid, output, path, *files), path
+                link_map(last_link(step.links, output), self._grid, output, path, *files), path
             )
         for level, table in enumerate(tables if output.iterations else ()):
             write_text(self.path / f"IterationInfo.{number}.R{level}.txt", table)

@@ -8,7 +8,7 @@ from typing import Any
 
 from itk_regopt import __version__
 from itk_regopt.elastix.stacks import are_stacks
-from itk_regopt.elastix.starts import Start
+from itk_regopt.elastix.starts import InitialTransform
 from itk_regopt.errors import InputError, RegistrationError
 from itk_regopt.images.geometry import Image
 from itk_regopt.inputs import FilePath
@@ -23,7 +23,7 @@ from itk_regopt.settings.planning import routes, warn_of
 from itk_regopt.settings.routing import Setup
 
 
-class Run:
+class FolderRun:
     """One run of a list of maps. After `execute`, `step` and `image` are its last stage's."""
 
     loop: StageLoop
@@ -36,7 +36,7 @@ class Run:
         self,
         pair: Pair,
         maps: Any,
-        start: Start,
+        start: InitialTransform,
         overrides: Mapping[str, Any] | None = None,
         seed: int | None = None,
     ) -> None:
@@ -62,7 +62,7 @@ class Run:
         folder.check(inputs, others)
         return folder
 
-    def _announce(self, log: Log) -> None:
+    def _log_settings(self, log: Log) -> None:
         log.add(f"itk-regopt {__version__}")
         log.add(f"Fixed image: {self.pair.fixed.grid}", console=False)
         log.add(f"Moving image: {self.pair.moving.grid}", console=False)
@@ -75,7 +75,9 @@ class Run:
             for doubt in one.doubts:
                 log.add(doubt, "warning")
 
-    def _keep(self, number: int, folder: Folder | None, log: Log, rows: int, notes: int) -> None:
+    def _save_stage(
+        self, number: int, folder: Folder | None, log: Log, rows: int, notes: int
+    ) -> None:
         step, output, history = self.step, self.outputs[number], self.monitor.history[rows:]
         if step.from_stock:
             log.add(step.from_stock.log, console=False)
@@ -98,7 +100,7 @@ class Run:
 
     def execute(self, folder: Folder | None, log: Log, threads: int | None, progress: bool) -> None:
         """Run the stages, and write the files of each as it ends."""
-        self._announce(log)
+        self._log_settings(log)
         rows = notes = 0
         with running(threads, None, progress) as self.monitor, ExitStack() as stack:
             stack.callback(log.save)
@@ -106,7 +108,7 @@ class Run:
                 self.loop = StageLoop(self.pair, self.routes, self.start, threads)
                 for number, step in enumerate(self.loop.steps(self.monitor)):
                     self.step, self.image = step, None
-                    self._keep(number, folder, log, rows, notes)
+                    self._save_stage(number, folder, log, rows, notes)
                     rows, notes = len(self.monitor.history), len(self.monitor.notes)
                 self.quality = self.loop.quality(self.step, self.monitor)
             except (InputError, RegistrationError) as error:

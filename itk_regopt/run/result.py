@@ -1,4 +1,4 @@
-"""The result of registering two images, and how every door builds its results."""
+"""The result of registering two images, and how every interface builds its results."""
 
 import copy
 from collections.abc import Callable, Sequence

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from itk_regopt.elastix import stock
-from itk_regopt.elastix.links import geometry_keys, word_of
+from itk_regopt.elastix.links import first_value, geometry_keys
 from itk_regopt.elastix.starts import TransformFile, all_native
-from itk_regopt.elastix.transform_maps import linked
+from itk_regopt.elastix.transform_maps import with_initial_file
 from itk_regopt.errors import InputError
 from itk_regopt.images import resampling
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.files import protect_inputs, write_bytes, write_text
-from itk_regopt.io.image_files import check_holds
+from itk_regopt.io.image_files import check_keeps_shear
 from itk_regopt.io.images import with_channels, write_image
 from itk_regopt.io.point_tables import output_points, write_moved_vtk
 from itk_regopt.io.points import as_points, checked_points, holds_indices
@@ -108,7 +108,7 @@ def _on_engine(
         side = "moving" if request.inverse else "fixed"
         raise InputError(f"The output grid is not known. Give the {side} image as --like.")
 
-    check_holds(f"{output.name}.{output.suffix}", grid)
+    check_keeps_shear(f"{output.name}.{output.suffix}", grid)
 
     def write(make: Callable[[Grid], Image], path: Path) -> None:
         write_image(make(grid), path, output.compress)
@@ -145,7 +145,11 @@ def _in_stock(
     maps = [*saved.maps[:-1], saved.maps[-1] | as_parameter_map(changes)]
     wanted = request.field, request.determinant, request.jacobian
     images, files = stock.call(
-        stock.transformix, [linked(one, "") for one in maps], image, request.points, wanted
+        stock.transformix,
+        [with_initial_file(one, "") for one in maps],
+        image,
+        request.points,
+        wanted,
     )
     if image:
         found = images.pop("result")
@@ -164,7 +168,7 @@ def apply(request: Request, folder: Path, log: Log) -> None:
     output = _output(request, saved, image)
     native = not saved.maps or all_native(saved.maps)
     if saved.maps:
-        name = word_of(saved.maps[-1], "ResampleInterpolator", "FinalBSplineInterpolator")
+        name = first_value(saved.maps[-1], "ResampleInterpolator", "FinalBSplineInterpolator")
         native &= (
             image is None or request.labels or (name in FINAL_INTERPOLATORS and output.degree < 4)
         )

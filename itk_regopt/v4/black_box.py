@@ -7,25 +7,25 @@ import numpy as np
 from itk_regopt.optimizers.objective import FEW, Curvature, CurvatureOperator, Objective, tabulated
 
 
-class Opaque(Objective):
-    """Its curvature is the gradient's change over a short `reach`, in voxels."""
+class BlackBox(Objective):
+    """Its curvature is a finite difference of gradients, over a step of `probe` voxels."""
 
     has_curvature = True
     jacobian: np.ndarray | None = None
-    """How (points, axes, parameters) move, if the parameters are not moves themselves."""
+    """(points, axes, parameters): the transform's Jacobian; None if the parameters are moves."""
     voxel = 1.0
     stiffness: Callable[[np.ndarray], np.ndarray] | None = None
     """The product K x of a penalty x·K x / 2."""
-    draws = 0
+    resamplings = 0
     """How often a new sample was asked for."""
 
     def __init__(
         self,
         evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]],
-        reach: float,
+        probe: float,
         value: Callable[[np.ndarray], float] | None = None,
     ) -> None:
-        self._evaluate, self._reach, self._value, self._gain = evaluate, reach, value, 1.0
+        self._evaluate, self._probe, self._value, self._gain = evaluate, probe, value, 1.0
 
     def calibrate(self, x: np.ndarray) -> None:
         """Scale the gradient to the value's slope: ITK's derivatives have sizes of their own."""
@@ -36,15 +36,15 @@ class Opaque(Objective):
             direction = np.linalg.lstsq(moves.T @ moves, gradient, rcond=1e-12)[0]
         if not (np.isfinite(value) and (length := self.step_length(direction))):
             return
-        for reach in (self._reach, 10 * self._reach):  # a rough value may show no slope nearby
-            step = direction * (reach / length)
+        for probe in (self._probe, 10 * self._probe):  # a rough value may show no slope nearby
+            step = direction * (probe / length)
             ratio = (self.value(x + step) - self.value(x - step)) / (2 * gradient @ step)
             if 0 < ratio < np.inf:
                 self._gain = float(ratio)
                 return
 
     def resample(self) -> None:
-        self.draws += 1
+        self.resamplings += 1
 
     def value(self, x: np.ndarray) -> float:
         if self._value is None:
@@ -65,7 +65,7 @@ class Opaque(Objective):
         def product(direction: np.ndarray) -> np.ndarray:
             if not (length := self.step_length(direction)):
                 return np.zeros_like(direction)
-            size = self._reach / length
+            size = self._probe / length
             return (self.value_and_gradient(x + size * direction)[1] - gradient) / size
 
         if len(x) > FEW or not np.isfinite(value):

@@ -6,18 +6,18 @@ import itk
 import numpy as np
 
 from itk_regopt.io.transforms import to_numpy, to_parameters
-from itk_regopt.v4.black_box import Opaque
-from itk_regopt.v4.itk_metric import Calls, opaque_task
+from itk_regopt.v4.black_box import BlackBox
+from itk_regopt.v4.itk_metric import MetricCalls, black_box_task
 from itk_regopt.v4.kernel_metric import kernel_task
-from itk_regopt.v4.parts import Unknown, specific
-from itk_regopt.v4.task import Draws, Task
+from itk_regopt.v4.metric_parts import Unsupported, most_derived
+from itk_regopt.v4.task import SampleRequest, Task
 
 RESAMPLING = "MutualInformationImageToImageMetric"
 """The metric of Viola and Wells, which draws a new sample for each evaluation."""
 
 
-class AsV4:
-    """A classic image metric under the names that a v4 metric has for the same parts."""
+class V4Adapter:
+    """A classic image metric, with the getters that a v4 metric has for the same parts."""
 
     def __init__(self, metric: Any) -> None:
         self._metric, fixed = metric, metric.GetFixedImage()
@@ -38,23 +38,23 @@ class AsV4:
         return self._parts.get(name) or getattr(self._metric, name)
 
 
-def is_of_images(cost: Any) -> bool:
+def is_image_metric(cost: Any) -> bool:
     return hasattr(cost, "GetFixedImageRegion")
 
 
-def classic_kernel_task(cost: Any, draws: Draws, maximize: bool) -> Task:
+def classic_kernel_task(cost: Any, request: SampleRequest, maximize: bool) -> Task:
     """The task on the kernels, at the parameters of the metric's transform."""
-    metric = specific(cost)
-    if maximize or not is_of_images(metric):
-        raise Unknown(f"{'the maximum of ' * maximize}{metric.GetNameOfClass()}")
+    metric = most_derived(cost)
+    if maximize or not is_image_metric(metric):
+        raise Unsupported(f"{'the maximum of ' * maximize}{metric.GetNameOfClass()}")
     if metric.GetUseFixedImageIndexes() or metric.GetUseFixedImageSamplesIntensityThreshold():
-        raise Unknown("samples that are chosen by index or by intensity")
+        raise Unsupported("samples that are chosen by index or by intensity")
     sampled = "Correlation" not in metric.GetNameOfClass() and not metric.GetUseAllPixels()
     if sampled and metric.GetUseSequentialSampling():
-        raise Unknown("sequential samples")
+        raise Unsupported("sequential samples")
     if sampled:
-        draws = draws._replace(usual=metric.GetNumberOfFixedImageSamples())
-    return kernel_task(AsV4(metric), draws)
+        request = request._replace(metric_samples=metric.GetNumberOfFixedImageSamples())
+    return kernel_task(V4Adapter(metric), request)
 
 
 def classic_itk_task(cost: Any, start: np.ndarray, sign: int, seed: int, reason: str) -> Task:
@@ -66,12 +66,12 @@ def classic_itk_task(cost: Any, start: np.ndarray, sign: int, seed: int, reason:
     def write(values: np.ndarray) -> None:
         nonlocal at
         at = to_parameters(values)
-        if is_of_images(metric):
+        if is_image_metric(metric):
             metric.GetTransform().SetParametersByValue(at)
 
     def hold_sample() -> None:
         if resampling:
-            metric.ReinitializeSeed(seed + 1 + (objective.draws if task else 0))
+            metric.ReinitializeSeed(seed + 1 + (objective.resamplings if task else 0))
 
     def value() -> float:
         hold_sample()
@@ -82,17 +82,17 @@ def classic_itk_task(cost: Any, start: np.ndarray, sign: int, seed: int, reason:
         metric.GetDerivative(at, derivative)
         return value(), sign * to_numpy(derivative)
 
-    if not is_of_images(metric):
+    if not is_image_metric(metric):
 
         def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
             write(x)
             return value_and_gradient()
 
-        return Task(Opaque(evaluate, 1e-6), start, write, f"ITK, {reason}", rough=False)
+        return Task(BlackBox(evaluate, 1e-6), start, write, f"ITK, {reason}", rough=False)
     overlap = None if resampling else metric.GetNumberOfPixelsCounted
-    calls = Calls(write, value, value_and_gradient, overlap)
-    task = opaque_task(AsV4(metric), calls, start, reason)
+    calls = MetricCalls(write, value, value_and_gradient, overlap)
+    task = black_box_task(V4Adapter(metric), calls, start, reason)
     objective = task.objective
-    assert isinstance(objective, Opaque)
+    assert isinstance(objective, BlackBox)
     objective.stochastic = resampling
     return task

@@ -19,24 +19,24 @@ from itk_regopt.optimizers import Stop
 from itk_regopt.run.running import threads_of
 from itk_regopt.v4.classic_metrics import (
     RESAMPLING,
-    AsV4,
+    V4Adapter,
     classic_itk_task,
     classic_kernel_task,
-    is_of_images,
+    is_image_metric,
 )
-from itk_regopt.v4.forwarding import forward
 from itk_regopt.v4.optimizer import Optimizer
-from itk_regopt.v4.stock_settings import hide
-from itk_regopt.v4.subclassing import as_numbers, explain_next_error, fill, rider_of
+from itk_regopt.v4.redirection import redirect
+from itk_regopt.v4.stock_settings import disable_settings
+from itk_regopt.v4.subclassing import as_numbers, explain_next_error, fill, python_object
 from itk_regopt.v4.task import Task
 
 _Descent: Any = itk.GradientDescentOptimizer
 
 
-class InClassic(Optimizer, _Descent):
+class ClassicOptimizer(Optimizer, _Descent):
     """An optimizer for ITK's classic registration methods and their metrics."""
 
-    _carrier = _Descent
+    _itk_class = _Descent
 
     def _observe(self) -> None:
         super()._observe()
@@ -44,24 +44,24 @@ class InClassic(Optimizer, _Descent):
         state.abort, state.tags = itk.PyCommand.New(), []
         state.abort.SetCommandCallable(tuple)  # ITK throws when it finds nothing to call
         state.counted = _Descent.GetNumberOfIterations(self)
-        _Descent.AddObserver(self, itk.ModifiedEvent(), self._adopt)
+        _Descent.AddObserver(self, itk.ModifiedEvent(), self._pull_settings)
         _Descent.AddObserver(self, itk.StartEvent(), self._on_start)
         _Descent.AddObserver(self, itk.EndEvent(), self._on_end)
-        self._go_last()
+        self._observe_start_last()
 
-    def _go_last(self) -> None:
+    def _observe_start_last(self) -> None:
         state = self._state
         for tag in state.tags:
             self.RemoveObserver(tag)
-        commands = rider_of(self)._after_start, state.abort
+        commands = python_object(self)._after_start, state.abort
         state.tags = [_Descent.AddObserver(self, itk.StartEvent(), one) for one in commands]
 
     def AddObserver(self, event: Any, command: Any) -> int:
         tag = _Descent.AddObserver(self, event, command)
-        self._go_last()
+        self._observe_start_last()
         return tag
 
-    def _adopt(self) -> None:
+    def _pull_settings(self) -> None:
         """Take over the iterations that were set through one of ITK's own proxies."""
         state, count = self._state, _Descent.GetNumberOfIterations(self)
         if count != state.counted:
@@ -96,7 +96,7 @@ class InClassic(Optimizer, _Descent):
         return itk.down_cast(cost)
 
     def _task(self) -> Task:
-        cost, position, draws = self._cost(), self.GetCurrentPosition(), self._draws()
+        cost, position, request = self._cost(), self.GetCurrentPosition(), self._sample_request()
         start, maximize = to_numpy(position), self.GetMaximize()
         if len(start) != cost.GetNumberOfParameters():
             raise InputError(
@@ -108,12 +108,12 @@ class InClassic(Optimizer, _Descent):
                 f"{RESAMPLING} takes too few samples for {self.GetNameOfClass()}, which will fit "
                 "them. Use Mattes's metric, or an adaptive stochastic optimizer."
             )
-        transform = cost.GetTransform() if is_of_images(cost) else None
+        transform = cost.GetTransform() if is_image_metric(cost) else None
         if transform is not None:
             transform.SetParametersByValue(to_parameters(start))
-        task = self._either(
-            lambda: classic_kernel_task(cost, draws, maximize),
-            lambda why: classic_itk_task(cost, start, -1 if maximize else 1, draws.seed, why),
+        task = self._chosen_task(
+            lambda: classic_kernel_task(cost, request, maximize),
+            lambda why: classic_itk_task(cost, start, -1 if maximize else 1, request.seed, why),
         )
 
         def write(x: np.ndarray) -> None:
@@ -124,19 +124,19 @@ class InClassic(Optimizer, _Descent):
         return replace(task, write=write)
 
     def _image_metric(self) -> Any:
-        return AsV4(cost) if is_of_images(cost := self._cost()) else None
+        return V4Adapter(cost) if is_image_metric(cost := self._cost()) else None
 
     @contextmanager
-    def _shown(self, task: Task) -> Iterator[Callable[[], None]]:
+    def _reporting(self, task: Task) -> Iterator[Callable[[], None]]:
         cost, state = self._cost(), self._state
-        answers = {}
-        if overlap := task.where.startswith("kernels") and task.overlap:
-            answers["GetNumberOfPixelsCounted"] = lambda: round(overlap())
+        getters = {}
+        if overlap := task.evaluator.startswith("kernels") and task.overlap:
+            getters["GetNumberOfPixelsCounted"] = lambda: round(overlap())
 
         def show() -> None:
             state.value *= -1 if self.GetMaximize() else 1
 
-        undo = forward(type(cost), cost, answers)
+        undo = redirect(type(cost), cost, getters)
         try:
             yield show
         finally:
@@ -176,4 +176,4 @@ class InClassic(Optimizer, _Descent):
         return getattr(itk.RegularStepGradientDescentBaseOptimizerEnums, f"StopCondition_{name}")
 
 
-hide(InClassic, "LearningRate")
+disable_settings(ClassicOptimizer, "LearningRate")

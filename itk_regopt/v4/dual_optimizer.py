@@ -10,35 +10,35 @@ from typing import Any, ClassVar
 
 import itk
 
-from itk_regopt.v4.subclassing import rider_of
-from itk_regopt.v4.v4_optimizer import InV4
+from itk_regopt.v4.subclassing import python_object
+from itk_regopt.v4.v4_optimizer import V4Optimizer
 
-_RECORD = ("iteration", "value", "step", "stop", "description", "where")
+_RECORD = ("iteration", "value", "step", "stop", "description", "evaluator")
 
 
 def _relay(owner: weakref.ref, source: Any, event: Any) -> None:
-    if (twin := owner()) is None:
+    if (borrowed := owner()) is None:
         return
-    state = twin._state
+    state = borrowed._state
     vars(state).update({name: getattr(source, name) for name in _RECORD})
     state.phase, state.stopping, state.ran_classic = "relaying", source.stopping, True
     try:
-        twin._invoke(event)
+        borrowed._invoke(event)
     finally:
         state.phase, source.stopping = "idle", state.stopping
 
 
-class InBoth(InV4):
+class DualOptimizer(V4Optimizer):
     _classic: ClassVar[Any]
 
     def _prepare(self) -> None:
         state, classic = self._state, self._classic.New()
         state.classic, state.ran_classic = classic, False
         classic._state.settings = state.settings
-        owner = weakref.ref(rider_of(self))
+        owner = weakref.ref(python_object(self))
         for event in (itk.StartEvent(), itk.IterationEvent(), itk.EndEvent()):
             classic.AddObserver(event, partial(_relay, owner, classic._state, event))
-        self.this.append(self._classic._carrier.cast(classic).this)
+        self.this.append(self._classic._itk_class.cast(classic).this)
 
     def _on_start(self) -> None:
         if self._state.phase != "relaying":

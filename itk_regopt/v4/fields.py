@@ -17,7 +17,7 @@ from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.unfolding import unfolded
 
 
-class Field:
+class FieldTransform:
     """A `DisplacementFieldTransform` that is being optimized."""
 
     def __init__(self, transform: Any) -> None:
@@ -41,7 +41,7 @@ class Field:
         """(I − B) · field."""
         return field - self._updated(field, np.zeros_like(field))
 
-    def waves(self) -> Preconditioner:
+    def sine_basis(self) -> Preconditioner:
         """The few smoothest fields, for a method that can handle only few parameters."""
         grid, bases = self.grid, []
         for length in grid.shape:
@@ -59,7 +59,7 @@ class Field:
             lambda z: through(bases, z), lambda g: through([basis.T for basis in bases], g)
         )
 
-    def settled(self, x: np.ndarray) -> np.ndarray:
+    def without_folds(self, x: np.ndarray) -> np.ndarray:
         """The result of a run. A field that smooths is meant to stay so: its folds are mended."""
         if self.grid.dim > 3:
             return x

@@ -18,16 +18,16 @@ from itk_regopt.plan.progress import Progress
 from itk_regopt.run.running import threads_of
 from itk_regopt.settings.presets import FOR_SERIES
 from itk_regopt.v4.metrics import KernelMetric
-from itk_regopt.v4.subclassing import Rider, as_numbers
-from itk_regopt.v4.task import Draws, Task
+from itk_regopt.v4.subclassing import PythonSubclass, as_numbers
+from itk_regopt.v4.task import SampleRequest, Task
 
 _Object: Any = itk.Object
 
 
-class _OfSeries(Rider, _Object):
+class _SeriesSettings(PythonSubclass, _Object):
     """The settings are the arguments of `register_sequence`."""
 
-    _carrier = _Object
+    _itk_class = _Object
     _defaults: ClassVar = {
         "Input": None,
         "Preset": FOR_SERIES,
@@ -45,7 +45,7 @@ class _OfSeries(Rider, _Object):
         return self.GetInput()
 
 
-class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
+class SymmetricGroupwiseMetricv4(KernelMetric, _SeriesSettings):
     """The 4D energy at one level of a preset, as a function of the knots of both maps.
 
     Linear transforms have an exact inverse, and so the parameters of the forward map alone.
@@ -114,22 +114,22 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
             state.maps[0].with_parameters(part) for part in values.reshape(len(state.maps), -1)
         ]
 
-    def _energy(self, draws: Draws) -> SymmetricEnergy:
+    def _energy(self, request: SampleRequest) -> SymmetricEnergy:
         problem, state = self._problem(), self._state
         levels = list(problem.stage.levels)
         sampling = levels[state.level].sampling
-        sampling = replace(sampling, fresh=draws.fresh, count=draws.tally or sampling.count)
+        sampling = replace(sampling, fresh=request.fresh, count=request.samples or sampling.count)
         levels[state.level] = replace(levels[state.level], sampling=sampling)
         drawing = copy(problem)
         drawing.stage = replace(problem.stage, levels=tuple(levels))
-        drawing.rng = np.random.default_rng(draws.seed)
+        drawing.rng = np.random.default_rng(request.seed)
         terms = drawing.terms(state.level)
         if problem.linear:
             return problem.family.energy(terms, state.maps[0])
         return SymmetricEnergy(terms, state.maps[0], state.maps[1], "both")
 
-    def _task(self, draws: Draws) -> Task:
-        problem, state, energy = self._problem(), self._state, self._energy(draws)
+    def _task(self, request: SampleRequest) -> Task:
+        problem, state, energy = self._problem(), self._state, self._energy(request)
         terms = energy.terms
 
         def write(x: np.ndarray) -> None:
@@ -151,7 +151,7 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _OfSeries):
         return to_itk_transform(maps.between(source, target), maps.grid)
 
 
-class SymmetricGroupwiseRegistrationMethod(_OfSeries):
+class SymmetricGroupwiseRegistrationMethod(_SeriesSettings):
     """`register_sequence` with ITK's habits. `Optimizer` is a method's name."""
 
     _defaults: ClassVar = {"Optimizer": None, "Pyramid": None, "Seed": None}

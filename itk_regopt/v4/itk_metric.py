@@ -12,10 +12,10 @@ from itk_regopt.errors import InputError
 from itk_regopt.io.transforms import to_numpy, to_parameters
 from itk_regopt.metrics.preconditioning import Preconditioner
 from itk_regopt.optimizers.objective import FEW
-from itk_regopt.v4.black_box import Opaque
-from itk_regopt.v4.fields import Field
-from itk_regopt.v4.forwarding import own
-from itk_regopt.v4.parts import points_of, virtual_grid
+from itk_regopt.v4.black_box import BlackBox
+from itk_regopt.v4.fields import FieldTransform
+from itk_regopt.v4.metric_parts import points_of, virtual_grid
+from itk_regopt.v4.redirection import original
 from itk_regopt.v4.rotations import chart_of
 from itk_regopt.v4.subclassing import as_numbers
 from itk_regopt.v4.task import Task
@@ -23,7 +23,7 @@ from itk_regopt.v4.task import Task
 _PYTHON_METHODS = "GetParameters", "SetParameters", "GetValueAndDerivative"
 
 
-class Calls(NamedTuple):
+class MetricCalls(NamedTuple):
     """How to use a metric of either of ITK's frameworks. Calls are at the parameters last set."""
 
     set: Callable[[np.ndarray], None]
@@ -32,7 +32,7 @@ class Calls(NamedTuple):
     overlap: Callable[[], float] | None
 
 
-def _landscape(metric: Any) -> tuple[np.ndarray, float]:
+def _domain_points(metric: Any) -> tuple[np.ndarray, float]:
     """A few points across the metric's domain, and the length that counts as a voxel."""
     if hasattr(metric, "GetFixedPointSet"):
         points = points_of(metric.GetFixedPointSet())
@@ -41,13 +41,13 @@ def _landscape(metric: Any) -> tuple[np.ndarray, float]:
     return grid.resized([4] * grid.dim).points().reshape(-1, grid.dim), grid.mean_spacing
 
 
-def _free(transform: Any) -> list[Any]:
+def _optimized(transform: Any) -> list[Any]:
     """The transforms that are optimized."""
     if transform.GetNameOfClass() != "CompositeTransform":
         return [transform]
     composite = itk.down_cast(transform)
     free = filter(composite.GetNthTransformToOptimize, range(composite.GetNumberOfTransforms()))
-    return [one for i in free for one in _free(composite.GetNthTransform(i))]
+    return [one for i in free for one in _optimized(composite.GetNthTransform(i))]
 
 
 def _redundant(jacobian: np.ndarray) -> np.ndarray:
@@ -74,10 +74,10 @@ def _jacobian(moved: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> n
     return jacobian * ~(_redundant(jacobian) & _redundant(elsewhere))
 
 
-def opaque_task(metric: Any, calls: Calls, parameters: np.ndarray, reason: str) -> Task:
+def black_box_task(metric: Any, calls: MetricCalls, parameters: np.ndarray, reason: str) -> Task:
     """The task of a metric that has the v4 getters for its transform and its domain."""
     transform = metric.GetMovingTransform()
-    free = _free(transform)
+    free = _optimized(transform)
     names = [one.GetNameOfClass() for one in free]
     for name in names:
         if "Velocity" in name or "Exponential" in name:
@@ -108,8 +108,8 @@ def opaque_task(metric: Any, calls: Calls, parameters: np.ndarray, reason: str) 
         found, gradient = tried(calls.value_and_gradient, x) or (math.inf, np.zeros_like(x))
         return (found if found < 1e300 else math.inf), chart.gradient(x, gradient)
 
-    objective, gram = Opaque(evaluate, 0.1, value), None
-    points, objective.voxel = _landscape(metric)
+    objective, gram = BlackBox(evaluate, 0.1, value), None
+    points, objective.voxel = _domain_points(metric)
     if len(start) <= FEW and transform.IsLinear():
 
         def moved(x: np.ndarray) -> np.ndarray:
@@ -120,15 +120,15 @@ def opaque_task(metric: Any, calls: Calls, parameters: np.ndarray, reason: str) 
         gram = np.einsum("nki,nkj->ij", jacobian, jacobian) / len(points)
     objective.calibrate(start)
     write(start)
-    where = f"ITK, {reason}"
-    task = Task(objective, start, write, where, objective.voxel, gram, overlap=calls.overlap)
+    evaluator = f"ITK, {reason}"
+    task = Task(objective, start, write, evaluator, objective.voxel, gram, overlap=calls.overlap)
     if len(names) == 1 and "DisplacementField" in names[0]:
-        return _of_field(task, objective, Field(itk.down_cast(free[0])))
+        return _of_field(task, objective, FieldTransform(itk.down_cast(free[0])))
     return task
 
 
-def _of_field(task: Task, objective: Opaque, field: Field) -> Task:
-    task = replace(task, few=field.waves, settle=field.settled)
+def _of_field(task: Task, objective: BlackBox, field: FieldTransform) -> Task:
+    task = replace(task, subspace=field.sine_basis, finish=field.without_folds)
     if not field.smooths:
         return task
     # ITK's learning rate λ moves a point by a voxel in the first step.
@@ -141,7 +141,7 @@ def itk_task(metric: Any, reason: str) -> Task:
     """The task of any initialized v4 metric."""
     metric = itk.down_cast(metric)
     start = to_numpy(metric.GetParameters())
-    derivative, kept = itk.Array[itk.D](len(start)), own(metric, "GetCurrentValue")
+    derivative, kept = itk.Array[itk.D](len(start)), original(metric, "GetCurrentValue")
     metric.GetDerivative(derivative)
     # Not every metric keeps the value that it finds along with its derivative.
     keeps = math.isclose(kept(), metric.GetValue(), rel_tol=1e-9)
@@ -151,13 +151,13 @@ def itk_task(metric: Any, reason: str) -> Task:
         metric.GetDerivative(derivative)
         return kept() if keeps else metric.GetValue(), -to_numpy(derivative)
 
-    calls = Calls(
+    calls = MetricCalls(
         lambda values: metric.SetParameters(to_parameters(values)),
         metric.GetValue,
         value_and_gradient,
-        own(metric, counter) if hasattr(metric, counter := "GetNumberOfValidPoints") else None,
+        original(metric, counter) if hasattr(metric, counter := "GetNumberOfValidPoints") else None,
     )
-    return opaque_task(metric, calls, start, reason)
+    return black_box_task(metric, calls, start, reason)
 
 
 def check_python_metric(metric: Any) -> None:
@@ -187,4 +187,4 @@ def python_task(metric: Any) -> Task:
         return value, gradient
 
     start = as_numbers(metric.GetParameters())
-    return Task(Opaque(evaluate, 1e-6), start, write, "Python", rough=False)
+    return Task(BlackBox(evaluate, 1e-6), start, write, "Python", rough=False)

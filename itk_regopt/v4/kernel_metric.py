@@ -18,8 +18,8 @@ from itk_regopt.pair.preconditioners import for_spline
 from itk_regopt.plan.adaptations import STEP_BLUR, growing
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.transforms.linear import Linear
-from itk_regopt.v4.parts import (
-    Unknown,
+from itk_regopt.v4.metric_parts import (
+    Unsupported,
     matrix_of,
     model_of,
     parametric,
@@ -27,15 +27,15 @@ from itk_regopt.v4.parts import (
     split,
     virtual_grid,
 )
-from itk_regopt.v4.subclassing import rider_of
-from itk_regopt.v4.task import Draws, Task
+from itk_regopt.v4.subclassing import python_object
+from itk_regopt.v4.task import SampleRequest, Task
 
 _SAMPLES = 10_000  # for each iteration, where neither the optimizer nor ITK sets a number
 _MOST_SAMPLES = 1_000_000
 
 
 @dataclass
-class _Points:
+class _GivenPoints:
     """The sample that ITK or the user chose."""
 
     cloud: Cloud
@@ -79,51 +79,53 @@ _SIMILARITIES = {
 
 
 def _sampler(
-    metric: Any, grid: Grid, mask: Image | None, draws: Draws, linear: bool
+    metric: Any, grid: Grid, mask: Image | None, request: SampleRequest, linear: bool
 ) -> PointSource:
-    count, rounds = draws.tally or draws.usual, draws.adapted and not (linear or draws.tally)
+    count = request.samples or request.metric_samples
+    rounds = request.may_differ and not (linear or request.samples)
     if count is None and metric.GetUseSampledPointSet():
         points = points_of(metric.GetVirtualSampledPointSet())
-        if not ((draws.fresh or rounds) and metric.GetUseVirtualSampledPointSet()):
-            return _Points(Cloud.of(points, grid))
+        if not ((request.fresh or rounds) and metric.GetUseVirtualSampledPointSet()):
+            return _GivenPoints(Cloud.of(points, grid))
         count = len(points)
-    sampling = Sampling(count=count or _SAMPLES, fresh=draws.fresh)
+    sampling = Sampling(count=count or _SAMPLES, fresh=request.fresh)
     if rounds:
         sampling = growing(sampling)
-    elif count is None and draws.adapted:
+    elif count is None and request.may_differ:
         # A linear map can put all centres on centres at once, and interpolation then biases it.
         inside = grid.count if mask is None else int(np.count_nonzero(mask_on(mask, grid)))
         sampling = Sampling(count=max(inside, 64), fresh=False)
-    elif count is None and not draws.fresh:
+    elif count is None and not request.fresh:
         sampling = Sampling("grid")
     domain = Image(np.broadcast_to(np.float32(0), grid.shape), grid)
-    return Sampler(sampling, domain, mask, np.random.default_rng(draws.seed))
+    return Sampler(sampling, domain, mask, np.random.default_rng(request.seed))
 
 
-def kernel_task(metric: Any, draws: Draws) -> Task:
-    """The task of an initialized, down-cast metric. It raises `Unknown` if the kernels cannot."""
-    ours, name = rider_of(metric), metric.GetNameOfClass()
+def kernel_task(metric: Any, request: SampleRequest) -> Task:
+    """The task of an initialized, down-cast metric on the kernels. It may raise `Unsupported`."""
+    ours, name = python_object(metric), metric.GetNameOfClass()
     if ours is None and name not in _SIMILARITIES:
-        raise Unknown(name)
+        raise Unsupported(name)
     build = _SIMILARITIES[name] if ours is None else type(ours)._similarity
     metric = metric if ours is None else ours
     grid = virtual_grid(metric)
     if grid.dim > 3:
-        raise Unknown("images of four dimensions")
+        raise Unsupported("images of four dimensions")
     free, after = split(metric.GetMovingTransform(), grid.dim)
     transform, order, to_itk = parametric(free)
     fixed, fixed_values = model_of(metric, "Fixed", matrix_of(metric.GetFixedTransform()))
     moving, moving_values = model_of(metric, "Moving", after)
     linear = isinstance(transform, Linear)
-    sampler = _sampler(metric, grid, fixed.mask, draws, linear)
+    sampler = _sampler(metric, grid, fixed.mask, request, linear)
     similarity = build(metric, fixed_values, moving_values)
     cost = _Cost(fixed, moving, sampler, transform, [(1.0, similarity)], least_overlap=0)
-    if draws.fresh and not (draws.tally or draws.usual or metric.GetUseSampledPointSet()):
+    counted = request.samples or request.metric_samples or metric.GetUseSampledPointSet()
+    if request.fresh and not counted:
         cost.value(transform.parameters)
         if cost.overlap < 0.25:  # the moving image is small, and needs its share of the samples
             count = min(round(_SAMPLES / 4 / (cost.overlap or 1e-9)), _MOST_SAMPLES)
-            draws = draws._replace(tally=count)
-            cost.sampler = sampler = _sampler(metric, grid, fixed.mask, draws, linear)
+            request = request._replace(samples=count)
+            cost.sampler = sampler = _sampler(metric, grid, fixed.mask, request, linear)
             cost.resample()
     cost.voxel = grid.mean_spacing
     return Task(

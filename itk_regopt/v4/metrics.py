@@ -1,8 +1,8 @@
 """Image metrics that only the kernels evaluate.
 
 `ImageRegistrationMethodv4` needs a C++ metric to hold each level's images and transforms. That
-carrier is a Mattes metric behind an empty mask: a stock optimizer, which can only evaluate the
-carrier, gets an error from it and never a value.
+is a Mattes metric behind an empty mask: a stock optimizer, which can only evaluate the
+C++ metric, gets an error from it and never a value.
 """
 
 from functools import cache
@@ -19,27 +19,27 @@ from itk_regopt.metrics.terms import InformationTerm
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.run.running import threads_of
 from itk_regopt.v4.kernel_metric import kernel_task
-from itk_regopt.v4.parts import Unknown
-from itk_regopt.v4.subclassing import Rider, fill
-from itk_regopt.v4.task import Draws, Task
+from itk_regopt.v4.metric_parts import Unsupported
+from itk_regopt.v4.subclassing import PythonSubclass, fill
+from itk_regopt.v4.task import SampleRequest, Task
 
 
-class KernelMetric(Rider):
+class KernelMetric(PythonSubclass):
     """A metric whose `_task` our optimizers minimize."""
 
-    def _task(self, draws: Draws) -> Task:
+    def _task(self, request: SampleRequest) -> Task:
         raise NotImplementedError
 
-    def _note(self, value: float, task: Task) -> None:
+    def _record(self, value: float, task: Task) -> None:
         """Keep the outcome of an evaluation of the task."""
         self._state.value, self._state.valid = value, round(task.overlap()) if task.overlap else 0
 
     def GetValueAndDerivative(self) -> tuple[float, np.ndarray]:
         """The value, and the derivative, which points downhill as in all v4 metrics."""
         with threads_of():
-            task = self._task(Draws())
+            task = self._task(SampleRequest())
             value, gradient = task.objective.value_and_gradient(task.start)
-        self._note(float(value), task)
+        self._record(float(value), task)
         return float(value), -task.to_itk(gradient)
 
     def GetValue(self) -> float:
@@ -55,8 +55,8 @@ class KernelMetric(Rider):
 
 @cache
 def _instantiated(template: Any, images: tuple[Any, ...]) -> Any:
-    carrier = itk.MattesMutualInformationImageToImageMetricv4[images]
-    return type(template.__name__, (template, carrier), {"_carrier": carrier})
+    itk_class = itk.MattesMutualInformationImageToImageMetricv4[images]
+    return type(template.__name__, (template, itk_class), {"_itk_class": itk_class})
 
 
 class _ImageMetric(KernelMetric):
@@ -68,7 +68,7 @@ class _ImageMetric(KernelMetric):
     @classmethod
     def New(cls, **settings: Any) -> Any:
         """A new metric. Without `[Fixed, Moving]`, the types are those of the images given."""
-        if not hasattr(cls, "_carrier"):
+        if not hasattr(cls, "_itk_class"):
             if not {"FixedImage", "MovingImage"} <= settings.keys():
                 raise InputError(f"Name the image types: itk.{cls.__name__}[Fixed, Moving].New().")
             images = type(settings["FixedImage"]), type(settings["MovingImage"])
@@ -78,7 +78,7 @@ class _ImageMetric(KernelMetric):
         nothing = itk.ImageMaskSpatialObject[dim].New()
         nothing.SetImage(itk.image_from_array(np.zeros((1,) * dim, np.uint8)))
         nothing.Update()
-        cls._carrier.SetMovingImageMask(made, nothing)
+        cls._itk_class.SetMovingImageMask(made, nothing)
         made.SetUseFixedImageGradientFilter(False)
         made.SetUseMovingImageGradientFilter(False)
         return made
@@ -86,12 +86,12 @@ class _ImageMetric(KernelMetric):
     def GetNumberOfValidPoints(self) -> int:
         return getattr(self._state, "valid", 0)
 
-    def _task(self, draws: Draws) -> Task:
+    def _task(self, request: SampleRequest) -> Task:
         if self.GetVirtualImage() is None:
             raise InputError(f"The {self.GetNameOfClass()} is not ready. Call its Initialize().")
         try:
-            return kernel_task(self, draws)
-        except Unknown as part:
+            return kernel_task(self, request)
+        except Unsupported as part:
             raise InputError(
                 f"{self.GetNameOfClass()} runs only on the kernels, which lack {part}. Change "
                 "that, or use one of ITK's own metrics."

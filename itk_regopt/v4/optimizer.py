@@ -20,16 +20,16 @@ from itk_regopt.optimizers.options import COUNT, FLAG, NOT_NEGATIVE, WHOLE, Opti
 from itk_regopt.plan.adaptations import INNER_ITERATIONS, SETTLING, round_length
 from itk_regopt.plan.quality import Quality
 from itk_regopt.run.running import threads_of
-from itk_regopt.v4.black_box import Opaque
-from itk_regopt.v4.checking import Check
-from itk_regopt.v4.forwarding import forward
-from itk_regopt.v4.overlap import Guarded
-from itk_regopt.v4.parts import Unknown
+from itk_regopt.v4.black_box import BlackBox
+from itk_regopt.v4.metric_parts import Unsupported
+from itk_regopt.v4.overlap import OverlapGuard
+from itk_regopt.v4.quality_check import QualityCheck
+from itk_regopt.v4.redirection import redirect
 from itk_regopt.v4.stock_settings import stock_method
-from itk_regopt.v4.subclassing import Rider, as_numbers
-from itk_regopt.v4.task import Draws, Task
+from itk_regopt.v4.subclassing import PythonSubclass, as_numbers
+from itk_regopt.v4.task import SampleRequest, Task
 
-_OF_THE_RUN = (
+_RUN_GETTERS = (
     "GetValue",
     "GetCurrentMetricValue",
     "GetCurrentIteration",
@@ -50,7 +50,7 @@ def settings_of(options: type[Options]) -> dict[str, tuple[str, Option]]:
     return {one.itk: (name, one) for name, one in declared(options).items() if one.itk}
 
 
-class Optimizer(Rider):
+class Optimizer(PythonSubclass):
     """A method of `itk_regopt.optimizers` in the form of an ITK optimizer."""
 
     _method: Method
@@ -81,25 +81,25 @@ class Optimizer(Rider):
         raise NotImplementedError
 
     def _image_metric(self) -> Any:
-        """The metric under the names of v4, if it compares two images; else None."""
+        """The metric with the getters of a v4 metric, if it compares two images; else None."""
         raise NotImplementedError
 
     def _weights(self) -> np.ndarray:
         return np.empty(0)
 
-    def _shown(self, task: Task) -> AbstractContextManager[Callable[[], None]]:
-        """While it lasts, the metric's getters tell of the run. It gives the call after a step."""
+    def _reporting(self, task: Task) -> AbstractContextManager[Callable[[], None]]:
+        """Make the metric's getters report this run. Yields a function to call after each step."""
         raise NotImplementedError
 
     def _observe(self) -> None:
-        state, twin = self._state, weakref.ref(self)
+        state, borrowed = self._state, weakref.ref(self)
         if not hasattr(state, "phase"):
-            state.phase, state.where, state.unused, state.defaults = "idle", "not started", {}, []
-            state.check = Check()
+            state.phase, state.evaluator = "idle", "not started"
+            state.check, state.unused, state.defaults = QualityCheck(), {}, []
             self._reset()
         if not hasattr(self, "_forwarded"):
-            answers = {name: lambda name=name: getattr(twin(), name)() for name in _OF_THE_RUN}
-            self._forwarded = weakref.finalize(self, forward(self._carrier, self, answers))
+            getters = {name: lambda name=name: getattr(borrowed(), name)() for name in _RUN_GETTERS}
+            self._forwarded = weakref.finalize(self, redirect(self._itk_class, self, getters))
 
     def _reset(self) -> None:
         state = self._state
@@ -113,23 +113,23 @@ class Optimizer(Rider):
         if values and not values.accepts(value):
             raise InputError(f"{name} must be {values.words}, not {value!r}.")
 
-    def _draws(self) -> Draws:
+    def _sample_request(self) -> SampleRequest:
         fresh = self._method.stochastic
-        return Draws(fresh, self.GetNumberOfSamples(), self.GetSeed(), adapted=not fresh)
+        return SampleRequest(fresh, self.GetNumberOfSamples(), self.GetSeed(), may_differ=not fresh)
 
-    def _either(self, on_kernels: Callable[[], Task], in_itk: Callable[[str], Task]) -> Task:
+    def _chosen_task(self, on_kernels: Callable[[], Task], in_itk: Callable[[str], Task]) -> Task:
         """The task on the kernels if they may and can run it, and else in ITK."""
         try:
             if self.GetUseKernels():
                 return on_kernels()
             reason = "as UseKernels is off"
-        except Unknown as part:
+        except Unsupported as part:
             reason = f"as the kernels lack {part}"
         return self._without_samples(in_itk(reason))
 
     def _without_samples(self, task: Task) -> Task:
         if self.GetNumberOfSamples():
-            warn(f"NumberOfSamples has no effect: the metric is evaluated by {task.where}.")
+            warn(f"NumberOfSamples has no effect: the metric is evaluated by {task.evaluator}.")
         return task
 
     def _engine_options(self, task: Task) -> dict[str, Any]:
@@ -153,18 +153,20 @@ class Optimizer(Rider):
         by = task.preconditioner(as_numbers(self.GetScales()), self._weights())
         if not self._method.by_axis:
             return by
-        if isinstance(task.objective, Opaque):  # its curvature costs a gradient for each parameter
+        if isinstance(task.objective, BlackBox):  # its curvature costs a gradient per parameter
             task.objective.has_curvature = False
         if task.rough and len(task.start) > FEW:
-            outcome = "finds only the broadest motion" if task.few else "is slow, and stops short"
+            outcome = (
+                "finds only the broadest motion" if task.subspace else "is slow, and stops short"
+            )
             warn(
                 f"{self.GetNameOfClass()} searches along one parameter at a time, which does not "
                 f"suit {len(task.start):,} of them: it {outcome}. Use the adaptive stochastic "
                 "conjugate gradient."
             )
-        if task.few is None:
+        if task.subspace is None:
             return by
-        return composed(by, task.few()) if by else task.few()
+        return composed(by, task.subspace()) if by else task.subspace()
 
     def _run(self) -> None:
         state = self._state
@@ -174,8 +176,8 @@ class Optimizer(Rider):
         task = self._task()
         checked = self._image_metric() if self.GetCheckQuality() else None
         state.check.begin(self, checked)
-        state.where, by = task.where, self._preconditioner(task)
-        guarded = Guarded(task.objective, task.overlap or (lambda: 1.0))
+        state.evaluator, by = task.evaluator, self._preconditioner(task)
+        guarded = OverlapGuard(task.objective, task.overlap or (lambda: 1.0))
         scaled = Preconditioned(guarded, task.start, by) if by else None
         parameters = scaled.parameters if scaled else np.asarray
         reached = np.zeros_like(by.transpose(task.start)) if by else task.start
@@ -191,7 +193,7 @@ class Optimizer(Rider):
                 self._invoke(event)
             return state.stopping
 
-        with self._shown(task) as show:
+        with self._reporting(task) as show:
             try:
                 options = self._engine_options(task)
                 solution = solve(scaled or guarded, reached, self._method.name, options, watch)
@@ -207,7 +209,7 @@ class Optimizer(Rider):
                     "The metric is not finite: the images barely overlap, or hold NaN. Check them, "
                     "the initial transforms and the masks."
                 )
-            task.write(task.settle(parameters(reached)))
+            task.write(task.finish(parameters(reached)))
         if guarded.kept < 0.25:
             warn(
                 f"The images kept only {guarded.kept:.0%} of their overlap, so the result is "
@@ -234,7 +236,7 @@ class Optimizer(Rider):
         return -task.to_itk(gradient)
 
     def SetScales(self, scales: Any) -> None:
-        self._carrier.SetScales(self, to_parameters(as_numbers(scales)))
+        self._itk_class.SetScales(self, to_parameters(as_numbers(scales)))
 
     def StopOptimization(self) -> None:
         """End this level after the current iteration."""
@@ -260,7 +262,7 @@ class Optimizer(Rider):
 
     def GetEvaluationDescription(self) -> str:
         """What evaluated the metric in the last run: it starts with kernels, ITK or Python."""
-        return self._state.where
+        return self._state.evaluator
 
     def GetStopConditionDescription(self) -> str:
         stop, words = self._state.stop, self._state.description

@@ -6,8 +6,8 @@ from itk_regopt.errors import InputError
 from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.methods import FAMILIES
 from itk_regopt.optimizers.options import Option
-from itk_regopt.v4.classic_optimizer import InClassic
-from itk_regopt.v4.dual_optimizer import InBoth
+from itk_regopt.v4.classic_optimizer import ClassicOptimizer
+from itk_regopt.v4.dual_optimizer import DualOptimizer
 from itk_regopt.v4.optimizer import Optimizer, settings_of
 
 
@@ -45,9 +45,11 @@ def _base(family: list[Method]) -> type:
 def _classes(family: list[Method]) -> tuple[type, type]:
     base, name = _base(family), f"{family[0].title}Optimizer"
     home = {"__module__": __package__}
-    classic = type(name, (base, InClassic), home | {"__doc__": f"`{name}v4` for classic ITK."})
+    classic = type(
+        name, (base, ClassicOptimizer), home | {"__doc__": f"`{name}v4` for classic ITK."}
+    )
     members = home | {"__doc__": family[0].itk, "_classic": classic}
-    return classic, type(f"{name}v4", (base, InBoth), members)
+    return classic, type(f"{name}v4", (base, DualOptimizer), members)
 
 
 CLASSES = {

@@ -11,7 +11,7 @@ from itk_regopt.optimizers.objective import Curvature, Objective, Wrapped
 _LEAST_STEP, _LEAST_RUN = 0.5, 0.05
 
 
-class Guarded(Wrapped):
+class OverlapGuard(Wrapped):
     """Infinite where a step loses half the overlap, or the run nearly all.
 
     `overlap` gives that of the objective's last evaluation, in any unit.

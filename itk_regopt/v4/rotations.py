@@ -69,7 +69,7 @@ def chart_of(name: str, parameters: np.ndarray) -> Chart:
 
 
 @dataclass(frozen=True, eq=False)
-class Turned(Linear):
+class ChartSimilarity(Linear):
     """A 3D similarity in the parameters of a `VersorChart` with this base rotation."""
 
     base: np.ndarray = field(default_factory=lambda: np.eye(3))

@@ -1,4 +1,4 @@
-"""The settings of ITK's own optimizers, which a script still calls after the swap."""
+"""The setters and getters of ITK's own optimizers, for scripts that now call them on ours."""
 
 import re
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import itk
 import numpy as np
 
 from itk_regopt.errors import InputError, warn
-from itk_regopt.v4.subclassing import Rider
+from itk_regopt.v4.subclassing import PythonSubclass
 
 _STOCK = """
     RegularStepGradientDescentOptimizerv4 ConjugateGradientLineSearchOptimizerv4Template
@@ -42,7 +42,7 @@ def _stock_class(setting: str) -> Any:
     return None
 
 
-def _unused_setter(owner: Rider, method: str, setting: str) -> Callable[..., None]:
+def _unused_setter(owner: PythonSubclass, method: str, setting: str) -> Callable[..., None]:
     def setter(*values: Any) -> None:
         if setting == "BoundSelection" and np.any(list(values[0])):
             raise InputError(
@@ -56,7 +56,7 @@ def _unused_setter(owner: Rider, method: str, setting: str) -> Callable[..., Non
     return setter
 
 
-def stock_method(owner: Rider, method: str) -> Callable[..., Any] | None:
+def stock_method(owner: PythonSubclass, method: str) -> Callable[..., Any] | None:
     """What stands in for a method of ITK's optimizers. A setter without effect warns."""
     if method == "Initialize":  # the first radius of the evolutionary optimizer
         return _unused_setter(owner, method, "InitialRadius")
@@ -79,8 +79,8 @@ def stock_method(owner: Rider, method: str) -> Callable[..., Any] | None:
     return lambda: default
 
 
-def hide(kind: type, *settings: str) -> None:
-    """Let `stock_method` answer for these settings of a carrier, which would do nothing."""
+def disable_settings(kind: type, *settings: str) -> None:
+    """Hand these inherited C++ settings, which would silently do nothing, to `stock_method`."""
     for setting in settings:
         for method in (f"Set{setting}", f"Get{setting}", f"{setting}On", f"{setting}Off"):
             if hasattr(kind, method) and method != "GetLearningRate":

@@ -1,4 +1,4 @@
-"""Python classes that ride on real ITK objects.
+"""Python subclasses of ITK's C++ classes.
 
 Python cannot override a C++ virtual of ITK. So each class here is a Python subclass put on the
 proxy of a stock object, and acts through observers.
@@ -17,7 +17,7 @@ from itk_regopt.errors import InputError, suggestion
 from itk_regopt.io.transforms import to_numpy, to_parameters
 from itk_regopt.kernels.blas import blas_limit
 
-_TWINS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+_BORROWED: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 class _Settings(dict[str, Any]):
@@ -26,18 +26,18 @@ class _Settings(dict[str, Any]):
     chosen = frozenset[str]()
 
 
-class Rider:
+class PythonSubclass:
     """The Python half of an ITK object. Each entry of `_defaults` gets its Set and Get.
 
     The state lives as long as the C++ object, also when Python drops its last proxy: an observer
-    holds a twin proxy that owns no reference, so that no cycle runs through C++.
+    holds a borrowed proxy, which owns no reference, so that no cycle runs through C++.
     """
 
-    _carrier: ClassVar[Any]
+    _itk_class: ClassVar[Any]
     _defaults: ClassVar[Mapping[str, Any]] = {}
     _state: SimpleNamespace
 
-    if TYPE_CHECKING:  # the carrier's methods, and the generated ones
+    if TYPE_CHECKING:  # the ITK class's methods, and the generated ones
 
         def __getattr__(self, name: str) -> Any: ...
 
@@ -55,12 +55,12 @@ class Rider:
     @classmethod
     def New(cls, **settings: Any) -> Self:
         """A new object. `Name=value` or `snake_name=value` calls `SetName(value)`."""
-        made = cls._carrier.New()
+        made = cls._itk_class.New()
         made.__class__, made._state = cls, SimpleNamespace(settings=_Settings(cls._defaults))
-        twin = made._proxy(made)
-        cls._carrier.__swig_destroy__(twin)  # gives up the reference, and keeps the pointer
-        _TWINS[int(made.this)] = twin
-        twin._observe()
+        borrowed = made._proxy(made)
+        cls._itk_class.__swig_destroy__(borrowed)  # gives up the reference, and keeps the pointer
+        _BORROWED[int(made.this)] = borrowed
+        borrowed._observe()
         made._prepare()
         for key, value in settings.items():
             name = key.title().replace("_", "") if key.islower() else key
@@ -73,18 +73,18 @@ class Rider:
     @classmethod
     def cast(cls, proxy: Any) -> Self:
         """The full object behind a base proxy, such as `registration.GetOptimizer()` returns."""
-        twin = rider_of(proxy)
-        if not isinstance(twin, cls):
+        borrowed = python_object(proxy)
+        if not isinstance(borrowed, cls):
             raise InputError(f"This {proxy.GetNameOfClass()} is no {cls.__name__}.")
-        return twin._proxy(proxy)
+        return borrowed._proxy(proxy)
 
     def _proxy(self, other: Any) -> Self:
-        proxy = self._carrier.cast(other)
+        proxy = self._itk_class.cast(other)
         proxy.__class__, proxy._state = type(self), self._state
         return proxy
 
     def _observe(self) -> None:
-        """Add the observers that the object needs. `self` is the twin."""
+        """Add the observers that the object needs. `self` is the borrowed proxy."""
         keeper = itk.PyCommand.New()
         keeper.SetCommandCallable(lambda: self)
         self.AddObserver(itk.UserEvent(), keeper)
@@ -125,9 +125,9 @@ class Rider:
         return self.New()
 
     def RemoveAllObservers(self) -> None:
-        twin = rider_of(self)
-        self._carrier.RemoveAllObservers(self)
-        twin._observe()
+        borrowed = python_object(self)
+        self._itk_class.RemoveAllObservers(self)
+        borrowed._observe()
 
     def GetNameOfClass(self) -> str:
         return type(self).__name__
@@ -151,9 +151,9 @@ def _accessors(name: str, flag: bool) -> dict[str, Callable[..., Any]]:
     return methods
 
 
-def rider_of(proxy: Any) -> Any:
+def python_object(proxy: Any) -> Any:
     """Our object behind any proxy, or None. It is valid only while that proxy lives."""
-    return _TWINS.get(int(proxy.this)) if hasattr(proxy, "this") else None
+    return _BORROWED.get(int(proxy.this)) if hasattr(proxy, "this") else None
 
 
 def as_numbers(values: Any) -> np.ndarray:

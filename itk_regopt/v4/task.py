@@ -17,15 +17,15 @@ from itk_regopt.metrics.preconditioning import (
 from itk_regopt.optimizers import Objective
 
 
-class Draws(NamedTuple):
+class SampleRequest(NamedTuple):
     """How an optimizer wants to sample. No count leaves it to the metric."""
 
     fresh: bool = False
-    tally: int | None = None
+    samples: int | None = None
     seed: int = 0
-    adapted: bool = False
+    may_differ: bool = False
     """Whether a deterministic optimizer may get other samples than ITK would take."""
-    usual: int | None = None
+    metric_samples: int | None = None
     """The count of random samples that a classic metric asks for."""
 
 
@@ -35,7 +35,7 @@ class Task:
     start: np.ndarray
     write: Callable[[np.ndarray], None]
     """Hands parameters to the metric's transform."""
-    where: str
+    evaluator: str
     """What evaluates the metric, and why."""
     voxel: float = 1.0
     gram: np.ndarray | None = None
@@ -46,12 +46,12 @@ class Task:
     overlap: Callable[[], float] | None = None
     """The points that met the moving image in the last evaluation."""
     rough: bool = True
-    """Whether the value may have dips of about a voxel."""
+    """Whether the value may have local minima about a voxel wide."""
     smoothing: Preconditioner | None = None
     """What the transform does to each update."""
-    few: Callable[[], Preconditioner] | None = None
-    """A few directions to stand for all of a field's."""
-    settle: Callable[[np.ndarray], np.ndarray] = np.asarray
+    subspace: Callable[[], Preconditioner] | None = None
+    """A low-dimensional basis of a field, for methods that search one parameter at a time."""
+    finish: Callable[[np.ndarray], np.ndarray] = np.asarray
     """Checks or mends the parameters that a run ends with."""
 
     def to_itk(self, vector: np.ndarray) -> np.ndarray:

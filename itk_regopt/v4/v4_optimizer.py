@@ -19,13 +19,13 @@ from itk_regopt.errors import InputError
 from itk_regopt.io.transforms import to_numpy, to_parameters
 from itk_regopt.optimizers import Stop
 from itk_regopt.run.running import threads_of
-from itk_regopt.v4.forwarding import forward, own
 from itk_regopt.v4.itk_metric import check_python_metric, itk_task, python_task
 from itk_regopt.v4.kernel_metric import kernel_task
+from itk_regopt.v4.metric_parts import most_derived
 from itk_regopt.v4.optimizer import Optimizer
-from itk_regopt.v4.parts import specific
-from itk_regopt.v4.stock_settings import hide
-from itk_regopt.v4.subclassing import as_numbers, explain_next_error, rider_of
+from itk_regopt.v4.redirection import original, redirect
+from itk_regopt.v4.stock_settings import disable_settings
+from itk_regopt.v4.subclassing import as_numbers, explain_next_error, python_object
 from itk_regopt.v4.task import Task
 
 _Descent: Any = itk.GradientDescentOptimizerv4Template[itk.D]
@@ -44,52 +44,52 @@ _SHARED = ("NumberOfIterations", "MaximumStepSizeInPhysicalUnits")
 """The settings that the C++ half holds too, as ITK's own proxies can set them."""
 
 
-class InV4(Optimizer, _Descent):
+class V4Optimizer(Optimizer, _Descent):
     """An optimizer for `ImageRegistrationMethodv4` and the v4 metrics."""
 
-    _carrier = _Descent
+    _itk_class = _Descent
 
     def _observe(self) -> None:
         super()._observe()
         state = self._state
         if not hasattr(state, "metric"):
-            state.metric, state.ones, state.carried = None, [], {}
+            state.metric, state.ones, state.pushed = None, [], {}
             state.release = tuple
-            self._carry()
+            self._push_settings()
         state.abort = itk.PyCommand.New()  # ITK throws when it finds nothing to call in here
         state.abort.SetCommandCallable(tuple)
-        self.AddObserver(itk.ModifiedEvent(), self._adopt)
+        self.AddObserver(itk.ModifiedEvent(), self._pull_settings)
         self.AddObserver(itk.StartEvent(), self._on_start)
         self.AddObserver(itk.EndEvent(), self._on_end)
         self.AddObserver(itk.EndEvent(), state.abort)
 
-    def _carry(self) -> None:
+    def _push_settings(self) -> None:
         """Give the C++ half its settings."""
         state = self._state
         count, step = (state.settings[name] for name in _SHARED)
         # With a step of exactly 0, ITK would put its own estimate there.
         values = 0 if state.phase == "armed" else int(count), float(step or 1e-15)
-        state.carried, wanted = {}, dict(zip(_SHARED, values, strict=True))
+        state.pushed, wanted = {}, dict(zip(_SHARED, values, strict=True))
         for name, value in wanted.items():
             getattr(_Descent, f"Set{name}")(self, value)
-        state.carried = wanted
+        state.pushed = wanted
 
-    def _adopt(self) -> None:
+    def _pull_settings(self) -> None:
         """Take over what was set through one of ITK's own proxies."""
         state = self._state
-        held = {name: getattr(_Descent, f"Get{name}")(self) for name in state.carried}
-        if changed := {name: held[name] for name in held if held[name] != state.carried[name]}:
+        held = {name: getattr(_Descent, f"Get{name}")(self) for name in state.pushed}
+        if changed := {name: held[name] for name in held if held[name] != state.pushed[name]}:
             state.settings.update(changed)
-            self._carry()
+            self._push_settings()
 
     def _set(self, name: str, value: Any) -> None:
         super()._set(name, value)
         if name in _SHARED:
-            self._carry()
+            self._push_settings()
 
     def Clone(self) -> Self:
         made = super().Clone()
-        made._carry()
+        made._push_settings()
         return made
 
     def _on_start(self) -> None:
@@ -97,7 +97,7 @@ class InV4(Optimizer, _Descent):
         self._reset()
         state.release()
         state.phase = "armed"
-        self._carry()
+        self._push_settings()
         state.abort.SetCommandCallable(tuple)
 
     def _on_end(self) -> None:
@@ -106,7 +106,7 @@ class InV4(Optimizer, _Descent):
             state.stopping = True  # StopOptimization() on a base proxy arrives as this event
             return
         state.phase = "running"
-        self._carry()
+        self._push_settings()
         try:
             with threads_of():
                 self._run()
@@ -122,22 +122,22 @@ class InV4(Optimizer, _Descent):
                 _Descent.SetScales(self, to_parameters(np.empty(0)))
 
     def _task(self) -> Task:
-        metric, draws = self._metric(), self._draws()
-        if ours := rider_of(metric):
+        metric, request = self._metric(), self._sample_request()
+        if ours := python_object(metric):
             if not self.GetUseKernels():
                 raise InputError(f"ITK cannot evaluate {ours.GetNameOfClass()}. Set UseKernels.")
-            return ours._task(draws)
+            return ours._task(request)
         if self._state.metric is not None:
             return self._without_samples(python_task(metric))
-        return self._either(
-            lambda: kernel_task(specific(metric), draws), lambda why: itk_task(metric, why)
+        return self._chosen_task(
+            lambda: kernel_task(most_derived(metric), request), lambda why: itk_task(metric, why)
         )
 
     def _image_metric(self) -> Any:
         if self._state.metric is not None:
             return None
         metric = self._metric()
-        metric = metric if rider_of(metric) else itk.down_cast(metric)
+        metric = metric if python_object(metric) else itk.down_cast(metric)
         series = hasattr(type(metric), "_problem")
         return metric if hasattr(metric, "GetMovingImage") and not series else None
 
@@ -145,35 +145,35 @@ class InV4(Optimizer, _Descent):
         return to_numpy(self.GetWeights())
 
     @contextmanager
-    def _shown(self, task: Task) -> Iterator[Callable[[], None]]:
+    def _reporting(self, task: Task) -> Iterator[Callable[[], None]]:
         state, metric = self._state, self._metric()
-        if ours := rider_of(metric):
-            yield lambda: ours._note(state.value, task)
-            ours._note(state.value, task)
+        if ours := python_object(metric):
+            yield lambda: ours._record(state.value, task)
+            ours._record(state.value, task)
         elif state.metric is not None:
             yield lambda: None
         else:
-            yield from self._answering_for(itk.down_cast(metric))
+            yield from self._redirecting_getters(itk.down_cast(metric))
 
-    def _answering_for(self, metric: Any) -> Iterator[Callable[[], None]]:
-        """ITK is slow to evaluate a metric: that is left to a level's end, or to a question."""
+    def _redirecting_getters(self, metric: Any) -> Iterator[Callable[[], None]]:
+        """ITK is slow to evaluate a metric, so it does only at a level's end or for a getter."""
         state = self._state
 
         def valid_points() -> int:
             metric.GetValue()
-            return own(metric, "GetNumberOfValidPoints")()
+            return original(metric, "GetNumberOfValidPoints")()
 
-        def answer(value: Callable[[], float]) -> None:
-            answers = {"GetCurrentValue": value, "GetNumberOfValidPoints": valid_points}
-            state.release = weakref.finalize(self, forward(type(metric), metric, answers))
+        def redirect_to(value: Callable[[], float]) -> None:
+            getters = {"GetCurrentValue": value, "GetNumberOfValidPoints": valid_points}
+            state.release = weakref.finalize(self, redirect(type(metric), metric, getters))
 
-        answer(lambda: state.value)
+        redirect_to(lambda: state.value)
         try:
             yield lambda: None
         finally:
             state.release()
         if getattr(metric, "GetNumberOfDomainPoints", int)() > _QUICK_POINTS:
-            answer(metric.GetValue)
+            redirect_to(metric.GetValue)
         else:
             state.value = metric.GetValue()
 
@@ -199,7 +199,7 @@ class InV4(Optimizer, _Descent):
         if real is None:
             return self._state.metric
         self._state.metric = None  # a registration may have set its own
-        ours = rider_of(real)
+        ours = python_object(real)
         return ours._proxy(real) if ours else real
 
     GetModifiableMetric = GetMetric
@@ -236,8 +236,8 @@ class InV4(Optimizer, _Descent):
         return getattr(enums, f"StopConditionObjectToObjectOptimizer_{name}")
 
 
-hide(
-    InV4,
+disable_settings(
+    V4Optimizer,
     "LearningRate",
     "ConvergenceWindowSize",
     "MinimumConvergenceValue",

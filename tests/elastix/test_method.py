@@ -1,4 +1,4 @@
-"""Whole runs through the elastix door, judged by stock elastix and transformix."""
+"""Whole runs through the elastix interface, judged by stock elastix and transformix."""
 
 import itk
 import numpy as np

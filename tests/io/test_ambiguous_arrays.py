@@ -9,7 +9,7 @@ from support import oblique_grid, texture
 import itk_regopt
 from itk_regopt import InputError, RegistrationWarning
 from itk_regopt.images.geometry import Grid
-from itk_regopt.io.images import as_image, placed
+from itk_regopt.io.images import as_image, image_on
 
 SCENE = (texture(Grid.of((64, 64))).array / 4 + 128).clip(0, 255).astype(np.uint8)
 
@@ -48,13 +48,13 @@ def test_a_colour_array_is_no_thin_volume():
 
 def test_an_array_of_another_size_has_no_place():
     grid = oblique_grid(2)
-    assert placed(np.ones(grid.shape), grid, "mask").grid.matches(grid)
+    assert image_on(np.ones(grid.shape), grid, "mask").grid.matches(grid)
     with pytest.raises(InputError, match="Transpose"):
-        placed(np.ones(grid.size), grid, "mask")
+        image_on(np.ones(grid.size), grid, "mask")
     with pytest.raises(InputError, match="place is unknown"):
-        placed(np.ones((9, 9)), grid, "mask")
+        image_on(np.ones((9, 9)), grid, "mask")
     with pytest.warns(RegistrationWarning, match="first voxels"):
-        placed(np.ones((9, 9)), Grid.of((20, 20)), "mask")
+        image_on(np.ones((9, 9)), Grid.of((20, 20)), "mask")
 
 
 def test_an_array_beside_an_image_with_a_geometry():

@@ -8,8 +8,8 @@ import pytest
 from pydicom import uid
 
 from itk_regopt import InputError
-from itk_regopt.io.dicom.headers import Variant
-from itk_regopt.io.dicom.slices import File
+from itk_regopt.io.dicom.headers import HeaderDiff
+from itk_regopt.io.dicom.slices import DicomFile
 
 SYNTAXES = [uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian, uid.RLELossless]
 
@@ -46,10 +46,10 @@ def assert_as_in_pydicom(file):
 @pytest.mark.parametrize("syntax", SYNTAXES)
 def test_slices_of_one_scan(tmp_path, syntax):
     rng = np.random.default_rng(0)
-    file = File(write_slice(tmp_path / "first.dcm", rng, syntax))
+    file = DicomFile(write_slice(tmp_path / "first.dcm", rng, syntax))
     for number in range(8):
-        file = File(write_slice(tmp_path / f"{number}.dcm", rng, syntax), file)
-        assert isinstance(file._header, Variant)
+        file = DicomFile(write_slice(tmp_path / f"{number}.dcm", rng, syntax), file)
+        assert isinstance(file._header, HeaderDiff)
         assert_as_in_pydicom(file)
 
 
@@ -69,16 +69,19 @@ def test_unlike_slices_in_either_order(tmp_path, other):
     rng = np.random.default_rng(1)
     paths = write_slice(tmp_path / "a.dcm", rng), write_slice(tmp_path / "b.dcm", rng, **other)
     for first, second in (paths, paths[::-1]):
-        assert_as_in_pydicom(File(second, File(first)))
+        assert_as_in_pydicom(DicomFile(second, DicomFile(first)))
 
 
 def test_a_damaged_slice_reads_as_it_does_alone(tmp_path):
     rng, path = np.random.default_rng(2), tmp_path / "b.dcm"
-    first, whole = File(write_slice(tmp_path / "a.dcm", rng)), write_slice(path, rng).read_bytes()
+    first, whole = (
+        DicomFile(write_slice(tmp_path / "a.dcm", rng)),
+        write_slice(path, rng).read_bytes(),
+    )
 
     def outcome(like):
         try:
-            file = File(path, like)
+            file = DicomFile(path, like)
             return file.kind, file.uid("SeriesInstanceUID"), file.pixels().tolist()
         except InputError:
             return None

@@ -6,7 +6,7 @@ import pytest
 import SimpleITK as sitk
 from support import itk_map, oblique_grid, points_in, random_spline, texture
 
-from itk_regopt.api.registration import start_from
+from itk_regopt.api.registration import as_initial
 from itk_regopt.errors import InputError
 from itk_regopt.io.transform_files import read_itk_transform, write_itk_transform
 from itk_regopt.io.transforms import from_itk_transform, to_itk_transform, to_numpy, to_parameters
@@ -109,7 +109,7 @@ def test_bad_files_and_kinds_are_refused(tmp_path):
 def test_a_simpleitk_composite_may_hold_composites():
     turn, shift = sitk.Euler2DTransform((1, 2), 0.3), sitk.TranslationTransform(2, (4, -1))
     nested = sitk.CompositeTransform([shift, sitk.CompositeTransform([turn, shift])])
-    start = start_from(nested)
+    start = as_initial(nested)
     assert len(start.links) == 3
     moved = start.transform.map_points(np.array([[3.0, 5.0]]))
     np.testing.assert_allclose(moved, [nested.TransformPoint((3, 5))])

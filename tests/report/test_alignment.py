@@ -5,7 +5,7 @@ from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.phantoms.scenes import breathing_phantom
 from itk_regopt.report import figures
 from itk_regopt.report.views import views
-from itk_regopt.run.alignment import Alignment, each_once, grey_window, sample_points
+from itk_regopt.run.alignment import Alignment, grey_window, sample_points, summarized
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.linear import Linear
 
@@ -67,7 +67,7 @@ NOISE = Image(np.random.default_rng(0).normal(size=IMAGE.array.shape), IMAGE.gri
 )
 def test_each_fault_raises_its_doubt(doubt, change):
     sound = {"fixed": IMAGE, "moving": IMAGE, "forward": shift(0, 0), "sample": SAMPLE}
-    doubts = each_once([Alignment(**one).doubts() for one in (sound, sound | change)], [1, 2])
+    doubts = summarized([Alignment(**one).doubts() for one in (sound, sound | change)], [1, 2])
     assert doubts[doubt].startswith("In frame 2. ")
 
 

@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.resampling import values_at
-from itk_regopt.report.figures import Board
-from itk_regopt.report.views import busiest_point, views
+from itk_regopt.report.figures import PanelGrid
+from itk_regopt.report.views import heaviest_point, views
 
 
 @settings(max_examples=12)
@@ -46,7 +46,7 @@ def test_an_oblique_volume_is_cut_along_its_slices_and_labelled_so():
     ],
 )
 def test_panels_share_one_true_scale(grid, extents):
-    board = Board(views(grid, grid.center), ["Title"])
+    board = PanelGrid(views(grid, grid.center), ["Title"])
     sizes = [panel.get_window_extent().size for panel in board.panels]
     scales = np.divide(sizes, extents)
     np.testing.assert_allclose(scales, scales[0, 0], rtol=0.01)
@@ -56,4 +56,4 @@ def test_the_planes_pass_through_the_change():
     grid = Grid.of((40, 40, 40))
     points = grid.points().reshape(-1, 3)
     weights = np.linalg.norm(points - [10, 28, 20], axis=1) < 4
-    np.testing.assert_allclose(busiest_point(grid, points, weights * 1.0), [10, 28, 20], atol=2)
+    np.testing.assert_allclose(heaviest_point(grid, points, weights * 1.0), [10, 28, 20], atol=2)

@@ -9,7 +9,7 @@ from posed_scenes import body, motion, placed
 from support import random_spline, texture
 
 from itk_regopt import InputError, RegistrationWarning, assess, register, register_sequence
-from itk_regopt.api.registration import start_from
+from itk_regopt.api.registration import as_initial
 from itk_regopt.cli import main
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.resampling import resample
@@ -117,7 +117,7 @@ def test_simpleitk_transforms_map_points_as_there(transform):
     points = np.random.default_rng(1).uniform(1, 5, (20, 3))
     expected = [transform.TransformPoint(point) for point in points]
     np.testing.assert_allclose(
-        start_from(transform).transform.map_points(points), expected, atol=1e-4
+        as_initial(transform).transform.map_points(points), expected, atol=1e-4
     )
 
 

@@ -13,7 +13,7 @@ from itk_regopt import InputError, RegistrationWarning, v4
 from itk_regopt.io.images import grid_of, to_itk
 from itk_regopt.io.transforms import to_numpy
 from itk_regopt.v4.classic_metrics import classic_kernel_task
-from itk_regopt.v4.task import Draws
+from itk_regopt.v4.task import SampleRequest
 
 pytestmark = pytest.mark.filterwarnings("error::itk_regopt.RegistrationWarning")
 
@@ -77,7 +77,7 @@ def test_the_kernels_give_the_classic_metrics_values(kind):
     method = method_of(fixed, moving, metric, classic("Nesterov"), start)
     method.SetFixedImageRegion(itk.ImageRegion[2]([12, 4], [40, 50]))
     method.Initialize()
-    task = classic_kernel_task(metric, Draws(), False)
+    task = classic_kernel_task(metric, SampleRequest(), False)
     value = metric.GetValue(start.GetParameters())
     assert task.objective.value(task.start) == pytest.approx(value, rel=1e-3)
 
@@ -128,13 +128,13 @@ def test_events_come_in_order_and_an_observer_can_stop_a_level(suffix):
 def test_a_v4_optimizer_serves_without_being_kept():
     fixed, moving, truth, start = rigid_pair()
     method = method_of(fixed, moving, metric_of(), v4.NesterovOptimizerv4.New(), start)
-    rider = weakref.ref(v4.objects.rider_of(method.GetOptimizer()))
+    reference = weakref.ref(v4.subclassing.python_object(method.GetOptimizer()))
     gc.collect()
     method.Update()
     assert error(start, truth) < 0.1
     del method
     gc.collect()
-    assert rider() is None
+    assert reference() is None
 
 
 def test_a_spline():

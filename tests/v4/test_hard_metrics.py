@@ -26,7 +26,7 @@ from itk_regopt.io.images import grid_of, to_itk
 from itk_regopt.io.transforms import to_numpy
 from itk_regopt.v4.itk_metric import itk_task
 from itk_regopt.v4.kernel_metric import kernel_task
-from itk_regopt.v4.task import Draws
+from itk_regopt.v4.task import SampleRequest
 
 Squares = itk.MeanSquaresImageToImageMetricv4[Float2, Float2]
 Float3 = itk.Image[itk.F, 3]
@@ -197,7 +197,7 @@ def test_the_gradient_by_a_turn(kind, kernels, degrees):
     mask.Update()
     metric.SetFixedImageMask(mask)
     standalone(metric, *images, start)
-    task = kernel_task(metric, Draws()) if kernels else itk_task(metric, "")
+    task = kernel_task(metric, SampleRequest()) if kernels else itk_task(metric, "")
     x = task.start + np.r_[0.1, -0.15, 0.12, np.zeros(len(task.start) - 3)]
     # ITK's derivative rests on central differences.
     assert_gradient(task.objective, x, voxels=0.005, tolerance=0.01 if kernels else 0.1)

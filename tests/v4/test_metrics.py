@@ -10,7 +10,7 @@ from itk_regopt import InputError, v4
 from itk_regopt.io.images import to_itk
 from itk_regopt.io.transforms import to_numpy, to_parameters
 from itk_regopt.v4.kernel_metric import kernel_task
-from itk_regopt.v4.task import Draws
+from itk_regopt.v4.task import SampleRequest
 
 Parzen = v4.ParzenMutualInformationImageToImageMetricv4
 Custom = v4.CustomImageToImageMetricv4[Float2, Float2]
@@ -77,7 +77,7 @@ CASES = [
 @pytest.mark.parametrize("name", ["MeanSquares", "Correlation", "MattesMutualInformation"])
 def test_value_and_gradient_agree_with_itk(name, dim, kind):
     metric = oblique_metric(getattr(itk, f"{name}ImageToImageMetricv4"), dim, kind)
-    task = kernel_task(metric, Draws())
+    task = kernel_task(metric, SampleRequest())
     value, gradient = task.objective.value_and_gradient(task.start)
     gradient = task.to_itk(gradient)
     derivative = itk.Array[itk.D](len(gradient))
@@ -107,7 +107,7 @@ def test_parzen_with_a_box_window_is_near_mattes():
 @pytest.mark.parametrize(("dim", "kind"), [(2, "Euler2D"), (3, "BSpline")])
 def test_the_parzen_derivative_points_downhill_at_its_true_size(dim, kind):
     metric = oblique_metric(Parzen, dim, kind)
-    task = metric._task(Draws())
+    task = metric._task(SampleRequest())
     assert_gradient(task.objective, task.start, tolerance=0.03)
     derivative = itk.Array[itk.D]()
     metric.GetDerivative(derivative)
@@ -197,5 +197,5 @@ def test_a_cubic_interpolator_runs_on_the_kernels():
     metric = itk.MeanSquaresImageToImageMetricv4[Float2, Float2].New(
         MovingInterpolator=itk.BSplineInterpolateImageFunction[Float2, itk.D, itk.F].New()
     )
-    task = kernel_task(standalone(metric, fixed, moving, truth), Draws())
+    task = kernel_task(standalone(metric, fixed, moving, truth), SampleRequest())
     assert task.objective.value(task.start) == pytest.approx(metric.GetValue(), rel=1e-4)

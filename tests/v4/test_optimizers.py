@@ -234,7 +234,9 @@ def test_an_optimizer_lives_as_long_as_its_registration_and_no_longer():
     fixed, moving, truth, start = rigid_pair()
     metric = v4.ParzenMutualInformationImageToImageMetricv4[Float2, Float2].New()
     method = registration(fixed, moving, metric, Marquardt.New(), start)
-    riders = [weakref.ref(v4.objects.rider_of(x)) for x in (metric, method.GetOptimizer())]
+    references = [
+        weakref.ref(v4.subclassing.python_object(x)) for x in (metric, method.GetOptimizer())
+    ]
     del metric
     gc.collect()
     method.Update()
@@ -242,7 +244,7 @@ def test_an_optimizer_lives_as_long_as_its_registration_and_no_longer():
     assert Marquardt.cast(method.GetOptimizer()).GetCurrentIteration() > 0
     del method
     gc.collect()
-    assert [rider() for rider in riders] == [None, None]
+    assert [reference() for reference in references] == [None, None]
     assert start.GetReferenceCount() == 1
 
 

@@ -10,7 +10,7 @@ from itk_scenes import NAMES, Float2, error, ours, registration, rigid_pair, spl
 
 from itk_regopt import InputError, RegistrationWarning, v4
 from itk_regopt.io.transforms import to_numpy
-from itk_regopt.v4.forwarding import own
+from itk_regopt.v4.redirection import original
 
 Squares = itk.MeanSquaresImageToImageMetricv4[Float2, Float2]
 Descent = itk.GradientDescentOptimizerv4Template[itk.D]
@@ -140,7 +140,7 @@ def test_a_large_metric_is_evaluated_only_when_it_is_asked():
     metric, optimizer = Squares.New(), ours(NAMES[0], NumberOfIterations=5)
     shift = itk.TranslationTransform[itk.D, 2].New()
     registration(fixed, moving, metric, optimizer, shift, (1,)).Update()
-    assert own(metric, "GetCurrentValue")() > 1e300
+    assert original(metric, "GetCurrentValue")() > 1e300
     assert metric.GetCurrentValue() == pytest.approx(optimizer.GetValue(), rel=0.1)
     assert 900_000 < metric.GetNumberOfValidPoints() < 1024**2
 

@@ -10,10 +10,10 @@ from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Series
 from itk_regopt.inputs import FilePath
 from itk_regopt.io.dicom.phases import Phases, phases_of
-from itk_regopt.io.dicom.slices import File, Slice, is_dicom, parsing
+from itk_regopt.io.dicom.slices import DicomFile, Slice, is_dicom, parsing
 from itk_regopt.io.dicom.volumes import frames_of, grid_of_slices, read_dose, same_layout, stacks_of
 from itk_regopt.io.files import visible_files
-from itk_regopt.io.selection import Picked
+from itk_regopt.io.selection import Selection
 
 _PROJECTION = re.compile(
     r"(?<![a-z])(aver|avg|(ave(ip|ct)?|mean|t?mip|aip)(?![a-z])"
@@ -22,7 +22,7 @@ _PROJECTION = re.compile(
 )
 _RANGE = re.compile(r"\d ?%? ?(-|to) ?\d+(\.\d+)? ?%")
 _OTHER_TYPES = {"LOCALIZER", "MIP", "MINIP", "AVERAGE", "MEAN", "MAXIMUM", "MINIMUM"}
-_OWNERS = {
+_IDENTITIES = {
     "PatientID": "patients",
     "PatientName": "patients",
     "StudyInstanceUID": "studies",
@@ -37,7 +37,7 @@ class Scan(Series):
     names: Sequence[str] = ()
     ordered_by: str = ""
     slices: Sequence[Sequence[Slice]] = ()
-    """Those of each frame, if it came from DICOM."""
+    """The DICOM slices of each frame; empty for other sources."""
 
 
 def _listed(slices: Iterable[Slice]) -> str:
@@ -45,12 +45,12 @@ def _listed(slices: Iterable[Slice]) -> str:
     return ", ".join([*(one.series_name for one in names[:30]), *["…"] * (len(names) > 30)])
 
 
-def _contents(source: FilePath) -> tuple[list[Slice], list[File], list[str]]:
+def _contents(source: FilePath) -> tuple[list[Slice], list[DicomFile], list[str]]:
     """The slices, the DICOM files of other kinds, and the names of all that are no slices."""
     slices, others, strays = dict[object, Slice](), [], []
     last = None
     for path in visible_files(Path(source)) if os.path.isdir(source) else [Path(source)]:
-        file = File(path, last) if is_dicom(path) else None
+        file = DicomFile(path, last) if is_dicom(path) else None
         last = file or last
         own = file.slices() if file and file.kind not in ("RTDOSE", "SEG") else []
         slices |= {(s.file.uid("SOPInstanceUID") or path, s.number, *s.position): s for s in own}
@@ -99,10 +99,10 @@ def _without_projections(slices: list[Slice], kept: dict[str, bool]) -> list[Sli
     return slices
 
 
-def mixed(slices: Sequence[Slice]) -> str:
+def mixed_identities(slices: Sequence[Slice]) -> str:
     """What the slices have several of: patients, studies or frames of reference."""
     files, alone = {one.file for one in slices}, len({one.series for one in slices}) == 1
-    for key, plural in _OWNERS.items():
+    for key, plural in _IDENTITIES.items():
         values = {file.uid(key).rstrip("^") for file in files} - {""}
         scrambled = alone and key.endswith("UID") and len(values) == len(files)  # by an anonymizer
         if len(values) > 1 and not scrambled:
@@ -116,7 +116,7 @@ def _in_phases(slices: list[Slice], source: FilePath, order: str, chosen: list[s
         "Choose among them with --series (in Python, `series` of read_image or read_series), or "
         "put each in a folder of its own and list the folders in order."
     )
-    if cause := mixed(slices):
+    if cause := mixed_identities(slices):
         cause = f"they are of {cause}"
     elif any("MOSAIC" in (one.get("ImageType") or ()) for one in slices[:1]):
         raise InputError(f"'{source}' holds Siemens mosaics. Convert them, as with dcm2niix.")
@@ -160,7 +160,7 @@ def read_dicom(source: FilePath, order: str = "") -> Scan:
             raise InputError(f"'{source}' holds no DICOM slices{found}. Give an image file.")
         if strays:
             warn(f"Left out {len(strays)} file(s) of '{source}' that are no slices: {strays[:5]}.")
-        chosen = _chosen(slices, source.series if isinstance(source, Picked) else (), source)
+        chosen = _chosen(slices, source.series if isinstance(source, Selection) else (), source)
         slices = [one for one in slices if not chosen or one.series in chosen]
         phases = _in_phases(_without_projections(slices, chosen), source, order, list(chosen))
         first, *grids = (grid_of_slices(volume, source) for volume in phases.volumes)

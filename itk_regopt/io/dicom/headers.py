@@ -40,7 +40,7 @@ class Header:
         element = self.dataset.get_item(key)
         return None if element is None else element.value
 
-    def variant(self, path: Path) -> Variant | None:
+    def diff(self, path: Path) -> HeaderDiff | None:
         """The header of another file, if that has the same tags."""
         changed, at = {}, _START
         with open(path, "rb") as file:
@@ -57,7 +57,7 @@ class Header:
                         return None
                 else:
                     return None
-        return Variant(self, path, changed, at) if data.startswith(PIXEL_TAG, at) else None
+        return HeaderDiff(self, path, changed, at) if data.startswith(PIXEL_TAG, at) else None
 
     def _parse(self, file: BinaryIO, at: int, tag: bytes) -> Any:
         from pydicom.filereader import data_element_generator
@@ -83,8 +83,8 @@ class Header:
         return found if data[at:] == PIXEL_TAG else []
 
 
-class Variant:
-    """A header that is another, but for some elements."""
+class HeaderDiff:
+    """A header, held as the elements in which it differs from a base header."""
 
     def __init__(self, base: Header, path: Path, changed: dict[Any, Any], end: int) -> None:
         self._base, self._path, self.end, self.syntax = base, path, end, base.syntax
@@ -115,5 +115,5 @@ class Variant:
         elements = [*self._changed.values(), *(one for one in context if one is not None)]
         return pydicom.Dataset({one.tag: one for one in elements})
 
-    def variant(self, path: Path) -> Variant | None:
-        return self._base.variant(path)
+    def diff(self, path: Path) -> HeaderDiff | None:
+        return self._base.diff(path)

@@ -20,13 +20,13 @@ _PERCENT = re.compile(rf"{_NUMBER} ?%|TP(\d+)(?:PC|IN|EX)")  # the second is Sie
 _WAY = re.compile(r"(?<![a-z])(in|ex)(?:h|hal\w+|sp|spir\w+|p|pir\w+)?(?![a-z])", re.I)
 
 
-class _Key(NamedTuple):
+class _SortKey(NamedTuple):
     name: str
     stamp: Callable[[Slice], float | None]
     timed: bool = False
     """Whether its values are times."""
     joins: Literal["any", "alike", "none"] = "any"
-    """Which series it may put in a row: those with one description are alike."""
+    """Across which DICOM series it may order: all, those with one description, or none."""
 
 
 class Phases(NamedTuple):
@@ -35,7 +35,7 @@ class Phases(NamedTuple):
     times: np.ndarray | None = None
 
 
-def _stated(*keys: str) -> Callable[[Slice], float | None]:
+def _number_in(*keys: str) -> Callable[[Slice], float | None]:
     return lambda one: next((float(v) for key in keys if (v := one.get(key)) is not None), None)
 
 
@@ -44,8 +44,8 @@ def _percent(key: str, nth: int, one: Slice) -> float | None:
     return float("".join(found[0]).replace(",", ".")) if found else None
 
 
-def _breath(stack: Sequence[Slice], key: str, nth: int) -> _Key | None:
-    """Amplitude bins rise through the inhalation, and fall through the exhalation."""
+def _amplitude_key(stack: Sequence[Slice], key: str, nth: int) -> _SortKey | None:
+    """The key for amplitude-binned phases, which rise in inhalation and fall in exhalation."""
 
     def bin_of(one: Slice) -> tuple[float | None, str]:
         ways = _WAY.findall(one.text(key))
@@ -64,7 +64,7 @@ def _breath(stack: Sequence[Slice], key: str, nth: int) -> _Key | None:
         size, way = bin_of(one)
         return 201 - size if size is not None and way == "ex" and (size or last) else size
 
-    return _Key(f"the inhale and exhale bins in {key}", stamp)
+    return _SortKey(f"the inhale and exhale bins in {key}", stamp)
 
 
 def _seconds(one: Slice) -> float | None:
@@ -78,34 +78,36 @@ def _seconds(one: Slice) -> float | None:
     return ((days * 24 + int(found[1])) * 60 + int(found[2])) * 60 + float(found[3] or 0)
 
 
-_TRIGGER = _Key("the trigger time", _stated("TriggerTime", "NominalCardiacTriggerDelayTime"), True)
-_COUNTS = (
-    _Key("TemporalPositionIdentifier", _stated("TemporalPositionIdentifier")),
-    _Key("TemporalPositionIndex", _stated("TemporalPositionIndex")),
-    _Key("AcquisitionNumber", _stated("AcquisitionNumber"), joins="none"),
+_TRIGGER = _SortKey(
+    "the trigger time", _number_in("TriggerTime", "NominalCardiacTriggerDelayTime"), True
 )
-_ACQUIRED = _Key("the acquisition time", _seconds, True, "alike")
+_COUNTS = (
+    _SortKey("TemporalPositionIdentifier", _number_in("TemporalPositionIdentifier")),
+    _SortKey("TemporalPositionIndex", _number_in("TemporalPositionIndex")),
+    _SortKey("AcquisitionNumber", _number_in("AcquisitionNumber"), joins="none"),
+)
+_ACQUIRED = _SortKey("the acquisition time", _seconds, True, "alike")
 
 
-def _keys(stacks: Stacks) -> Iterator[_Key]:
+def _keys(stacks: Stacks) -> Iterator[_SortKey]:
     for tag in ("NominalPercentageOfRespiratoryPhase", "NominalPercentageOfCardiacPhase"):
-        yield _Key(tag, _stated(tag), True)
+        yield _SortKey(tag, _number_in(tag), True)
     for key in _TEXTS:
         for nth in range(3):
-            plain = _Key(f"the percentage in {key}", partial(_percent, key, nth), True)
-            yield _breath(stacks[0], key, nth) or plain
+            plain = _SortKey(f"the percentage in {key}", partial(_percent, key, nth), True)
+            yield _amplitude_key(stacks[0], key, nth) or plain
     yield from (_TRIGGER, *_COUNTS, _ACQUIRED)
     if len(stacks) == 1 and len({one.file for one in stacks[0]}) == 1:
-        yield _Key("their order in the file", lambda one: one.number)
+        yield _SortKey("their order in the file", lambda one: one.number)
 
 
-def _asked(word: str, series: Sequence[str]) -> _Key:
+def _requested_key(word: str, series: Sequence[str]) -> _SortKey:
     from pydicom.datadict import keyword_dict
 
     if word == "series":
         if not series:
             raise InputError("The order 'series' is that of the chosen series. Choose them too.")
-        return _Key("the order of the chosen series", lambda one: series.index(one.series))
+        return _SortKey("the order of the chosen series", lambda one: series.index(one.series))
     if word not in keyword_dict:
         raise InputError(
             f"'{word}' is no DICOM attribute.{suggestion(word, keyword_dict)} Give one with a "
@@ -114,17 +116,17 @@ def _asked(word: str, series: Sequence[str]) -> _Key:
 
     def stamp(one: Slice) -> float | None:
         try:
-            value = _stated(word)(one)
+            value = _number_in(word)(one)
         except (TypeError, ValueError):
             raise InputError(f"{word} holds no single number. Choose another attribute.") from None
         return (
             value + one.number / 2**20 if value is not None and word == "InstanceNumber" else value
         )
 
-    return _Key(word, stamp)
+    return _SortKey(word, stamp)
 
 
-def _sorted_by(key: _Key, stacks: Stacks) -> Phases | None:
+def _sorted_by(key: _SortKey, stacks: Stacks) -> Phases | None:
     """The phases, if the key tells all slices of each place apart."""
     stamps = []
     for stack in stacks:
@@ -154,9 +156,9 @@ def _of_whole_series(volumes: Stacks) -> bool:
 
 
 def phases_of(stacks: Stacks, order: str = "", series: Sequence[str] = ()) -> Phases | None:
-    """From equally many slices at each place. `order` is the user's, and `series` their UIDs."""
+    """Sort equal stacks of slices into phases. The user gives `order`, and UIDs as `series`."""
     if order:
-        return _sorted_by(_asked(order, series), stacks)
+        return _sorted_by(_requested_key(order, series), stacks)
     found = next(filter(None, (_sorted_by(key, stacks) for key in _keys(stacks))), None)
     if not (found and _of_whole_series(found.volumes)):
         return None

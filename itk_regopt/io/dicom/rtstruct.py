@@ -11,7 +11,7 @@ from itk_regopt.images.contours import filled
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import half_filled
 from itk_regopt.images.segmentation import Segment, Segmentation, chosen, distinct
-from itk_regopt.io.dicom.slices import File, parsing
+from itk_regopt.io.dicom.slices import DicomFile, parsing
 from itk_regopt.io.integrity import check_size
 
 KIND_TAG = "RTROIInterpretedType"
@@ -39,7 +39,7 @@ def _closed(roi: Any) -> list[Any]:
     return [one for one in listed if one.get("ContourGeometricType") in _CLOSED]
 
 
-def segments_in(file: File) -> dict[int, tuple[Segment, Any]]:
+def segments_in(file: DicomFile) -> dict[int, tuple[Segment, Any]]:
     """Each structure by its number, with its item of contours if it has closed ones."""
     header = file.header
     with parsing(file.path):
@@ -65,7 +65,7 @@ def segments_in(file: File) -> dict[int, tuple[Segment, Any]]:
         }
 
 
-def drawn_on(file: File) -> tuple[set[str], set[str]]:
+def referenced_uids(file: DicomFile) -> tuple[set[str], set[str]]:
     """The UIDs of the frames of reference and of the slices that it refers to."""
     frames, slices = set(), set()
     with parsing(file.path):
@@ -78,7 +78,7 @@ def drawn_on(file: File) -> tuple[set[str], set[str]]:
     return frames, slices
 
 
-def _lie_flat(regions: Sequence[_Region], grid: Grid) -> bool:
+def _lie_in_slices(regions: Sequence[_Region], grid: Grid) -> bool:
     contours = (one for region in regions for one in region.contours)
     return all(np.ptp(grid.index(one)[:, 2]) < _FLAT for one in contours)
 
@@ -115,7 +115,7 @@ def _own_grid(regions: Sequence[_Region], like: Grid | None) -> Grid:
 
 
 def _thickness(regions: Sequence[_Region], grid: Grid, path: object) -> float:
-    """Of a contour's slab, in slices: more than one if the contours are regularly farther apart."""
+    """The thickness of a contour's slab, in slices: over 1 if the contours skip slices evenly."""
     gaps = _gaps(regions, grid.to_index[2, :3])
     usual = float(np.median(gaps)) if len(gaps) > 1 else 1.0
     if np.abs(gaps / usual - np.rint(gaps / usual)).max(initial=0) > 2 * _FLAT and (
@@ -126,7 +126,7 @@ def _thickness(regions: Sequence[_Region], grid: Grid, path: object) -> float:
 
 
 def _mask(region: _Region, grid: Grid, thickness: float) -> np.ndarray:
-    """Each slice takes the nearest plane of contours, if it lies in that one's slab."""
+    """The filled contours. Each slice takes the nearest plane, if it lies in that one's slab."""
     planes = defaultdict[float, list[np.ndarray]](list)
     for index in sorted(map(grid.index, region.contours), key=lambda one: one[:, 2].mean()):
         height, last = index[:, 2].mean(), next(reversed(planes), -np.inf)
@@ -139,7 +139,7 @@ def _mask(region: _Region, grid: Grid, thickness: float) -> np.ndarray:
     return mask
 
 
-def read_rtstruct(file: File, wanted: Sequence[str], like: Grid | None) -> Segmentation:
+def read_rtstruct(file: DicomFile, wanted: Sequence[str], like: Grid | None) -> Segmentation:
     """The voxels whose centres the contours hold: of `like`, or else of a fine grid around them."""
     if like and like.dim != 3:
         raise InputError(f"'{file.path}' holds 3D contours, and the image is {like.dim}D.")
@@ -157,9 +157,9 @@ def read_rtstruct(file: File, wanted: Sequence[str], like: Grid | None) -> Segme
             xor = any(one.ContourGeometricType == _CLOSED[1] for one in closed)
             regions[segment.number] = _Region(list(map(_points, closed)), xor)
         listed = list(regions.values())
-        grid = like if like and _lie_flat(listed, like) else _own_grid(listed, like)
+        grid = like if like and _lie_in_slices(listed, like) else _own_grid(listed, like)
         check_size(grid.count, file.path)
-        if not _lie_flat(listed, grid):
+        if not _lie_in_slices(listed, grid):
             raise InputError(
                 f"The contours of '{file.path}' lie in planes that are not parallel. Choose "
                 "structures that were drawn on one scan."

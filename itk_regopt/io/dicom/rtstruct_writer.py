@@ -115,7 +115,7 @@ def _long_string(text: str) -> str:
 def write_rtstruct(
     labels: Segmentation, slices: Sequence[Slice], path: FilePath, label: str
 ) -> None:
-    """`labels` must lie on the grid of the slices."""
+    """Write the labels, which must lie on the grid of the slices, as contours on those."""
     from pydicom.uid import ImplicitVRLittleEndian
 
     check_scan(slices)

@@ -8,7 +8,7 @@ import numpy as np
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.segmentation import Segment, Segmentation, chosen, distinct
-from itk_regopt.io.dicom.slices import File, Slice, parsing
+from itk_regopt.io.dicom.slices import DicomFile, Slice, parsing
 from itk_regopt.io.dicom.volumes import grid_from, same_layout, stacks_of
 from itk_regopt.io.integrity import check_size
 
@@ -29,8 +29,8 @@ def _color(segment: Any) -> tuple[float, ...] | None:
     )
 
 
-def _grid(file: File, slices: Sequence[Slice]) -> Grid:
-    """Empty slices may be left out, so the gaps are multiples of the spacing."""
+def _grid(file: DicomFile, slices: Sequence[Slice]) -> Grid:
+    """The grid of a SEG. It may leave out empty slices, so gaps are multiples of the spacing."""
     firsts = [stack[0] for stack in stacks_of(slices)]
     first, span = firsts[0], firsts[-1].position - firsts[0].position
     stated = [abs(float(first.get(key) or 0)) for key in ("SpacingBetweenSlices", "SliceThickness")]
@@ -53,8 +53,8 @@ def _grid(file: File, slices: Sequence[Slice]) -> Grid:
     )
 
 
-def read_seg(file: File, wanted: Sequence[str]) -> Segmentation:
-    """A fractional segment holds the voxels that it fills at least by half."""
+def read_seg(file: DicomFile, wanted: Sequence[str]) -> Segmentation:
+    """The wanted segments, or all. A fractional one holds the voxels that it half fills."""
     header, slices = file.header, file.slices()
     with parsing(file.path):
         if not (slices and same_layout(slices)):

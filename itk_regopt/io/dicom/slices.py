@@ -15,7 +15,7 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.inputs import FilePath
-from itk_regopt.io.dicom.headers import IMPLICIT, PIXEL_TAG, Header, Variant
+from itk_regopt.io.dicom.headers import IMPLICIT, PIXEL_TAG, Header, HeaderDiff
 from itk_regopt.io.files import read_bytes
 from itk_regopt.io.image_files import read_file
 from itk_regopt.io.integrity import check_size
@@ -36,7 +36,7 @@ def is_dicom(path: Any) -> bool:
 
 @contextmanager
 def parsing(path: FilePath) -> Iterator[None]:
-    """pydicom parses a value on its first use, and its errors have no common class."""
+    """Turn any error into an `InputError`: pydicom parses lazily, and raises many kinds."""
     try:
         yield
     except (InputError, Warning):
@@ -48,16 +48,16 @@ def parsing(path: FilePath) -> Iterator[None]:
         ) from error
 
 
-class File:
+class DicomFile:
     """A DICOM file, with its header."""
 
-    def __init__(self, path: FilePath, like: File | None = None) -> None:
+    def __init__(self, path: FilePath, like: DicomFile | None = None) -> None:
         """`like` is a file of the same scan, if one is known. It only saves time."""
-        self.path, variant = Path(path), None
+        self.path, diff = Path(path), None
         with parsing(path):
             with suppress(Exception):  # pydicom has the last word on an odd file
-                variant = like._header.variant(self.path) if like else None
-            self._header: Header | Variant = variant or Header(self.path)
+                diff = like._header.diff(self.path) if like else None
+            self._header: Header | HeaderDiff = diff or Header(self.path)
         self.get = self._header.get
 
     @property
@@ -66,7 +66,7 @@ class File:
         return self._header.dataset
 
     def uid(self, key: str) -> str:
-        """From the raw value: pydicom warns of each malformed UID that it decodes."""
+        """A UID from its raw bytes, as pydicom warns of each malformed one that it decodes."""
         value = self._header.stored(key)
         return (value.decode("latin-1") if isinstance(value, bytes) else str(value or "")).strip(
             "\0 "
@@ -84,12 +84,14 @@ class File:
         return self.get("PerFrameFunctionalGroupsSequence") is not None
 
     def slices(self) -> list[Slice]:
-        """Those that have a place in the patient."""
+        """The file's slices; none unless each has a position and a pixel spacing."""
         with parsing(self.path):
             if self.enhanced:
-                shared = _flat(next(iter(self.get("SharedFunctionalGroupsSequence") or ()), ()))
+                shared = _flattened(
+                    next(iter(self.get("SharedFunctionalGroupsSequence") or ()), ())
+                )
                 groups = self.get("PerFrameFunctionalGroupsSequence")
-                found = [Slice(self, k, shared | _flat(one)) for k, one in enumerate(groups)]
+                found = [Slice(self, k, shared | _flattened(one)) for k, one in enumerate(groups)]
             else:
                 found = [Slice(self)] if int(self.get("NumberOfFrames") or 1) == 1 else []
             placed = all(s.get("ImagePositionPatient") and s.get("PixelSpacing") for s in found)
@@ -168,7 +170,7 @@ def save(dataset: Any, path: Path, syntax: str) -> None:
     dataset.save_as(path, enforce_file_format=True)
 
 
-def _flat(groups: Any) -> dict[str, Any]:
+def _flattened(groups: Any) -> dict[str, Any]:
     """The attributes of all standard functional groups in one item."""
     items = (
         group.value[0] for group in groups if group.VR == "SQ" and group.keyword and group.value
@@ -178,7 +180,7 @@ def _flat(groups: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Slice:
-    file: File
+    file: DicomFile
     number: int = 0
     """Among its file's frames, from 0."""
     own: dict[str, Any] = field(default_factory=dict)

@@ -8,7 +8,7 @@ import numpy as np
 from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.inputs import FilePath
-from itk_regopt.io.dicom.slices import File, Slice, parsing
+from itk_regopt.io.dicom.slices import DicomFile, Slice, parsing
 from itk_regopt.kernels.threads import side_by_side
 
 _MOST_DOSE_PLANES = 2000
@@ -64,7 +64,7 @@ def _rescaled(one: Slice, array: np.ndarray) -> np.ndarray:
     return (array * slope + shift).astype(np.float32)
 
 
-def voxels_of(volume: Sequence[Slice], decoded: dict[File, np.ndarray]) -> np.ndarray:
+def voxels_of(volume: Sequence[Slice], decoded: dict[DicomFile, np.ndarray]) -> np.ndarray:
     """The (z, y, x) values. `decoded` holds the pixels of files that serve several slices."""
     array = np.empty(0)
     for z, one in enumerate(volume):
@@ -87,7 +87,7 @@ def frames_of(volumes: Sequence[Sequence[Slice]]) -> tuple[np.ndarray, ...]:
 
 
 def _on_even_planes(array: np.ndarray, heights: np.ndarray, source: FilePath) -> np.ndarray:
-    """Linear between the planes, at the widest spacing that keeps each of them."""
+    """Interpolate dose planes linearly, at the widest even spacing that keeps each of them."""
     shares = (heights - heights[0]) / (heights[-1] - heights[0])
     least = max(int(1 / np.diff(shares).min()), len(heights) - 1)
     counts = range(min(least, _MOST_DOSE_PLANES), min(8 * least, _MOST_DOSE_PLANES) + 1)
@@ -103,7 +103,7 @@ def _on_even_planes(array: np.ndarray, heights: np.ndarray, source: FilePath) ->
     return array[below] * (1 - share) + array[below + 1] * share
 
 
-def read_dose(file: File) -> Image:
+def read_dose(file: DicomFile) -> Image:
     """An RTDOSE, in its DoseUnits."""
     if "Rows" not in file.header:
         raise InputError(f"The RTDOSE '{file.path}' holds no grid. Export the 3D dose.")

@@ -15,8 +15,8 @@ from itk_regopt.pair.inputs import Pair, checked_pair
 from itk_regopt.plan.quality import Quality, warn_of_doubts
 from itk_regopt.run.checks import pair_quality
 from itk_regopt.transforms.base import Transform
-from itk_regopt.v4.parts import Unknown, image_and_mask, matrix_of, virtual_grid
-from itk_regopt.v4.subclassing import rider_of
+from itk_regopt.v4.metric_parts import Unsupported, image_and_mask, matrix_of, virtual_grid
+from itk_regopt.v4.subclassing import python_object
 
 _METHODS = "itkImageRegistrationMethodv4", "itkMultiResolutionImageRegistrationMethod"
 
@@ -26,14 +26,16 @@ def method_of(optimizer: Any) -> Any:
 
     ITK tells an optimizer nothing of its method, so this looks among the live proxies.
     """
-    kinds = {one for one in _family(itk.ProcessObject) if one.__name__.startswith(_METHODS)}
+    kinds = {one for one in _subclasses(itk.ProcessObject) if one.__name__.startswith(_METHODS)}
     methods = (one for one in gc.get_referrers(*kinds) if type(one) in kinds) if kinds else ()
-    holding = [one for one in methods if rider_of(one.GetOptimizer()) is rider_of(optimizer)]
+    holding = [
+        one for one in methods if python_object(one.GetOptimizer()) is python_object(optimizer)
+    ]
     return min(holding, key=lambda one: one.GetProgress() == 1, default=None)
 
 
-def _family(kind: Any) -> list[type]:
-    return [kind, *(one for child in kind.__subclasses__() for one in _family(child))]
+def _subclasses(kind: Any) -> list[type]:
+    return [kind, *(one for child in kind.__subclasses__() for one in _subclasses(child))]
 
 
 def _transform_of(metric: Any) -> Transform | None:
@@ -56,7 +58,7 @@ def _pair_of(metric: Any) -> Pair:
         return checked_pair(Pair(fixed, moving, fixed_mask, moving_mask), padding=False)
 
 
-class Check:
+class QualityCheck:
     """Follows an optimizer through the levels of a registration, and checks the last."""
 
     def __init__(self) -> None:
@@ -65,7 +67,7 @@ class Check:
         self._due = False
 
     def begin(self, optimizer: Any, metric: Any) -> None:
-        """Before a level. `metric` is an image metric under the names of v4, or None."""
+        """Before a level. `metric` is an image metric with the getters of v4, or None."""
         self.quality, self._due = None, False
         if metric is not None:
             method = method_of(optimizer)
@@ -79,6 +81,6 @@ class Check:
     def end(self, metric: Any) -> None:
         """After a level that was not cancelled. Parts of kinds that we lack get no check."""
         if self._due and (transform := _transform_of(metric)):
-            with contextlib.suppress(Unknown, InputError):
+            with contextlib.suppress(Unsupported, InputError):
                 self.quality = pair_quality(_pair_of(metric), transform, self._start)
         warn_of_doubts(self.quality)

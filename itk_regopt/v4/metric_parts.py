@@ -19,37 +19,37 @@ from itk_regopt.io.images import grid_of
 from itk_regopt.io.transforms import from_itk_transform, itk_order, single_from_itk, to_numpy
 from itk_regopt.transforms.base import Parametric
 from itk_regopt.transforms.fields import BSpline
-from itk_regopt.v4.rotations import Turned, VersorChart
+from itk_regopt.v4.rotations import ChartSimilarity, VersorChart
 from itk_regopt.v4.task import in_itk_order
 
 
-class Unknown(Exception):
+class Unsupported(Exception):
     """The kernels lack the part of a metric that the message names."""
 
 
-def specific(part: Any) -> Any:
+def most_derived(part: Any) -> Any:
     try:
         return itk.down_cast(part)
     except (AttributeError, RuntimeError):
-        raise Unknown(f"this {part.GetNameOfClass()}") from None
+        raise Unsupported(f"this {part.GetNameOfClass()}") from None
 
 
 def matrix_of(transform: Any) -> np.ndarray:
     if not transform.IsLinear():
-        raise Unknown(f"an initial {transform.GetNameOfClass()} that is not linear")
-    matrix = from_itk_transform(specific(transform)).matrix
+        raise Unsupported(f"an initial {transform.GetNameOfClass()} that is not linear")
+    matrix = from_itk_transform(most_derived(transform)).matrix
     assert matrix is not None
     return matrix
 
 
 def split(transform: Any, dim: int) -> tuple[Any, np.ndarray]:
     """The transform that is optimized, and the matrix of those that follow it."""
-    transform = specific(transform)
+    transform = most_derived(transform)
     if transform.GetNameOfClass() != "CompositeTransform":
         return transform, np.eye(dim + 1)
     count = transform.GetNumberOfTransforms()
     if [i for i in range(count) if transform.GetNthTransformToOptimize(i)] != [count - 1]:
-        raise Unknown("a composite that optimizes more than its last transform")
+        raise Unsupported("a composite that optimizes more than its last transform")
     free, matrix = split(transform.GetNthTransform(count - 1), dim)
     for i in reversed(range(count - 1)):
         matrix = matrix_of(transform.GetNthTransform(i)) @ matrix
@@ -65,20 +65,20 @@ def parametric(
         chart = VersorChart(to_numpy(transform.GetParameters()))
         turn = np.r_[:6, -1] if len(chart.start) == 6 else None  # a similarity of scale one
         center = to_numpy(transform.GetFixedParameters())
-        turned = Turned(
+        turned = ChartSimilarity(
             "similarity", np.r_[chart.start, 1][:7], center, base=chart.base.as_matrix()
         )
         return turned, turn, lambda x: chart.parameters(in_itk_order(x, turn))
     ours, order = single_from_itk(transform), None
     if ours is None:
-        raise Unknown(f"this {name}")
+        raise Unsupported(f"this {name}")
     if isinstance(ours, BSpline):
         numbered = replace(ours, field=np.arange(ours.field.size).reshape(ours.field.shape))
         order = np.argsort(itk_order(numbered))
     return ours, order, lambda x: in_itk_order(x, order)
 
 
-def _behind(image: Any, matrix: np.ndarray) -> Image:
+def _pulled_back(image: Any, matrix: np.ndarray) -> Image:
     """The image that has at x what this one has at matrix · x."""
     grid = grid_of(image)
     placed = np.linalg.solve(matrix, grid.to_physical)[:-1]
@@ -91,10 +91,10 @@ def _mask(mask: Any, matrix: np.ndarray) -> Image | None:
     if mask is None:
         return None
     if mask.GetNameOfClass() != "ImageMaskSpatialObject":
-        raise Unknown(f"{mask.GetNameOfClass()} as a mask")
-    mask = specific(mask)
+        raise Unsupported(f"{mask.GetNameOfClass()} as a mask")
+    mask = most_derived(mask)
     to_object = np.linalg.solve(matrix_of(mask.GetObjectToWorldTransform()), matrix)
-    image = _behind(mask.GetImage(), to_object)
+    image = _pulled_back(mask.GetImage(), to_object)
     labelled = hasattr(mask, "GetUseMaskValue") and mask.GetUseMaskValue()
     return Image(image.array == mask.GetMaskValue() if labelled else image.array != 0, image.grid)
 
@@ -106,17 +106,17 @@ def _degree(interpolator: Any) -> int:
     if name == "LinearInterpolateImageFunction":
         return 1
     if name == "BSplineInterpolateImageFunction":
-        degree = specific(interpolator).GetSplineOrder()
+        degree = most_derived(interpolator).GetSplineOrder()
         if 1 <= degree <= 3:
             return degree
-    raise Unknown(f"this {name}")
+    raise Unsupported(f"this {name}")
 
 
 def image_and_mask(metric: Any, side: str, matrix: np.ndarray) -> tuple[Image, Image | None]:
     """The fixed or the moving image, and its mask, as they are seen through a matrix."""
-    image = _behind(getattr(metric, f"Get{side}Image")(), matrix)
+    image = _pulled_back(getattr(metric, f"Get{side}Image")(), matrix)
     if image.array.ndim != image.grid.dim:
-        raise Unknown("vector images")
+        raise Unsupported("vector images")
     return image, _mask(getattr(metric, f"Get{side}ImageMask")(), matrix)
 
 
