@@ -18,7 +18,7 @@ from itk_regopt.plan.progress import Callback, Monitor, Progress
 def threads_of(count: int | None = None) -> contextlib.AbstractContextManager[None]:
     """Run on `count` threads; by default on ITK's global number."""
     if count is None:
-        if "itk.itkMultiThreaderBasePython" in sys.modules:
+        if "itk.ITKCommonPython" in sys.modules:
             count = sys.modules["itk"].MultiThreaderBase.GetGlobalDefaultNumberOfThreads()
         else:  # ITK is not worth loading just to read its variable
             word = os.environ.get("ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS", "")
