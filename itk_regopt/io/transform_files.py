@@ -2,34 +2,30 @@
 
 import os
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid
 from itk_regopt.inputs import FilePath
-from itk_regopt.io.files import atomic_path
+from itk_regopt.io.files import MALFORMED, atomic_path
 from itk_regopt.io.image_files import read_file
 from itk_regopt.io.loading import using_itk
 from itk_regopt.io.nrrd import IDENTITY, header_of
 from itk_regopt.io.transform_entries import Entry, read_entries, write_as_hdf5, write_as_text
 from itk_regopt.io.transforms import (
-    fixed_parameters,
-    from_itk_order,
+    OLD_SPLINE,
+    flattened,
     from_itk_transform,
-    grid_of_fixed,
-    itk_order,
-    singles_of,
+    itk_entry,
+    of_itk_entry,
     to_itk_transform,
 )
 from itk_regopt.transforms.base import Chain, Parametric, Transform
-from itk_regopt.transforms.fields import BSpline, Dense, Lattice
+from itk_regopt.transforms.fields import Dense, Lattice
 from itk_regopt.transforms.formulas import in_turn, thin_plate, undone
-from itk_regopt.transforms.linear import Kind, Linear
 
-_OLD_SPLINE = "BSplineDeformableTransform"
 _FIELDS = ".nrrd", ".nhdr", ".nii", ".nii.gz", ".mha", ".mhd"
 _WRITERS = {
     ".tfm": write_as_text,
@@ -37,45 +33,10 @@ _WRITERS = {
     ".h5": write_as_hdf5,
     ".hdf5": write_as_hdf5,
 }
-_CLASSES: dict[Kind, str] = {
-    "translation": "TranslationTransform",
-    "rigid": "Euler{}DTransform",
-    "similarity": "Similarity{}DTransform",
-    "affine": "AffineTransform",
-}
-
-
-def itk_entry(single: Parametric) -> Entry:
-    dim = single.dim
-    if isinstance(single, Lattice):
-        name = "BSplineTransform" if isinstance(single, BSpline) else "DisplacementFieldTransform"
-        fixed = fixed_parameters(single.grid)
-    else:
-        assert isinstance(single, Linear)
-        name = _CLASSES[single.kind].format(dim)
-        fixed = np.r_[single.center, [float(single.zyx)] * (name == "Euler3DTransform")]
-        fixed = fixed[:0] if single.kind == "translation" else fixed
-    return Entry(f"{name}_double_{dim}_{dim}", itk_order(single), fixed)
-
-
-def of_itk_entry(name: str, values: np.ndarray, fixed: np.ndarray, dim: int) -> Parametric | None:
-    """The transform of an ITK class, if we have its kind. A misfit raises ValueError."""
-    if name in ("BSplineTransform", _OLD_SPLINE):
-        grid = grid_of_fixed(fixed, dim)
-        return from_itk_order(grid, values.reshape(dim, grid.count))
-    if name == "DisplacementFieldTransform":
-        grid = grid_of_fixed(fixed, dim)
-        return Dense.of(grid, values.reshape(*grid.shape, dim))
-    for kind, pattern in _CLASSES.items():
-        if name == pattern.format(dim):
-            center = np.zeros(dim) if kind == "translation" else fixed[:dim].reshape(dim)
-            blank = Linear.start(kind, center, zyx=bool(fixed[dim:].any()))
-            return blank.with_parameters(values.reshape(blank.parameters.shape))
-    return None
 
 
 def _of_entry(entry: Entry) -> Transform | None:
-    """None leaves its kind to ITK."""
+    """The transform of one entry; None for a class that ITK must read."""
     found = re.fullmatch(r"(Inverse)?(\w+)_(?:double|float)_([23])_\3", entry.kind)
     if not found:
         return None
@@ -96,7 +57,7 @@ def _of_entry(entry: Entry) -> Transform | None:
 def _of_entries(entries: list[Entry]) -> Transform | None:
     composite = entries[0].kind.startswith("CompositeTransform")
     singles = [_of_entry(entry) for entry in entries[composite:]]
-    if not composite and len(singles) == 2 and entries[0].kind.startswith(_OLD_SPLINE):
+    if not composite and len(singles) == 2 and entries[0].kind.startswith(OLD_SPLINE):
         spline, bulk = singles  # ITK 3 and Slicer list a B-spline's bulk transform after it
         if entries[1].kind.startswith("Identity"):
             return spline
@@ -121,8 +82,7 @@ def read_field(path: FilePath) -> Transform:
     if header.get("measurement frame", IDENTITY).replace(" ", "") != IDENTITY.replace(" ", ""):
         raise InputError(f"The vectors of '{path}' lie in a turned frame. Write them in LPS.")
     if (space := header.get("space", "LPS")) not in ("LPS", "left-posterior-superior"):
-        message = f"'{path}' lies in {space} space. As in ITK and Slicer, its vectors count as LPS."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(f"'{path}' lies in {space} space. As in ITK and Slicer, its vectors count as LPS.")
     field = Dense.of(voxels.grid(voxels.dim), voxels.array)
     inverted = header.get("displacement field type") == "modeling"
     return undone(field, field.grid.mean_spacing) if inverted else field
@@ -133,7 +93,7 @@ def is_field(path: FilePath) -> bool:
 
 
 def read_itk_transform(path: FilePath) -> Transform:
-    """From a .tfm, .h5 or .mat file, or a displacement field."""
+    """The transform in a .tfm, .h5 or .mat file, or in a displacement field's file."""
     if not Path(path).is_file():
         raise InputError(f"There is no transform file '{path}'. Check the path.")
     if is_field(path):
@@ -143,15 +103,7 @@ def read_itk_transform(path: FilePath) -> Transform:
             return transform
         with using_itk() as itk:
             transforms = itk.transformread(os.fspath(path))
-    except (
-        RuntimeError,
-        OSError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        ArithmeticError,
-    ) as error:
+    except (*MALFORMED, RuntimeError, OSError) as error:
         cause = (
             str(error).strip().partition("The usual cause")[0].strip().rpartition("\n")[2].strip()
         )
@@ -164,9 +116,9 @@ def read_itk_transform(path: FilePath) -> Transform:
 def write_in_any_format(
     transform: Transform, grid: Grid, path: FilePath, composite: bool = False
 ) -> None:
-    """To a file that ITK reads. With `composite`, a single transform is wrapped as one too."""
+    """Write a file that ITK reads. With `composite`, a single transform is wrapped as one too."""
     if write := _WRITERS.get(Path(path).suffix):
-        entries = [itk_entry(one) for one in reversed(singles_of(transform, grid))]
+        entries = [itk_entry(one) for one in reversed(flattened(transform, grid))]
         whole = [Entry(f"CompositeTransform_double_{grid.dim}_{grid.dim}")]
         return write(whole * (composite or len(entries) > 1) + entries, path)
     with atomic_path(path) as temporary, using_itk() as itk:
@@ -174,7 +126,7 @@ def write_in_any_format(
 
 
 def write_itk_transform(transform: Transform, grid: Grid, path: FilePath) -> None:
-    """To a .tfm or .h5 file, from fixed to moving points in LPS, as ITK and 3D Slicer read it."""
+    """Write a .tfm or .h5 file, from fixed to moving LPS points, as ITK and 3D Slicer read it."""
     if Path(path).suffix not in (".tfm", ".h5"):
         raise InputError(f"'{path}' is no name for an ITK transform. End it in .tfm or .h5.")
     write_in_any_format(transform, grid, path)
