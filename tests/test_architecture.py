@@ -12,9 +12,9 @@ import itk_regopt
 from itk_regopt import report
 
 ROOT = Path(itk_regopt.__file__).parent
-DOORS = ["cli", "cohort", "report", "v4", "api", "run", "elastix", "settings", "io"]
+OUTER = ["cli", "cohort", "report", "v4", "api", "run", "elastix", "settings", "io"]
 ENGINE = ["motion", "pair", "plan", "search", "metrics", "transforms", "phantoms", "images"]
-LAYERS = [*DOORS, *ENGINE, "optimizers", "kernels", "inputs", "errors"]
+LAYERS = [*OUTER, *ENGINE, "optimizers", "kernels", "inputs", "errors"]
 
 
 def imports_of(layer):
@@ -37,7 +37,7 @@ def test_imports_run_downward_only(layer):
     names = [name.split(".") for name in imports_of(layer)]
     ours = {name[1] for name in names if name[0] == "itk_regopt"} - {"__version__"}
     assert ours <= set(LAYERS[LAYERS.index(layer) :])
-    assert not {"pair", "motion"} <= ours or layer in DOORS  # the solvers stand side by side
+    assert not {"pair", "motion"} <= ours or layer in OUTER  # the solvers stand side by side
     libraries = {name[0] for name in names} - sys.stdlib_module_names - {"itk_regopt"}
     assert layer == "kernels" or not libraries & {"numba", "llvmlite"}
     assert layer != "optimizers" or (libraries <= {"numpy", "scipy"} and "kernels" not in ours)

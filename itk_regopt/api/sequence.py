@@ -1,6 +1,5 @@
 """Registering all frames of a series at once."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Literal
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from itk_regopt.api.arguments import all_overrides, frame_points
 from itk_regopt.api.model import MotionModel
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Series
 from itk_regopt.inputs import (
     LabelsSource,
@@ -62,10 +61,9 @@ def _warn_of_kept_knots(stage: SeriesStage, overrides: Overrides, frames: int) -
         return
     kept = min(stage.fewest_knots, frames)
     if round(frames / (stage.frames_per_knot or 1)) < kept:
-        warnings.warn(
+        warn(
             f"FinalGridSpacingInFrames is overruled: these {frames} frames keep {kept} knots "
             "in time. Lower MinimumNumberOfTimeKnots too.",
-            RegistrationWarning,
             stacklevel=4,
         )
 

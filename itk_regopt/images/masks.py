@@ -1,14 +1,13 @@
 """Which voxels count: masks, NaN voxels and padding."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.filters import AxisFilter, apply_filters
 from itk_regopt.images.geometry import Grid, Image, Series
-from itk_regopt.images.normalizing import some
+from itk_regopt.images.normalizing import subsample
 from itk_regopt.images.resampling import resample
 from itk_regopt.kernels.threads import side_by_side
 
@@ -62,7 +61,7 @@ def plateaus(array: np.ndarray) -> np.ndarray:
 
 def without_spikes(image: Image, mask: Image | None) -> Image:
     """The image with its few extreme voxels cut back, before smoothing spreads them."""
-    values = some(image.array, None if mask is None else mask.array)
+    values = subsample(image.array, None if mask is None else mask.array)
     low, high = np.quantile(values.astype(np.float32), [_SPIKES, 1 - _SPIKES]).tolist()
     least, most = low - (high - low), high + (high - low)
     if least == most or (least <= image.array.min() and image.array.max() <= most):
@@ -84,7 +83,7 @@ def _unusable(
         if bad.all():
             raise InputError(f"Every voxel of the {name} is NaN or infinite. Check the image.")
         message = f"{bad.sum()} NaN or infinite voxels of the {name} are left out."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(message)
         low = array[~bad].min()
     if padding and low <= _PADDING_BELOW:
         plateau = array == low

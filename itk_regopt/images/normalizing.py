@@ -7,7 +7,7 @@ import numpy as np
 from itk_regopt.images.filters import AxisFilter, apply_filters, gaussian
 from itk_regopt.images.geometry import Grid
 
-_FAINT = np.float32(0.02)
+_FAINT = np.float32(0.02)  # the weight of a voxel outside the mask, so that no window is empty
 _DESCRIPTOR_NOISE = 0.3  # of the mean patch distance: less than that counts as flat
 
 
@@ -16,7 +16,7 @@ def _window(grid: Grid, sigma: float, least: float = 0.0) -> list[AxisFilter | N
     return [gaussian(n, min(s, n)) for n, s in zip(grid.shape, sigmas[::-1], strict=True)]
 
 
-def some(array: np.ndarray, inside: np.ndarray | None) -> np.ndarray:
+def subsample(array: np.ndarray, inside: np.ndarray | None) -> np.ndarray:
     """Enough of the voxels inside a mask for statistics."""
     stride = 1 + 2 * (array.size // 100_000)
     values = array.ravel()[::stride]
@@ -52,7 +52,7 @@ class Normalizer:
             return array
         detail = array - self._mean(array)
         variance = self._mean(np.square(detail))
-        deviations = np.sqrt(some(variance, self._inside))
+        deviations = np.sqrt(subsample(variance, self._inside))
         # A constant background says nothing of the contrast, however much of it there is.
         typical = deviations[deviations >= 1e-4 * deviations.max()].mean()
         variance += np.float32(max((self._noise * typical) ** 2, 1e-30))
@@ -61,7 +61,7 @@ class Normalizer:
 
 def on_one_scale(arrays: list[np.ndarray], inside: np.ndarray | None) -> list[np.ndarray]:
     """The arrays with a mean of 0 and a deviation of 1 inside a mask."""
-    samples = (some(array, inside) for array in arrays)
+    samples = (subsample(array, inside) for array in arrays)
     moments = ((one.mean(dtype=float), one.std(dtype=float) or 1) for one in samples)
     return [
         (array - np.float32(mean)) / np.float32(deviation)
@@ -89,6 +89,6 @@ def self_similarities(array: np.ndarray, grid: Grid, inside: np.ndarray | None) 
     )
     distances -= distances.min(axis=0)
     scale = distances.mean(axis=0)
-    scale += max(_DESCRIPTOR_NOISE * some(scale, inside).mean(), np.float32(1e-30))
+    scale += max(_DESCRIPTOR_NOISE * subsample(scale, inside).mean(), np.float32(1e-30))
     distances /= -scale
     return list(np.exp(distances, out=distances))

@@ -4,7 +4,7 @@ import numpy as np
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.kernels.series import frame_mean
-from itk_regopt.motion.level import Terms
+from itk_regopt.motion.level import EnergyTerms
 from itk_regopt.plan.block_matching import block_matched
 from itk_regopt.transforms.fields import BSpline
 from itk_regopt.transforms.inversion import inverted
@@ -13,7 +13,7 @@ from itk_regopt.transforms.inversion import inverted
 class _Misfit:
     """A frame alone is compared with the most typical one: the mean may still be blurred."""
 
-    def __init__(self, terms: Terms, frames: BSpline) -> None:
+    def __init__(self, terms: EnergyTerms, frames: BSpline) -> None:
         self._terms, self._first, self.grid = terms, frames, terms.frames.grid
 
     def _sampled(self, spline: BSpline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -53,7 +53,7 @@ def _recentered(frames: BSpline) -> BSpline:
     return frames.of(grid, vectors - vectors.mean(axis=0))
 
 
-def matched_frames(terms: Terms, frames: BSpline, shifts: int, rounds: int) -> BSpline:
+def matched_frames(terms: EnergyTerms, frames: BSpline, shifts: int, rounds: int) -> BSpline:
     """T at the frames, after block matching."""
     if shifts:
         frames = block_matched(_Misfit(terms, frames), frames, shifts, 0)

@@ -1,11 +1,10 @@
 """Where a series is sampled when whole frames move."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from itk_regopt.errors import RegistrationWarning
+from itk_regopt.errors import warn
 from itk_regopt.images.geometry import Grid, Image, apply_affine
 from itk_regopt.images.masks import eroded, mask_on
 from itk_regopt.images.pyramids import Scale
@@ -13,10 +12,10 @@ from itk_regopt.images.samplers import Sampler
 from itk_regopt.plan.levels import Level
 from itk_regopt.transforms.linear_stack import LinearStack
 
-_MOST_GROWTH = 4  # of the sample
+_MOST_GROWTH = 4  # of the sample, over a domain that a drift has widened; it bounds the time
 
 
-def reached(grid: Grid, start: LinearStack) -> Grid:
+def swept_grid(grid: Grid, start: LinearStack) -> Grid:
     """The grid, with as many more voxels as hold every frame when it is moved back."""
     backs = np.linalg.inv(start.matrices())
     index = grid.index(np.concatenate([apply_affine(back, grid.corners()) for back in backs]))
@@ -25,7 +24,7 @@ def reached(grid: Grid, start: LinearStack) -> Grid:
     return grid.window(low, high)
 
 
-def core(grid: Grid, mask: Image | None, scale: Scale, finest: bool) -> Image:
+def interior(grid: Grid, mask: Image | None, scale: Scale, finest: bool) -> Image:
     """A level's voxels but for the rim where the filters feel a border of the image or mask."""
     reach = (2 * scale.normalization + 1) * grid.mean_spacing / grid.spacing
     rim = np.minimum(np.rint(reach).astype(int), np.array(grid.size) // 8)[::-1]
@@ -40,11 +39,9 @@ def core(grid: Grid, mask: Image | None, scale: Scale, finest: bool) -> Image:
     else:
         kept, radii = None, 0 * rim
     if finest and (2 * radii < rim).any():
-        warnings.warn(
+        warn(
             "The mask is so thin or ragged that its edge, which stands still, holds the frames "
-            "back. Fill its holes and widen it.",
-            RegistrationWarning,
-            stacklevel=2,
+            "back. Fill its holes and widen it."
         )
     return mask if kept is None else Image(kept, grid)
 

@@ -22,7 +22,7 @@ from itk_regopt.kernels.arithmetic import clear, combine
 from itk_regopt.kernels.series import frame_mean, pull
 from itk_regopt.metrics.similarity import MeanSquares, weighted_sum
 from itk_regopt.metrics.threaded_algebra import THREADED
-from itk_regopt.motion.level import Terms
+from itk_regopt.motion.level import EnergyTerms
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective
 from itk_regopt.transforms.base import Stack
 from itk_regopt.transforms.spacetime import Mixing, mixed
@@ -38,12 +38,14 @@ class _Map:
     def move(self, cloud: Cloud) -> Cloud:
         return self.stack.move(cloud, drop_outside=True)
 
-    def push(self, cloud: Cloud, vectors: np.ndarray, scales: np.ndarray) -> None:
+    def scatter(self, cloud: Cloud, vectors: np.ndarray, scales: np.ndarray) -> None:
         if self.free:
             self.stack.scatter(cloud, vectors, scales, self.gradient)
 
 
-def _pull(moved: Cloud, goal: np.ndarray, weight: float) -> tuple[float, np.ndarray, np.ndarray]:
+def _squared_distance(
+    moved: Cloud, goal: np.ndarray, weight: float
+) -> tuple[float, np.ndarray, np.ndarray]:
     """weight · the mean squared distance to a goal in the cloud's frame, and its forces."""
     errors, sums = np.empty_like(moved.array), np.zeros((len(moved.array), 4))
     scales = np.empty(errors.shape[:2], np.float32)
@@ -66,7 +68,7 @@ class SymmetricEnergy(Objective):
 
     def __init__(
         self,
-        terms: Terms,
+        terms: EnergyTerms,
         forward: Stack,
         inverse: Stack | None = None,
         free: Literal["forward", "inverse", "both"] = "forward",
@@ -142,24 +144,24 @@ class SymmetricEnergy(Objective):
             forces += shares * self._compare(values, mean, weights)[1].sum(axis=0)
         return value, forces
 
-    def _as_a_group(self, values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+    def _groupwise(self, values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
         shared = weights.min(axis=0)
         if self._too_few(shared):
             return np.inf, np.zeros_like(weights)
         found = [(weight, *term(values, shared)) for weight, term in self.terms.groupwise]
         return sum(w * value for w, value, _ in found), weighted_sum([(w, f) for w, _, f in found])
 
-    def _in_common(self, forward: _Map, moved: Cloud) -> float:
+    def _in_common_domain(self, forward: _Map, moved: Cloud) -> float:
         terms, total = self.terms, 0.0
         values, weights, gradients = terms.frames.sample(moved, gradients=True)
-        ways = (self._against_mean, terms.similarities), (self._as_a_group, terms.groupwise)
+        ways = (self._against_mean, terms.similarities), (self._groupwise, terms.groupwise)
         for value, forces in (way(values, weights) for way, present in ways if present):
-            forward.push(self._points, gradients, forces)
+            forward.scatter(self._points, gradients, forces)
             total += value
-        self._saw(gradients, weights)
+        self._on_sampled(gradients, weights)
         return total
 
-    def _saw(self, gradients: np.ndarray, weights: np.ndarray) -> None:
+    def _on_sampled(self, gradients: np.ndarray, weights: np.ndarray) -> None:
         """Called with the frames' samples under T."""
 
     def _between_frames(self, forward: _Map, inverse: _Map, common: Cloud) -> float:
@@ -168,21 +170,21 @@ class SymmetricEnergy(Objective):
         if self._source_seen is not None:
             weights *= self._source_seen
         value, forces = self._compare(self._source_values, values, weights)
-        forward.push(paired, gradients, forces)
+        forward.scatter(paired, gradients, forces)
         if inverse.free:
             pulled = forward.stack.pull_back(paired, gradients).reshape(-1, 4)
-            inverse.push(
+            inverse.scatter(
                 self._points, pulled.take(self._targets, axis=0), forces.take(self._targets)
             )
         return value
 
     def _round_trip(self, first: _Map, halfway: Cloud, second: _Map) -> float:
-        value, errors, scales = _pull(
+        value, errors, scales = _squared_distance(
             second.move(halfway), self._points.array, self.terms.consistency
         )
-        second.push(halfway, errors, scales)
+        second.scatter(halfway, errors, scales)
         if first.free:
-            first.push(self._points, second.stack.pull_back(halfway, errors), scales)
+            first.scatter(self._points, second.stack.pull_back(halfway, errors), scales)
         return value
 
     def _features(self, maps: list[_Map], features: np.ndarray) -> float:
@@ -193,8 +195,8 @@ class SymmetricEnergy(Objective):
             )
             moved = maps[which].stack.move(start)
             goal = seen.array if which == 0 else moved.array.mean(axis=0, keepdims=True)
-            value, errors, scales = _pull(moved, goal, self.terms.feature_weight)
-            maps[which].push(start, errors, scales)
+            value, errors, scales = _squared_distance(moved, goal, self.terms.feature_weight)
+            maps[which].scatter(start, errors, scales)
             total += value
         return total
 
@@ -206,7 +208,7 @@ class SymmetricEnergy(Objective):
             clear(maps[i].gradient)
         forward = maps[0]
         moved = forward.move(self._points)
-        value = self._in_common(forward, moved) if forward.free else 0.0
+        value = self._in_common_domain(forward, moved) if forward.free else 0.0
         if len(maps) == 2:
             inverse = maps[1]
             common = inverse.move(self._points)
@@ -276,7 +278,9 @@ class InversionEnergy(SymmetricEnergy):
         self._points, self._moved = cloud, Cloud(np.repeat(cloud.array, len(given), 0), cloud.frame)
         self._moved.array[..., : cloud.dim] = apply_affine(cloud.to_frame, places)
 
-    def _in_common(self, forward: _Map, moved: Cloud) -> float:
-        value, errors, scales = _pull(forward.move(self._moved), self._points.array, self._weight)
-        forward.push(self._moved, errors, scales)
+    def _in_common_domain(self, forward: _Map, moved: Cloud) -> float:
+        value, errors, scales = _squared_distance(
+            forward.move(self._moved), self._points.array, self._weight
+        )
+        forward.scatter(self._moved, errors, scales)
         return value

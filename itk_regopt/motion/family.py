@@ -10,7 +10,7 @@ from itk_regopt.images.geometry import Grid
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.preconditioning import Preconditioner
 from itk_regopt.motion.energy import SymmetricEnergy
-from itk_regopt.motion.level import Terms
+from itk_regopt.motion.level import EnergyTerms
 from itk_regopt.transforms.base import AnyStack
 
 
@@ -25,10 +25,12 @@ class Family(ABC, Generic[AnyStack]):
         """So many transforms without motion, in the form of a level."""
 
     @abstractmethod
-    def preconditioner(self, number: int, terms: Terms, knots: AnyStack) -> Preconditioner | None:
+    def preconditioner(
+        self, number: int, terms: EnergyTerms, knots: AnyStack
+    ) -> Preconditioner | None:
         """The change of variables at a level."""
 
-    def energy(self, terms: Terms, knots: AnyStack) -> SymmetricEnergy:
+    def energy(self, terms: EnergyTerms, knots: AnyStack) -> SymmetricEnergy:
         """The energy of T alone."""
         return SymmetricEnergy(terms, knots)
 

@@ -1,4 +1,4 @@
-"""What the energy of a series has at one level."""
+"""The images, sampler and weighted terms of a series' energy at one level."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from itk_regopt.transforms.linear_stack import LinearStack
 
 
 @dataclass(frozen=True, eq=False)
-class Followed:
+class LinearlyMoved:
     """Frames as seen through a linear transform each, without resampling them."""
 
     frames: ImageModel
@@ -38,10 +38,10 @@ class Followed:
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class EnergyTerms:
     """Everything of the energy that stays the same while the maps change."""
 
-    frames: ImageModel | Followed
+    frames: ImageModel | LinearlyMoved
     sampler: Sampler
     rng: np.random.Generator
     basis: np.ndarray | None

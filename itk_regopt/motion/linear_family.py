@@ -9,7 +9,7 @@ from itk_regopt.metrics.preconditioning import Preconditioner, motion_gram, whit
 from itk_regopt.metrics.similarity import MeanSquares
 from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.family import Family
-from itk_regopt.motion.level import Terms
+from itk_regopt.motion.level import EnergyTerms
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.plan.stages import LinearSeriesStage
@@ -17,13 +17,13 @@ from itk_regopt.transforms.linear import Linear
 from itk_regopt.transforms.linear_stack import LinearStack
 
 
-class _Squares(SymmetricEnergy):
+class _GaussNewtonEnergy(SymmetricEnergy):
     """Mean squares, whose Gauss-Newton curvature is one small block for each frame."""
 
-    _wanted = False
+    _wants_blocks = False
 
-    def _saw(self, gradients: np.ndarray, weights: np.ndarray) -> None:
-        if self._wanted:
+    def _on_sampled(self, gradients: np.ndarray, weights: np.ndarray) -> None:
+        if self._wants_blocks:
             stack = self._maps[0].stack
             assert isinstance(stack, LinearStack)
             gain = sum(2 * w * cast(MeanSquares, term).scale for w, term in self.terms.similarities)
@@ -31,9 +31,9 @@ class _Squares(SymmetricEnergy):
             self._blocks = (blocks * (gain / (float(weights.sum()) or 1))).astype(np.float32)
 
     def value_gradient_curvature(self, x: np.ndarray) -> tuple[float, np.ndarray, Curvature]:
-        self._wanted = True
+        self._wants_blocks = True
         value, gradient = self.value_and_gradient(x)
-        blocks, mixing, self._wanted = self._blocks, self._mixings[0], False
+        blocks, mixing, self._wants_blocks = self._blocks, self._mixings[0], False
 
         def product(direction: np.ndarray) -> np.ndarray:
             moves, out = mixing.at_frames(self.maps(direction)[0]).field, np.empty_like(direction)
@@ -43,7 +43,7 @@ class _Squares(SymmetricEnergy):
         return value, gradient, CurvatureOperator(product)
 
 
-class Linears(Family[LinearStack]):
+class LinearFamily(Family[LinearStack]):
     def __init__(self, stage: LinearSeriesStage, grid: Grid) -> None:
         self._stage = stage
         self._center = grid.center if stage.center is None else np.array(stage.center)
@@ -52,13 +52,13 @@ class Linears(Family[LinearStack]):
         matrices = np.tile(np.eye(len(self._center) + 1), (count, 1, 1))
         return LinearStack.of(self._stage.kind, matrices, self._center, self._stage.zyx)
 
-    def energy(self, terms: Terms, knots: LinearStack) -> SymmetricEnergy:
+    def energy(self, terms: EnergyTerms, knots: LinearStack) -> SymmetricEnergy:
         squares = all(isinstance(term, MeanSquares) for _, term in terms.similarities)
         alone = not terms.groupwise and terms.features is None
-        return (_Squares if squares and alone else SymmetricEnergy)(terms, knots)
+        return (_GaussNewtonEnergy if squares and alone else SymmetricEnergy)(terms, knots)
 
     def preconditioner(
-        self, number: int, terms: Terms, knots: LinearStack
+        self, number: int, terms: EnergyTerms, knots: LinearStack
     ) -> Preconditioner | None:
         if not self._stage.preconditioned:
             return None

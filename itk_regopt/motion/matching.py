@@ -14,14 +14,14 @@ from itk_regopt.images.geometry import Image, Series
 from itk_regopt.images.pyramids import Scale
 from itk_regopt.motion.sift import Keypoints, blur, find_keypoints
 
-_MAX_VOXELS = 1_500_000
+_MAX_VOXELS = 1_500_000  # of a reduced frame; it bounds the time of the scale space
 _MAX_RATIO = 0.8  # of the distances to the nearest and the second nearest descriptor
-_MIN_CORRELATION = 0.8
-_NEIGHBOURS = 8
+_MIN_CORRELATION = 0.8  # of a patch with its match; less is another structure
+_NEIGHBOURS = 8  # whose median motion a feature must share
 # Lengths in mean voxels of the reduced frames.
-_SMOOTHING = 0.7
-_PATCH_RADIUS = {2: 5.2, 3: 3.2}
-_MAX_LOOP_GAP = 0.5
+_SMOOTHING = 0.7  # before patches are compared, against noise and interpolation
+_PATCH_RADIUS = {2: 5.2, 3: 3.2}  # about a hundred voxels
+_MAX_LOOP_GAP = 0.5  # between a path from frame to frame and the direct match
 
 
 def match_features(

@@ -1,12 +1,11 @@
 """A series with its settings: the time axis, and the energy of each level."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Image, Series, apply_affine
@@ -17,15 +16,15 @@ from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.metrics.groupwise import GroupSimilarity
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.terms import ConsistencyTerm, MagnitudeTerm, PointsTerm
-from itk_regopt.motion.domain import core, reached, sampler_over
+from itk_regopt.motion.domain import interior, sampler_over, swept_grid
 from itk_regopt.motion.family import Family
-from itk_regopt.motion.level import Followed, Terms
-from itk_regopt.motion.linear_family import Linears
+from itk_regopt.motion.level import EnergyTerms, LinearlyMoved
+from itk_regopt.motion.linear_family import LinearFamily
 from itk_regopt.motion.maps import MotionMaps
-from itk_regopt.motion.spline_family import Splines
+from itk_regopt.motion.spline_family import SplineFamily
 from itk_regopt.optimizers import check_method
 from itk_regopt.plan.preparing import fine_enough, level_mask, typical_values
-from itk_regopt.plan.resources import check_demands
+from itk_regopt.plan.resources import check_resources
 from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage, SplineSeriesStage
 from itk_regopt.transforms import knots
 from itk_regopt.transforms.base import AnyStack, Stack, Transform
@@ -106,7 +105,7 @@ class SeriesProblem:
         self.rng = np.random.default_rng(stage.seed)
         each = self.family.identity(-1, 1).field.size
         most = len(self.series) if self.adaptable else self.knots
-        check_demands(stage, [grid] * len(self.series), 2 * each * most)
+        check_resources(stage, [grid] * len(self.series), 2 * each * most)
         check_method(stage.optimizer, size=each * self.knots)
         self.series, self.mask = usable(self.series, self.mask, "series", stage.padding)
         self.stage = fine_enough(stage, self.mask)
@@ -118,13 +117,13 @@ class SeriesProblem:
     def start_from(self, start: LinearStack | None) -> None:
         """Take a start. The common domain then holds all that the frames show."""
         self.start, grid = start, self.series.grid
-        self.domain = reached(grid, start) if start else grid
+        self.domain = swept_grid(grid, start) if start else grid
         self.family: Family
         if isinstance(self.stage, SplineSeriesStage):
-            self.family = Splines(self.stage, self.domain)
+            self.family = SplineFamily(self.stage, self.domain)
         else:
             assert isinstance(self.stage, LinearSeriesStage)
-            self.family = Linears(self.stage, grid)
+            self.family = LinearFamily(self.stage, grid)
 
     def _find_features(self) -> None:
         from itk_regopt.motion.matching import match_features
@@ -132,7 +131,7 @@ class SeriesProblem:
         found = match_features(self.series, mask=self.mask, cyclic=self.stage.cyclic)
         if not found.size:
             message = "No feature could be matched through all frames; intensities alone are used."
-            warnings.warn(message, RegistrationWarning, stacklevel=2)
+            warn(message)
         elif self.features is None:
             self.features = found
         else:
@@ -168,7 +167,7 @@ class SeriesProblem:
         grams = knots.grams(self.knots, self.time.cyclic) if smooth else None
         return self.family.penalties(number, grams)
 
-    def terms(self, number: int) -> Terms:
+    def terms(self, number: int) -> EnergyTerms:
         """The images, sampler and weights of a level."""
         series, level = self.series, self.stage.levels[number]
         scale, unit = level.view.scale, self.stage.unit(self.domain)
@@ -188,11 +187,11 @@ class SeriesProblem:
         # Whole frames may move far beyond the mask, to where the pyramid has made their values up.
         within = None
         if scale.masked and (self.linear or start):
-            within = core(grid, mask, scale, number == len(self.stage.levels) - 1)
+            within = interior(grid, mask, scale, number == len(self.stage.levels) - 1)
         model = ImageModel(
             map(counted, reduced), grid, level.view.degree, count=len(series), mask=within
         )
-        frames = Followed(model, start) if start else model
+        frames = LinearlyMoved(model, start) if start else model
         sampler = Sampler(level.sampling, Image(mean, grid), mask, self.rng, level.stencil(grid))
         typical = typical_values(model, sampler)
         growth = self.domain.count / series.grid.count
@@ -203,7 +202,7 @@ class SeriesProblem:
         if start and features is not None:
             back = np.linalg.inv(start.matrices())
             features = np.array([apply_affine(*each) for each in zip(back, features, strict=True)])
-        return Terms(
+        return EnergyTerms(
             frames,
             sampler,
             self.rng,

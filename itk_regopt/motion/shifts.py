@@ -17,13 +17,13 @@ from itk_regopt.images.pyramids import Scale
 from itk_regopt.kernels.threads import side_by_side
 
 _SCALE = Scale(1, 0.7, max_voxels=40_000, max_pixels=17_000, masked=True)
-_FADING = 0.75
+_FADING = 0.75  # of the template stays with each frame
 _CLEAR = 1.5  # a far peak must be so many times as high as the best one near the last shift
-_NEAR = 3  # voxels
+_NEAR = 3  # voxels from the last shift
 _CHANCE = 5  # a lower peak, in deviations of all correlations, is no match
-_LEAST_OVERLAP = 0.5
+_LEAST_OVERLAP = 0.5  # correlations are divided by the overlap, but by no less: slivers are noise
 _FLAT = 0.005  # a smaller share of the peak over one voxel is no slope
-_BATCH = 32
+_BATCH = 32  # frames whose spectra are in memory at a time
 
 
 class Shifts(NamedTuple):
@@ -65,7 +65,7 @@ def _peak(correlations: np.ndarray, last: np.ndarray) -> np.ndarray | None:
     return start + (best - start + shape // 2) % shape - shape // 2 + (after - before) / (2 * bend)
 
 
-def followed_shifts(series: Series, mask: Image | None) -> Shifts:
+def tracked_shifts(series: Series, mask: Image | None) -> Shifts:
     from scipy import fft
 
     grid = _SCALE.grid(series.grid)

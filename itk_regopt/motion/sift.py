@@ -18,9 +18,9 @@ from itk_regopt.images.geometry import Grid, Image
 
 _FIRST_SCALE = 0.8  # in mean voxels
 _LEVELS = 3  # in an octave
-_OCTAVES = 3
+_OCTAVES = 3  # larger blobs are too inexact for landmarks
 _MIN_CONTRAST = 0.004  # of the range of intensities
-_MAX_CURVATURE_RATIO = 12.0
+_MAX_CURVATURE_RATIO = 12.0  # beyond it, an extremum lies on an edge and can slide along it
 _PATCH = 8  # samples along each axis of a descriptor
 _PATCH_STEP = 1.1  # in scales
 

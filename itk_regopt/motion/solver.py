@@ -13,10 +13,10 @@ import numpy as np
 from itk_regopt.images.geometry import Grid
 from itk_regopt.motion.block_matching import matched_frames
 from itk_regopt.motion.energy import SymmetricEnergy
-from itk_regopt.motion.level import Terms
+from itk_regopt.motion.level import EnergyTerms
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
-from itk_regopt.motion.shifts import followed_shifts
+from itk_regopt.motion.shifts import tracked_shifts
 from itk_regopt.motion.temporal_smoothness import gain_of_free_frames
 from itk_regopt.plan.levels import SplineSeriesLevel
 from itk_regopt.plan.multilevel import LevelProblem, Solver, coarse_to_fine
@@ -56,7 +56,7 @@ class SeriesSolver(Solver[Knots]):
         self.stage, self.grids = problem.stage, problem.family.grids
         self.unfolds = isinstance(self.stage, SplineSeriesStage) and self.stage.unfold
         self._series, self._notes = problem, notes
-        self._terms: Terms
+        self._terms: EnergyTerms
         self._energies: list[float] = []
         """E before the alternation, and after each of its half rounds."""
 
@@ -116,9 +116,9 @@ class SeriesSolver(Solver[Knots]):
             return None
         inverse = inverse or self._series.inverse_of(forward)
         if not energies:
-            self._judge = SymmetricEnergy(self._terms, forward, inverse, "both")  # on one sample
-            energies.append(self._judge.misfit(self._judge.parameters))
-            if not self._judge.round_trips > _LEAST_ROUND_TRIPS * energies[0]:
+            self._held_out = SymmetricEnergy(self._terms, forward, inverse, "both")  # on one sample
+            energies.append(self._held_out.misfit(self._held_out.parameters))
+            if not self._held_out.round_trips > _LEAST_ROUND_TRIPS * energies[0]:
                 self._notes.append(
                     "H undoes T so well that no alternation is run: E_C is under "
                     f"{_LEAST_ROUND_TRIPS:.0%} of E."
@@ -143,7 +143,7 @@ class SeriesSolver(Solver[Knots]):
     def _lower(self, before: Knots, energy: SymmetricEnergy, x: np.ndarray) -> Knots:
         """The knots after half a round, if E is lower on the judge's sample."""
         found, least = _knots_at(energy, x), self._energies[-1]
-        value = self._judge.misfit(np.concatenate([one.parameters for one in found if one]))
+        value = self._held_out.misfit(np.concatenate([one.parameters for one in found if one]))
         self._energies.append(min(least, value))
         return found if value < least else before
 
@@ -151,7 +151,7 @@ class SeriesSolver(Solver[Knots]):
 def _start_from_shifts(problem: SeriesProblem, notes: list[str]) -> None:
     """Linear transforms always do. A B-spline does only if its first level cannot reach them."""
     grid = problem.series.grid
-    vectors, gains = followed_shifts(problem.series, problem.mask)
+    vectors, gains = tracked_shifts(problem.series, problem.mask)
     farthest = np.linalg.norm(vectors, axis=1).max()
     reach = problem.stage.levels[0].view.scale.grid(grid).mean_spacing
     if problem.linear or (farthest > reach and gains.max() > _LEAST_SHIFT_GAIN):

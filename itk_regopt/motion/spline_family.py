@@ -8,7 +8,7 @@ from itk_regopt.metrics.preconditioning import Preconditioner, by_contrast
 from itk_regopt.metrics.terms import LatticeTerm
 from itk_regopt.motion.energy import InversionEnergy, SymmetricEnergy
 from itk_regopt.motion.family import Family
-from itk_regopt.motion.level import Terms
+from itk_regopt.motion.level import EnergyTerms
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.plan.stages import SplineSeriesStage
 from itk_regopt.transforms import knots
@@ -17,7 +17,7 @@ from itk_regopt.transforms.fields import SPLINES, BSpline
 _MARGIN = 0.5  # grid cells around the image while solving
 
 
-class Splines(Family[BSpline]):
+class SplineFamily(Family[BSpline]):
     def __init__(self, stage: SplineSeriesStage, grid: Grid) -> None:
         self.stage, self.grid = stage, grid
         self.grids = knots.control_grids(grid, stage.spacings(grid), _MARGIN)
@@ -25,14 +25,16 @@ class Splines(Family[BSpline]):
     def identity(self, number: int, count: int) -> BSpline:
         return SPLINES[self.stage.degree].of(self.grids[number], frames=count)
 
-    def preconditioner(self, number: int, terms: Terms, knots: BSpline) -> Preconditioner | None:
+    def preconditioner(
+        self, number: int, terms: EnergyTerms, knots: BSpline
+    ) -> Preconditioner | None:
         if (contrast := self.stage.levels[number].contrast) is None:
             return None
         cloud = terms.sampler.draw(2 * TYPICAL_SAMPLES)
         image = terms.frames.sample(cloud, gradients=True)
         return by_contrast(knots, [(cloud, image)], terms.frames.grid.mean_spacing, contrast)
 
-    def energy(self, terms: Terms, knots: BSpline) -> SymmetricEnergy:
+    def energy(self, terms: EnergyTerms, knots: BSpline) -> SymmetricEnergy:
         return (SymmetricEnergy if terms.undone is None else InversionEnergy)(terms, knots)
 
     def penalties(self, number: int, time_grams: np.ndarray | None) -> list[Penalty]:

@@ -7,17 +7,18 @@ import numpy as np
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.metrics.preconditioning import Preconditioned, Preconditioner
 from itk_regopt.motion.energy import SymmetricEnergy
-from itk_regopt.motion.level import Terms
+from itk_regopt.motion.level import EnergyTerms
 from itk_regopt.optimizers import Stop, solve
 from itk_regopt.transforms.base import Stack
 from itk_regopt.transforms.spacetime import mixed
 
+# A few short steps tell whether frames want to move apart, and cost little.
 _PROBE = {"max_iterations": 4, "first_step": 0.25, "round_length": 0}
 _RIDGE = 0.02  # knots reach the motion that they weigh less than this only slowly
 
 
 def gain_of_free_frames(
-    terms: Terms, frames: Stack, basis: np.ndarray, scaling: Preconditioner | None
+    terms: EnergyTerms, frames: Stack, basis: np.ndarray, scaling: Preconditioner | None
 ) -> float:
     """The share of the misfit that a few steps of each frame alone remove, and knots do not.
 

@@ -8,7 +8,7 @@ from itk_regopt.errors import InputError
 from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import region_of
-from itk_regopt.images.normalizing import on_one_scale, self_similarities, some
+from itk_regopt.images.normalizing import on_one_scale, self_similarities, subsample
 from itk_regopt.images.overlap import axes_in, shared_grid
 from itk_regopt.images.pyramids import Scale
 from itk_regopt.images.resampling import covered, resample, values_at
@@ -43,7 +43,9 @@ class MidwayPair:
         kinds = []
         if share < 1:
             local = list(side_by_side(scale.normalizer(self.grid, self.inside), self.arrays))
-            variance = np.mean([some(array, self.inside).var(dtype=float) for array in local]) or 1
+            variance = (
+                np.mean([subsample(array, self.inside).var(dtype=float) for array in local]) or 1
+            )
             kinds.append(
                 [np.multiply(a, np.sqrt((1 - share) / variance).astype("f4"), out=a) for a in local]
             )

@@ -21,7 +21,7 @@ from itk_regopt.pair.start import start_of
 from itk_regopt.plan.multilevel import LevelProblem, coarse_to_fine
 from itk_regopt.plan.preparing import fine_enough
 from itk_regopt.plan.progress import Monitor
-from itk_regopt.plan.resources import check_demands
+from itk_regopt.plan.resources import check_resources
 from itk_regopt.plan.stages import DenseStage, LinearStage, PairStage, SplineStage
 from itk_regopt.transforms.base import Parametric, Transform, chained
 from itk_regopt.transforms.fields import SPLINES, Dense, Lattice
@@ -54,7 +54,7 @@ def check_stage(pair: Pair, stage: PairStage) -> None:
         size = len(Linear.start(stage.kind, grid.center).parameters)
     else:
         size = _lattices(pair.fixed, stage, None)[-1].count * grid.dim
-    check_demands(stage, [grid, pair.moving.grid] * (len(pair.channels) or 1), size)
+    check_resources(stage, [grid, pair.moving.grid] * (len(pair.channels) or 1), size)
     check_method(
         stage.optimizer, size=size, has_curvature=not any(level.windows for level in stage.levels)
     )

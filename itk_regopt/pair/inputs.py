@@ -27,7 +27,7 @@ class Pair:
     points: tuple[np.ndarray, np.ndarray] | None = None
     channels: tuple["Pair", ...] = ()
     """The pairs that the similarities compare, if there are several. The two images above then
-    serve the starts and the checks."""
+    serve the start and the final check."""
 
     @property
     def compared(self) -> tuple["Pair", ...]:

@@ -54,7 +54,7 @@ class _Thumbnail:
     inside: np.ndarray | None
     across: np.ndarray
 
-    def _some(self, chosen: np.ndarray | bool) -> np.ndarray:
+    def _indices(self, chosen: np.ndarray | bool) -> np.ndarray:
         """The flat indices of enough of these voxels, as far as they count."""
         counted = np.ones(self.image.array.shape, bool) if self.inside is None else self.inside
         found = np.flatnonzero(counted & chosen)
@@ -77,12 +77,12 @@ class _Thumbnail:
     @cached_property
     def content(self) -> np.ndarray:
         """Some voxels that are not of the plateau."""
-        return self._some(self.plateau is None or self.image.array != self.plateau)
+        return self._indices(self.plateau is None or self.image.array != self.plateau)
 
     @cached_property
     def outliers(self) -> list[_Range]:
         """The ranges of the brightest and the darkest values, if a gap sets them apart."""
-        values = self.image.array.take(self._some(True))
+        values = self.image.array.take(self._indices(True))
         if np.mean(values == self.plateau) > _MOST:  # a smaller one may be a saturated object
             values = self.image.array.take(self.content)
         if len(values := np.sort(values.astype(float))) < 100:
@@ -108,7 +108,7 @@ class _Thumbnail:
         if self.plateau is not None and self._is_padded(other):
             yield self.plateau, self.plateau
         for values in self.outliers:
-            under = self._partners(self._some(_marked(self.image.array, values)), other)
+            under = self._partners(self._indices(_marked(self.image.array, values)), other)
             if not any(_marked(under, own).sum() > len(under) / 3 for own in other.outliers):
                 yield values
 

@@ -9,16 +9,17 @@ from itk_regopt.images.samplers import Sampling
 from itk_regopt.optimizers.method import Method
 
 STEP_BLUR = 1.5
-"""`Contrast.blur`."""
+"""The grid cells over which a step is smoothed, so that smooth fields are found first."""
 SETTLING = 100
-"""ASCG's option `settling` for a B-spline."""
+"""The iterations after which ASCG's gain keeps falling on a B-spline, before it fits aliasing."""
 INNER_ITERATIONS = 4
 """Of a Newton step on a B-spline: the later ones would fit the sample."""
 FIRST_SAMPLES, MOST_SAMPLES = 10_000, 200_000
+"""A deterministic method's sample grows from the first to the second, as its gains get small."""
 
 
 def growing(sampling: Sampling) -> Sampling:
-    """The sampling for a deterministic method that works in rounds."""
+    """The sampling for a deterministic method that takes a few steps on each sample."""
     return replace(
         sampling, count=max(sampling.count, FIRST_SAMPLES), fresh=True, most=MOST_SAMPLES
     )

@@ -132,7 +132,7 @@ class OnControlGrid(Level):
     """The preconditioner, if there is one."""
     shifts: int = 0
     propagation: int = 0
-    """The shifts, and the rounds of their neighbours' motion, that control points try first."""
+    """For block matching before the level: the number of shifts, and the rounds of propagation."""
 
 
 @dataclass(frozen=True, kw_only=True)

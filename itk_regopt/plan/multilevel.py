@@ -9,14 +9,13 @@ Then remove any folds, and refine the result for as long as the solver has a cos
 A solver supplies the costs, and knows its kind of transform. It runs no optimizer.
 """
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from itk_regopt.errors import RegistrationError, RegistrationWarning
+from itk_regopt.errors import RegistrationError, warn
 from itk_regopt.images.geometry import Grid
 from itk_regopt.metrics.preconditioning import Preconditioner
 from itk_regopt.optimizers import Stop
@@ -122,5 +121,5 @@ def _guarded_level(solver: Solver[T], number: int, before: T, guard: Guard, moni
     monitor.notes.append(note)
     if guard.is_final(number):
         advice = "So the result is not the metric's best. Check that it suits these images."
-        warnings.warn(f"{note} {advice}", RegistrationWarning, stacklevel=2)
+        warn(f"{note} {advice}")
     return before

@@ -1,11 +1,10 @@
 """What the check at the end of a run has found."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from itk_regopt.errors import RegistrationWarning
+from itk_regopt.errors import warn
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ def verdict(quality: Quality) -> str:
 
 def warn_of_doubts(quality: Quality | None) -> None:
     for doubt in quality.doubts if quality else ():
-        warnings.warn(doubt, RegistrationWarning, stacklevel=3)
+        warn(doubt, stacklevel=3)
 
 
 def further(doubts: Iterable[str], quality: Quality | None) -> list[str]:

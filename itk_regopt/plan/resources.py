@@ -1,13 +1,12 @@
 """The memory and the time of a job, before it starts."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import psutil
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid
 from itk_regopt.kernels.threads import thread_count
 from itk_regopt.metrics.terms import SelfSimilarityTerm
@@ -15,7 +14,7 @@ from itk_regopt.plan.levels import Level, PairLevel, SymmetricLevel
 from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage, Stage
 
 _SAMPLE_SECONDS, _PARAMETER_SECONDS = 1e-7, 1e-8  # in one iteration, on one thread
-_LONG = 600
+_LONG = 600  # seconds: a run that may take longer gets a warning
 
 
 def available_bytes() -> int:
@@ -65,7 +64,7 @@ def needed_bytes(stage: Stage, images: Sequence[Grid], parameters: int) -> int:
     return peak + filtering + 4 * parameters * stage.levels[-1].options.vectors
 
 
-def check_demands(stage: Stage, images: Sequence[Grid], parameters: int) -> None:
+def check_resources(stage: Stage, images: Sequence[Grid], parameters: int) -> None:
     """Refuse a stage that cannot fit, and warn of one that will take very long."""
     needed, free = needed_bytes(stage, images, parameters), available_bytes()
     if needed > free:
@@ -78,10 +77,8 @@ def check_demands(stage: Stage, images: Sequence[Grid], parameters: int) -> None
     dense = nodes > 2 * sum(image.count for image in images)
     if seconds > (_LONG / 20 if dense else _LONG):
         cause = f": it has {nodes:,} control points for {images[0].count:,} voxels" * dense
-        warnings.warn(
+        warn(
             f"This registration may take about {max(seconds / 60, 1):.0f} minute(s){cause}. For "
             "less, choose a larger grid spacing, or lower NumberOfSpatialSamples or "
-            "MaximumNumberOfIterations.",
-            RegistrationWarning,
-            stacklevel=2,
+            "MaximumNumberOfIterations."
         )

@@ -1,4 +1,4 @@
-"""What a registration is to do: the settings that every door translates into."""
+"""What a registration is to do: the settings that every interface translates into."""
 
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal

@@ -4,6 +4,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from itk_regopt.elastix.links import (
 from itk_regopt.elastix.stacks import frame_chains, stage_link
 from itk_regopt.elastix.starts import InitialTransform
 from itk_regopt.elastix.transform_maps import numbered, write_chain
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, RegistrationWarning, warn
 from itk_regopt.images.geometry import Image
 from itk_regopt.images.resampling import resample
 from itk_regopt.io.series import as_series
@@ -47,6 +48,8 @@ from itk_regopt.settings.routing import Route
 from itk_regopt.settings.terms import has_metric_for_each
 from itk_regopt.transforms.base import Transform, chained
 from itk_regopt.transforms.fitting import of_field
+
+_warn = partial(warn, stacklevel=4)
 
 
 class Step(NamedTuple):
@@ -78,10 +81,6 @@ class Step(NamedTuple):
             for frame, whole in zip(pair.moving.array, self.frames, strict=True)
         ]
         return Image(np.stack(frames), pair.fixed.grid)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RegistrationWarning, stacklevel=5)
 
 
 def uses_points(routes: Sequence[Route]) -> bool:

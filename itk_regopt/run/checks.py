@@ -30,10 +30,10 @@ from itk_regopt.transforms.fields import Lattice
 if TYPE_CHECKING:
     from itk_regopt.motion.problem import SeriesProblem
 
-_SAMPLES, _FRAME_SAMPLES = 10_000, 2000
-_FOLD_CANDIDATES = 4000
+_SAMPLES, _FRAME_SAMPLES = 10_000, 2000  # points of a pair, and the fewest of each frame
+_FOLD_CANDIDATES = 4000  # points around the nodes where a field folds
 _THOROUGH = 4  # voxels in a cell of the finest scale, at most
-_LINEAR_FRAMES = 40
+_LINEAR_FRAMES = 40  # the most frames of a linear series that are checked one by one
 _CHANGING = 5e-4  # the share of the points at which the contrast may change
 _ODD, _POOR = 4, 0.1  # a frame stands out by this multiple of the median mismatch, and this much
 

@@ -11,6 +11,7 @@ from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.run.alignment import grey_window
 
 _SCALE = Scale(1, 0.7, max_voxels=100_000, max_pixels=40_000, masked=True)
+# The most frames compared, the fewest points that tell, and the voxels left out at a border.
 _FRAMES, _FEWEST, _RIM = 10, 100, 6
 _FAR = 0.25  # of the grey window
 

@@ -15,19 +15,19 @@ import numpy as np
 from itk_regopt.images.filters import AxisFilter, apply_filters, gaussian
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import plateaus
-from itk_regopt.images.normalizing import some
+from itk_regopt.images.normalizing import subsample
 
 ENTRIES = np.array([(0, 0), (1, 1), (0, 1), (2, 2), (0, 2), (1, 2)])
 """The entries of a tensor that are kept. Those of a 2D image come first."""
 GAINS = np.where(ENTRIES[:, 0] == ENTRIES[:, 1], 1, np.sqrt(2))
 """With these, the product of two tensors is that of their kept entries."""
 
-_BLUR = 0.45  # in cells
-_SURROUNDINGS = 6.0  # in cells
-_OUTLIERS = 1.0  # percent of the voxels, at each end
+_BLUR = 0.45  # in cells, against aliasing
+_SURROUNDINGS = 6.0  # cells over which the tensors' mean is removed: a common direction is no match
+_OUTLIERS = 1.0  # percent of the voxels are clipped at each end, or their edges would win
 _SOFTNESS = 0.5  # a squared gradient of this many times the median counts half
 _OUTLINE = 0.1  # the weight of an edge beside padding: it counts if there is no other
-_GLANCE = 64  # voxels along each axis, on which the foreground is found
+_THUMBNAIL = 64  # voxels along each axis, on which the foreground is found
 
 _Box = Sequence[slice]
 
@@ -42,9 +42,9 @@ def _part(image: Image, box: _Box) -> Image:
 def foreground(image: Image, mask: Image | None) -> tuple[Image, np.ndarray | None]:
     """The image within the box around its mask, or without a constant border; and the mask."""
     array = image.array
-    strides = 1 + np.array(array.shape) // _GLANCE * (mask is None)
-    glance = array[tuple(slice(None, None, stride) for stride in strides)]
-    marked, box = glance != array.flat[0] if mask is None else mask.array, []
+    strides = 1 + np.array(array.shape) // _THUMBNAIL * (mask is None)
+    thumbnail = array[tuple(slice(None, None, stride) for stride in strides)]
+    marked, box = thumbnail != array.flat[0] if mask is None else mask.array, []
     for axis, stride in enumerate(strides):
         hits = np.flatnonzero(marked.any(axis=tuple(k for k in range(array.ndim) if k != axis)))
         first, last = hits[[0, -1]] if len(hits) else (0, array.shape[axis])
@@ -68,7 +68,7 @@ def thinned(
 
 def _without_outliers(array: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """Float32 values from 0 to 1."""
-    low, high = np.percentile(some(array, counted).astype(float), [_OUTLIERS, 100 - _OUTLIERS])
+    low, high = np.percentile(subsample(array, counted).astype(float), [_OUTLIERS, 100 - _OUTLIERS])
     if low == high:
         low, high = float(array.min()), float(array.max())
     values = np.subtract(array, low, dtype=np.result_type(array, np.float32))
@@ -102,7 +102,7 @@ def _tensors(values: np.ndarray, grid: Grid, weights: np.ndarray) -> np.ndarray:
         slopes[axis] = np.gradient(values, axis=grid.dim - 1 - axis)
     g = np.tensordot((grid.to_index[:-1, :-1].T * grid.mean_spacing).astype("f4"), slopes, 1)
     squares = np.einsum("i...,i...->...", g, g)
-    typical = some(squares, weights > 0.6)[::3]
+    typical = subsample(squares, weights > 0.6)[::3]
     typical = typical[typical > 1e-10]
     squares += np.float32(_SOFTNESS * np.median(typical) if len(typical) else 1)
     g *= np.sqrt(weights / squares)

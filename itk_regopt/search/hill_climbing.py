@@ -6,8 +6,8 @@ from itk_regopt.search.agreement import Agreement
 from itk_regopt.search.score import Score
 from itk_regopt.transforms.linear import Kind
 
-_STEPS, _MOMENTUM = 10, 0.6
-_POINTS = 2000  # of the template
+_STEPS, _MOMENTUM = 10, 0.6  # a start is within a cell of its peak; momentum follows a ridge
+_POINTS = 2000  # of the template; it bounds the time
 _SCALES = 0.66, 1.5  # beyond these, the images' blurs differ too much to be compared
 
 

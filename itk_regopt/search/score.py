@@ -21,7 +21,7 @@ from itk_regopt.kernels.edges import match_edges, spread_edges
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.search.edges import ENTRIES, GAINS
 
-_MOST_POINTS = 20_000
+_MOST_POINTS = 20_000  # of a template; it bounds the time
 _FAINT = 0.1  # of the mean squared norm: a template leaves out fainter tensors
 _SLIVER = 0.05  # of a whole overlap's variance is added, so that a sliver cannot win by chance
 _MARGIN = 0.15  # of the narrower image is added to the transforms' period; what is left wraps round

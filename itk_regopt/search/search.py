@@ -24,18 +24,18 @@ _SHIFTS = 4  # so many shifts of the given orientation are always tried, at a fi
 _SCALES = 0.78, 1.28  # with 1, a climb from these reaches all from 0.7 to 1.4
 _OUTSTANDING = 1.3  # times the typical rival's agreement
 _LEAST, _SURE = 15.0, 30.0  # a best agreement under the first may be chance; over the second, not
-_LEAST_OVERLAP = 0.25
-_CLIMBED_ANGLE = 20  # degrees by which a pose may turn on its way to a peak
+_LEAST_OVERLAP = 0.25  # a given pose with less is no fallback, even if all others may be chance
+_CLIMB_ANGLE = 20  # degrees by which a pose may turn on its way to a peak
 
 
-class Places(NamedTuple):
+class Peaks(NamedTuple):
     """Poses at which the agreement peaks, the best first."""
 
     poses: np.ndarray
     scores: np.ndarray
 
-    def where(self, chosen: np.ndarray) -> "Places":
-        return Places(self.poses[chosen], self.scores[chosen])
+    def where(self, chosen: np.ndarray) -> "Peaks":
+        return Peaks(self.poses[chosen], self.scores[chosen])
 
     @property
     def best(self) -> float:
@@ -64,14 +64,14 @@ class Search:
     """It remembers what it has found, so that a start and a verdict share one search."""
 
     agreement: Agreement
-    _found: Places = field(default_factory=lambda: Places(np.empty((0, 4, 4)), np.empty(0)))
+    _found: Peaks = field(default_factory=lambda: Peaks(np.empty((0, 4, 4)), np.empty(0)))
     _done: set[tuple[float, bool]] = field(default_factory=set)
 
     def are_elsewhere(self, poses: np.ndarray, pose: np.ndarray) -> np.ndarray:
         """Which poses lie more than a cell of the coarsest scale from another."""
         return self.agreement.distances(poses, pose) > self.agreement.scores[0].cell
 
-    def places(self, given: np.ndarray, limit: float = 180, scaled: bool = False) -> Places:
+    def places(self, given: np.ndarray, limit: float = 180, scaled: bool = False) -> Peaks:
         """The peak nearest to a given pose, and its rivals, mirrored ones too.
 
         Turns of up to `limit` degrees are tried, and other sizes if `scaled`; but only if the given
@@ -92,11 +92,11 @@ class Search:
             self._add(given, turns.all_within(limit, normal, _SCALES * scaled), wide=True)
         return self._found
 
-    def shifts(self, given: np.ndarray) -> Places:
+    def shifts(self, given: np.ndarray) -> Peaks:
         """The peaks among the shifts of a pose. It is quicker than `places`."""
         poses, _ = self.agreement.scores[1].best_shifts(given[None], _SHIFTS)
         scores = self.agreement(poses)
-        self._found = Places(poses, scores).where(np.argsort(-scores))
+        self._found = Peaks(poses, scores).where(np.argsort(-scores))
         return self._found
 
     @property
@@ -110,7 +110,7 @@ class Search:
         """Whether the best place found is well above the others."""
         return self._found.best > max(_OUTSTANDING * self._chance, _LEAST)
 
-    def is_telling(self) -> bool:
+    def is_significant(self) -> bool:
         """Whether the best place found is more than chance. A symmetric thing has several."""
         return self._found.best > _SURE or self.stands_out()
 
@@ -121,9 +121,9 @@ class Search:
         chance, there is none, unless the images do not meet under the given pose.
         """
         places, agreement = self.places(given, limit, scaled), self.agreement
-        if not self.is_telling() and agreement.overlap(given).mean() > _LEAST_OVERLAP:
+        if not self.is_significant() and agreement.overlap(given).mean() > _LEAST_OVERLAP:
             return None
-        within = angles_from(places.poses, given) <= limit + _CLIMBED_ANGLE
+        within = angles_from(places.poses, given) <= limit + _CLIMB_ANGLE
         places = places.where(within & ~are_mirrored(places.poses, given))
         if not len(places.scores):
             return None
@@ -133,7 +133,7 @@ class Search:
         beaten[0] = False  # even if it scores under zero
         poses = places.poses[~beaten]
         # The headers' orientation is more often right than their origin.
-        turned = angles_from(poses, given) > 2 * _CLIMBED_ANGLE
+        turned = angles_from(poses, given) > 2 * _CLIMB_ANGLE
         return poses[np.lexsort([agreement.distances(poses, given), turned])[0]]
 
     def _add(self, given: np.ndarray, changes: np.ndarray, wide: bool) -> None:
@@ -141,7 +141,7 @@ class Search:
         agreement, axes = self.agreement, self.agreement.axes
         poses = np.repeat(given[None], len(changes), axis=0)
         poses[:, :3, :3] = given[:3, :3] @ axes @ changes @ axes.T
-        found = Places(*agreement.scores[0].best_shifts(poses))
+        found = Peaks(*agreement.scores[0].best_shifts(poses))
         kept = given[None][: 0 if wide else 1]  # these go on whatever their score
         for k, (score, count) in enumerate(zip(agreement.scores, _SURVIVORS[wide], strict=False)):
             if k == 1 + wide:
@@ -150,13 +150,13 @@ class Search:
             poses = climbed(agreement, score, np.r_[kept, chosen], "similarity")
             kept, rest = poses[: len(kept)], poses[len(kept) :]
             if k < 2:
-                found = Places(rest, agreement(rest, k + 1))
-        merged = Places(
+                found = Peaks(rest, agreement(rest, k + 1))
+        merged = Peaks(
             *map(np.concatenate, zip(self._found, (poses, agreement(poses)), strict=True))
         )
         self._found = self._distinct(merged, len(merged.scores), agreement.scores[2].cell)
 
-    def _distinct(self, places: Places, count: int, apart: float) -> Places:
+    def _distinct(self, places: Peaks, count: int, apart: float) -> Peaks:
         """The best few that lie apart from each other."""
         places = places.where(np.argsort(-places.scores, kind="stable")[: 6 * count])
         near = self.agreement.distances(places.poses[:, None], places.poses) <= apart

@@ -10,7 +10,7 @@ from itk_regopt.search.hill_climbing import refined
 from itk_regopt.search.search import (
     CLEAR,
     EQUAL,
-    Places,
+    Peaks,
     Search,
     angles_from,
     are_mirrored,
@@ -21,7 +21,7 @@ from itk_regopt.transforms.base import Transform
 _BETTER = "Another place fits better"
 _NEAR = 3.0  # voxels: a better place within this distance is a matter of precision
 _LEAST = 8.0  # an agreement under this is chance, even without a rival
-_UPRIGHT = 45  # degrees
+_UPRIGHT = 45  # degrees from the start, within which a symmetric object raises no doubt
 
 
 class Verdict(NamedTuple):
@@ -44,15 +44,15 @@ def _where(agreement: Agreement, rival: np.ndarray, pose: np.ndarray) -> str:
     return f"{voxels:.0f} voxels away" + (f", turned by {angle:.0f}°" if angle >= 5 else "")
 
 
-def _symmetries(agreement: Agreement, rivals: Places, pose: np.ndarray) -> np.ndarray:
+def _symmetries(agreement: Agreement, rivals: Peaks, pose: np.ndarray) -> np.ndarray:
     """Which rivals only turn the template where it lies, as a disc or an ellipse can be turned."""
     moves = np.linalg.norm((rivals.poses - pose) @ agreement.probes.mean(axis=0), axis=1)
     return moves < agreement.distances(rivals.poses, pose) / 2
 
 
 def _rivals(
-    agreement: Agreement, places: Places, pose: np.ndarray, begun: np.ndarray, top: float
-) -> Places:
+    agreement: Agreement, places: Peaks, pose: np.ndarray, begun: np.ndarray, top: float
+) -> Peaks:
     """The places that raise a doubt if they fit as well. Between symmetries, the start decides."""
     if angles_from(pose, begun) > _UPRIGHT:
         return places
@@ -87,7 +87,7 @@ def verdict_on(
             "which no registration reaches. Check whether a section lay face down, or a header has "
             "an axis the wrong way; flip that image, and register again."
         )
-    elif (matched or held < _LEAST) and not search.is_telling():
+    elif (matched or held < _LEAST) and not search.is_significant():
         doubts["There is too little common structure to tell"] = (
             f"The edges agree by {own:z.0f}, which may be chance. Look at the result. Check that "
             "both images show the same thing, widen any masks, or give landmarks."

@@ -1,11 +1,10 @@
 """From what a user names, presets and overrides, to maps and stages."""
 
 import contextlib
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.inputs import MapSource, Overrides
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.plan.stages import Stage
@@ -34,7 +33,7 @@ class Planned(NamedTuple):
 
 
 def _idle(one: Route, setup: Setup) -> set[str]:
-    """The keys of a map that have no say in its stage."""
+    """The keys of a map that have no effect on its stage."""
     unsaved = {"folder": (), "transform": _OF_A_FOLDER, "nothing": SECTIONS["Output"]}[setup.saved]
     return (set(one.parameters) - one.read - _OBEYED) | (set(one.parameters) & set(unsaved))
 
@@ -100,7 +99,7 @@ def routes(
 def warn_of(found: Sequence[Route]) -> None:
     """Warn of what these stages are asked for, and will not do."""
     for doubt in dict.fromkeys(doubt for one in found for doubt in one.doubts):
-        warnings.warn(doubt, RegistrationWarning, stacklevel=4)
+        warn(doubt, stacklevel=4)
 
 
 def plan(

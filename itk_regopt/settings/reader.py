@@ -32,7 +32,7 @@ def key_of(name: str) -> Key | None:
 class Settings:
     """Reads values as elastix does: a level without an entry of its own takes the first.
 
-    `read` gathers the keys that have a say, so a key is read only where its value reaches the
+    `read` gathers the keys that have an effect, so a key is read only where its value reaches the
     computation. `doubts` gathers what the user should be warned of, and `notes` what belongs in
     the log. `function` is the user's own similarity, and `channels` the number of pairs of images.
     """
@@ -48,7 +48,7 @@ class Settings:
         return bool(self._map.get(name))
 
     def peek(self) -> "Settings":
-        """The same map, for a look at keys that gives them no say."""
+        """The same map, for a look at keys that does not count them as read."""
         return Settings(self._map)
 
     def first_of(self, *names: str) -> str:

@@ -47,7 +47,7 @@ class Setup(NamedTuple):
     after: Stage | None = None
     """The stage before it, if the engine has run all so far."""
     saved: Literal["folder", "transform", "nothing"] = "folder"
-    """Which of elastix's files the door can write."""
+    """Which of elastix's files the interface can write."""
 
 
 class Route(NamedTuple):
@@ -62,7 +62,7 @@ class Route(NamedTuple):
     doubts: list[str]
     """For warnings: what was asked for and is not done."""
     read: set[str]
-    """The keys that have a say."""
+    """The keys that have an effect."""
 
     def __str__(self) -> str:
         kinds = (" + ".join(self.parameters[key]) for key in ("Transform", "Metric", "Optimizer"))

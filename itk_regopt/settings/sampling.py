@@ -8,7 +8,7 @@ from itk_regopt.settings.reader import Settings
 from itk_regopt.settings.terms import PENALTIES
 from itk_regopt.settings.views import Schedules
 
-_IMPORTANCE = 0.7
+_IMPORTANCE = 0.7  # of the samples follow the gradient; the rest keep the weights bounded
 
 
 def _importance(s: Settings, level: int, boxed: bool) -> float:

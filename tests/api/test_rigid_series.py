@@ -1,4 +1,4 @@
-"""`rigid-series`: its accuracy, its answers, its files and its doors."""
+"""`rigid-series`: its accuracy, its answers, its files and its interfaces."""
 
 import warnings
 

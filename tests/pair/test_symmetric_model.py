@@ -1,4 +1,4 @@
-"""The symmetric model through the doors, on a phantom whose motion is known."""
+"""The symmetric model through the interfaces, on a phantom whose motion is known."""
 
 import itk
 import numpy as np
