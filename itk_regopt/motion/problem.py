@@ -23,7 +23,7 @@ from itk_regopt.motion.linear_family import LinearFamily
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.spline_family import SplineFamily
 from itk_regopt.optimizers import check_method
-from itk_regopt.plan.preparing import fine_enough, level_mask, typical_values
+from itk_regopt.plan.preparing import level_mask, typical_values
 from itk_regopt.plan.resources import check_resources
 from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage, SplineSeriesStage
 from itk_regopt.transforms import knots
@@ -108,7 +108,6 @@ class SeriesProblem:
         check_resources(stage, [grid] * len(self.series), 2 * each * most)
         check_method(stage.optimizer, size=each * self.knots)
         self.series, self.mask = usable(self.series, self.mask, "series", stage.padding)
-        self.stage = fine_enough(stage, self.mask)
         if not takes_features(stage) and (self.features is not None or stage.find_features):
             raise InputError("Features need a weight. Add FeatureDistancePenalty to Metric.")
         if self.stage.find_features:

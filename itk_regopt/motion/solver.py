@@ -11,13 +11,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from itk_regopt.images.geometry import Grid
-from itk_regopt.motion.block_matching import matched_frames
+from itk_regopt.motion.block_matching import SeriesMisfit
 from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.level import EnergyTerms
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
 from itk_regopt.motion.shifts import tracked_shifts
 from itk_regopt.motion.temporal_smoothness import gain_of_free_frames
+from itk_regopt.plan.block_matching import block_matched
 from itk_regopt.plan.levels import SplineSeriesLevel
 from itk_regopt.plan.multilevel import LevelProblem, Solver, coarse_to_fine
 from itk_regopt.plan.progress import Monitor
@@ -73,8 +74,10 @@ class SeriesSolver(Solver[Knots]):
         if isinstance(level, SplineSeriesLevel) and (level.shifts or level.propagation):
             assert isinstance(forward, BSpline)
             frames = series.at_frames(forward)
-            frames = matched_frames(self._terms, frames, level.shifts, level.propagation)
-            forward = series.to_knots(frames)
+            misfit = SeriesMisfit(self._terms, frames)
+            forward = series.to_knots(
+                block_matched(misfit, frames, level.shifts, level.propagation)
+            )
         self._scaling = series.family.preconditioner(number, self._terms, forward)
         name = stage.kind if isinstance(stage, LinearSeriesStage) else "forward"
         return self._problem(series.family.energy(self._terms, forward), name, number)

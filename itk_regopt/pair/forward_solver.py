@@ -19,7 +19,6 @@ from itk_regopt.pair.preconditioners import (
 from itk_regopt.pair.solver import PairSolver
 from itk_regopt.pair.start import start_of
 from itk_regopt.plan.multilevel import LevelProblem, coarse_to_fine
-from itk_regopt.plan.preparing import fine_enough
 from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.resources import check_resources
 from itk_regopt.plan.stages import DenseStage, LinearStage, PairStage, SplineStage
@@ -78,8 +77,6 @@ def _prepared(
         pair = pair.each(lambda one: without_outliers(one, start, notes))
     elif all(term.by_histogram for level in stage.levels for term in level.similarities):
         pair = pair.each(_without_spikes)
-    for one in pair.compared:
-        stage = fine_enough(fine_enough(stage, one.fixed_mask), one.moving_mask)
     return pair, at_one_scale(stage, pair, start)
 
 

@@ -23,7 +23,6 @@ _GAP = 0.15  # a gap's width, over the range of the other values
 _FEW = 0.005  # of the voxels may lie in a gap, and a plateau needs more
 _LEAST, _MOST = 0.0005, 0.3  # the share of the voxels that lie beyond a gap
 _HIDDEN = 0.12  # of the other image's content must lie under padding; else it is background
-_DENTS = 0.05  # of the middles between two of its points may lie outside a convex region
 _MATCHED = 0.5  # of the correlation of all edges, which those of a real thing reach
 _MATCHED_RIM = 0.75  # the same for padding, whose rim runs along any round body
 _FITTING = 0.1  # with less correlation than this, the start is too poor to tell
@@ -93,12 +92,8 @@ class _Thumbnail:
         )
 
     def _is_padded(self, other: "_Thumbnail") -> bool:
-        """Whether the plateau hides what the other shows, around a convex field of view."""
-        if self.plateau is None or not len(self.content):
-            return False
-        array, ends = self.image.array, np.random.default_rng(0).choice(self.content, (2, 2000))
-        middles = np.sum(np.unravel_index(ends, array.shape), axis=1) // 2
-        if np.mean(array[tuple(middles)] == self.plateau) > _DENTS:
+        """Whether the plateau hides what the other shows."""
+        if self.plateau is None:
             return False
         under = other._partners(other.content, self)
         return bool(np.sum(under == self.plateau) > _HIDDEN * len(under))

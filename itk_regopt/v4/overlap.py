@@ -8,7 +8,7 @@ import numpy as np
 
 from itk_regopt.optimizers.objective import Curvature, Objective, Wrapped
 
-_LEAST_STEP, _LEAST_RUN = 0.5, 0.05
+_LEAST_STEP, _LEAST_RUN = 0.5, 0.05  # of the overlap must remain after a step, and of the first
 
 
 class OverlapGuard(Wrapped):

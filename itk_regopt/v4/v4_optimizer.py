@@ -39,7 +39,7 @@ _CONDITIONS = {
     Stop.MAX_ITERATIONS: "MAXIMUM_NUMBER_OF_ITERATIONS",
     Stop.NOT_FINITE: "COSTFUNCTION_ERROR",
 }
-_QUICK_POINTS = 1_000_000
+_QUICK_POINTS = 1_000_000  # on more, ITK takes long for a value that an observer asks for
 _SHARED = ("NumberOfIterations", "MaximumStepSizeInPhysicalUnits")
 """The settings that the C++ half holds too, as ITK's own proxies can set them."""
 
