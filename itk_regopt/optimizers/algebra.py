@@ -5,6 +5,8 @@ import math
 import numpy as np
 from scipy.linalg import blas
 
+_LEAST_SINGLE = 1e-25  # a smaller float32 sum may have lost terms, which underflow at 1e-38
+
 
 def add_scaled(target: np.ndarray, factor: float, vector: np.ndarray) -> np.ndarray:
     """Add `factor * vector` to the contiguous `target` in place, and return it."""
@@ -17,7 +19,7 @@ def moved(x: np.ndarray, step: float, direction: np.ndarray) -> np.ndarray:
 
 
 class Algebra:
-    """What a stochastic method does in each iteration. An objective may bring a faster form."""
+    """Inner products and linear combinations, by BLAS. An objective may bring a faster form."""
 
     def _single_dot(self, a: np.ndarray, b: np.ndarray) -> float:
         return blas.sdot(a, b)
@@ -26,7 +28,7 @@ class Algebra:
         """The inner product, redone in double precision where single runs out of range."""
         if a.dtype == b.dtype == np.float32:
             product = self._single_dot(a, b)
-            if 1e-25 < abs(product) < math.inf:
+            if _LEAST_SINGLE < abs(product) < math.inf:
                 return product
         return blas.ddot(a, b)
 

@@ -92,8 +92,8 @@ class Options:
         return 0.0
 
     @property
-    def least_iterations(self) -> int:
-        """After so many, a run on a sampled cost winds down if it no longer gains; 0 is never."""
+    def plateau_test_start(self) -> int:
+        """The iteration from which a plateau of a sampled cost shortens the run; 0 is never."""
         return 0
 
     @property
@@ -102,13 +102,13 @@ class Options:
         return 20
 
     def idle(self) -> set[str]:
-        """The options that have no say, given the others."""
+        """The names of the options that have no effect, given the others."""
         return set() if self.noise_window else {"noise_tolerance"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Deterministic(Options):
-    """Of a method that takes several steps on one sample."""
+    """The options of a method that takes several steps on one sample."""
 
     round_length: Annotated[
         int,

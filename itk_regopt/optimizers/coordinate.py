@@ -15,6 +15,8 @@ from itk_regopt.optimizers.result import Stop
 from itk_regopt.optimizers.second_order import diagonal_of
 
 _SEARCH = declared(SearchOptions)["line_search"]._replace(values=choice(*SEARCHES))
+_BRENT_TOLERANCE = 1e-2  # of the step, as in SciPy's Powell: later sweeps refine it
+_STALL = 1e-6  # of the value: a sweep that gains less may have linearly dependent directions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,26 +40,24 @@ class UnivariateOptions(Deterministic):
 def univariate(problem: Problem, point: Point, options: UnivariateOptions) -> Steps:
     """Minimize over one parameter at a time. An iteration makes as many moves as parameters."""
     size = point.x.size
-    strides = np.zeros(size)
+    trial_steps, ones = np.zeros(size), np.ones(size)
     while True:
         start, stuck = point, np.zeros(size, bool)
         for index in range(size):
             if options.rule == "greatest-gain":
-                bend = np.abs(diagonal_of(point))
-                bend = bend if (bend > 0).all() else np.ones(size)
-                index = int(np.argmax(np.where(stuck, -1, np.abs(point.gradient) / np.sqrt(bend))))
+                diagonal = np.abs(diagonal_of(point))
+                gains = np.abs(point.gradient) / np.sqrt(diagonal if (diagonal > 0).all() else ones)
+                index = int(np.argmax(np.where(stuck, -1, gains)))
             if not point.gradient[index]:
                 continue
             axis = np.zeros_like(point.x)
             axis[index] = -np.sign(point.gradient[index])
-            trial = float(strides[index]) or problem.first_step(axis)
+            trial = float(trial_steps[index]) or problem.first_step(axis)
             try:
-                point, strides[index] = SEARCHES[options.line_search](
-                    Line(problem, point, axis), trial
-                )
-                strides[index] *= 2
+                point, step = SEARCHES[options.line_search](Line(problem, point, axis), trial)
+                trial_steps[index] = 2 * float(step)
             except Halt as halt:
-                if halt.stop not in (Stop.NO_DESCENT, Stop.NOT_FINITE):
+                if not halt.search_failed:
                     raise
                 stuck[index] = True
         if point is start:
@@ -71,7 +71,7 @@ def _brent(problem: Problem, start: Point, direction: np.ndarray) -> Point:
 
     best = start
 
-    def fall(step: float) -> float:
+    def relative_change(step: float) -> float:
         nonlocal best
         if step == 0:
             return 0.0
@@ -81,7 +81,7 @@ def _brent(problem: Problem, start: Point, direction: np.ndarray) -> Point:
         return min((point.value - start.value) / (abs(start.value) or 1.0), 1e100)
 
     with np.errstate(all="ignore"):
-        minimize_scalar(fall, bracket=(0.0, 1.0), options={"xtol": 1e-2})
+        minimize_scalar(relative_change, bracket=(0.0, 1.0), options={"xtol": _BRENT_TOLERANCE})
     return best
 
 
@@ -100,19 +100,18 @@ def powell(problem: Problem, point: Point, options: Options) -> Steps:
     directions = list(axes)
     while True:
         start, (point, falls) = point, _sweep(problem, point, directions)
-        collapsed = any(d is not axis for d, axis in zip(directions, axes, strict=True))
-        if collapsed and start.value - point.value <= 1e-6 * abs(point.value):
-            # The directions may have come to lie in a plane, and then miss the way on.
+        replaced = any(d is not axis for d, axis in zip(directions, axes, strict=True))
+        if replaced and start.value - point.value <= _STALL * abs(point.value):
             directions = list(axes)
             point, falls = _sweep(problem, point, directions)
         if point is start:
             raise Halt(Stop.PRECISION)
         net = point.x - start.x
         beyond = problem.value_at(point.x + net).value
-        if beyond < start.value:
-            rest, reach = start.value - point.value - max(falls), start.value - beyond
-            bend = start.value - 2 * point.value + beyond
-            if 2 * bend * rest * rest < max(falls) * reach * reach:
+        if beyond < start.value:  # Powell's test that the set stays well spread
+            other_falls, net_fall = start.value - point.value - max(falls), start.value - beyond
+            curvature = start.value - 2 * point.value + beyond
+            if 2 * curvature * other_falls * other_falls < max(falls) * net_fall * net_fall:
                 del directions[int(np.argmax(falls))]
                 directions.append(net)
                 point = _brent(problem, point, net)

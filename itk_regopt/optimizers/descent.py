@@ -8,20 +8,21 @@ import numpy as np
 
 from itk_regopt.optimizers.algebra import add_scaled, dot
 from itk_regopt.optimizers.beta import BETAS
-from itk_regopt.optimizers.line_search import Line, SearchOptions, step_rule
+from itk_regopt.optimizers.line_search import WOLFE_C2, Line, SearchOptions, step_rule
 from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.options import COUNT, Option, choice
 from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 
+_RESTART_OVERLAP = 0.9  # of ‖g‖²: conjugate steps leave successive gradients orthogonal
+
 
 class Steepest:
     """The direction rule −g, and the base of all others."""
 
-    flatness = 0.9
-    """The share of the slope that a Wolfe step may leave."""
-    scaled = False
-    """Whether the last direction was a whole step, so that the step size to try is 1."""
+    c2 = WOLFE_C2
+    unit_step = False
+    """Whether the direction is scaled by curvature, so that the step size to try is 1."""
 
     def __init__(self, options: SearchOptions) -> None:
         self.options = options
@@ -29,30 +30,28 @@ class Steepest:
     def direction(self, point: Point) -> np.ndarray:
         return -point.gradient
 
-    def learn(self, before: Point, after: Point) -> None:
-        """Take note of a step."""
+    def update(self, before: Point, after: Point) -> None:
+        """Update the rule's state after the step between two points."""
 
     @classmethod
     def run(cls, problem: Problem, point: Point, options: SearchOptions) -> Steps:
-        """Follow the rule; where it leads nowhere, start it afresh by a step along −g."""
-        rule, search, fall = cls(options), step_rule(problem, point, options), 0.0
+        """Search along the rule's directions. Where that fails, restart by a step along −g."""
+        rule, search, last_change = cls(options), step_rule(problem, point, options), 0.0
         while True:
-            line = Line(problem, point, rule.direction(point), rule.flatness)
+            line = Line(problem, point, rule.direction(point), rule.c2)
             try:
                 if not -np.inf < line.slope < 0:
                     raise Halt(Stop.NO_DESCENT)
-                trial = 1.0 if rule.scaled else 2 * fall / line.slope
+                trial = 1.0 if rule.unit_step else 2 * last_change / line.slope
                 after, step = search(line, trial or problem.first_step(line.direction))
             except Halt as halt:
-                if halt.stop not in (Stop.NO_DESCENT, Stop.NOT_FINITE):
+                if not (halt.search_failed and (last_change or rule.unit_step)):
                     raise
-                if not (fall or rule.scaled):
-                    raise
-                rule, line = cls(options), Line(problem, point, -point.gradient, rule.flatness)
+                rule, line = cls(options), Line(problem, point, -point.gradient, rule.c2)
                 after, step = search(line, problem.first_step(line.direction))
             yield after, step
-            rule.learn(point, after)
-            point, fall = after, step * line.slope
+            rule.update(point, after)
+            point, last_change = after, step * line.slope
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +70,7 @@ class Conjugate(Steepest):
     """Nonlinear conjugate gradients, restarted when β is negative or conjugacy is lost."""
 
     options: ConjugateOptions
-    flatness = 0.1
+    c2 = 0.1  # conjugacy needs nearly exact steps
     _beta = 0.0
     _last: np.ndarray | None = None
 
@@ -82,9 +81,9 @@ class Conjugate(Steepest):
         self._last = direction
         return direction
 
-    def learn(self, before: Point, after: Point) -> None:
-        jammed = dot(after.gradient, before.gradient) > 0.9 * after.gradient_norm**2
-        self._beta = 0.0 if jammed else BETAS[self.options.beta](after, before)
+    def update(self, before: Point, after: Point) -> None:
+        restart = dot(after.gradient, before.gradient) > _RESTART_OVERLAP * after.gradient_norm**2
+        self._beta = 0.0 if restart else BETAS[self.options.beta](after, before)
 
 
 class Bfgs(Steepest):
@@ -93,21 +92,21 @@ class Bfgs(Steepest):
     _inverse: np.ndarray
 
     def direction(self, point: Point) -> np.ndarray:
-        if not self.scaled:
+        if not self.unit_step:
             return -point.gradient
         return -(self._inverse @ point.gradient).astype(point.x.dtype)
 
-    def learn(self, before: Point, after: Point) -> None:
+    def update(self, before: Point, after: Point) -> None:
         s, y = after.x - before.x, after.gradient - before.gradient
         if (sy := dot(s, y)) > 0:
-            self._update(s, y, sy)
-            self.scaled = True
+            self._add_pair(s, y, sy)
+            self.unit_step = True
 
-    def _update(self, s: np.ndarray, y: np.ndarray, sy: float) -> None:
-        if not self.scaled:
+    def _add_pair(self, s: np.ndarray, y: np.ndarray, sy: float) -> None:
+        if not self.unit_step:
             self._inverse = np.eye(s.size) * (sy / dot(y, y))
-        image = self._inverse @ y
-        half = np.outer(s, ((1 + y @ image / sy) / 2 * s - image) / sy)
+        hy = self._inverse @ y
+        half = np.outer(s, ((1 + y @ hy / sy) / 2 * s - hy) / sy)
         self._inverse += half + half.T
 
 
@@ -140,7 +139,7 @@ class LimitedBfgs(Bfgs):
             add_scaled(direction, weights.pop() - dot(y, direction) / sy, s)
         return direction
 
-    def _update(self, s: np.ndarray, y: np.ndarray, sy: float) -> None:
+    def _add_pair(self, s: np.ndarray, y: np.ndarray, sy: float) -> None:
         self._pairs.append((s, y, sy))
         self._scale = sy / dot(y, y)
 

@@ -11,7 +11,9 @@ from itk_regopt.errors import InputError
 from itk_regopt.optimizers.functions import Functions
 from itk_regopt.optimizers.loop import as_vector
 from itk_regopt.optimizers.objective import Objective
-from itk_regopt.optimizers.problem import times
+from itk_regopt.optimizers.problem import curvature_product
+
+_STEPS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8)  # the best depends on precision and roughness
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def check_derivatives(
 
     def error(function: Callable[[np.ndarray], Any], claimed: np.ndarray) -> float:
         errors = [np.inf]
-        for step in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8):
+        for step in _STEPS:
             with np.errstate(all="ignore"):
                 rises = [function(at + step * d) - function(at - step * d) for d in directions]
                 found = np.array(rises) / (2 * step)
@@ -66,7 +68,7 @@ def check_derivatives(
     second = None
     if objective.has_curvature:
         curvature = objective.value_gradient_curvature(at)[2]
-        products = np.array([times(curvature, d) for d in directions])
+        products = np.array([curvature_product(curvature, d) for d in directions])
         second = error(lambda y: objective.value_and_gradient(y)[1], products)
     return DerivativeCheck(first, second, max(first, second or 0.0) <= tolerance)
 

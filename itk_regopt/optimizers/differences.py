@@ -12,6 +12,7 @@ from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, tabula
 
 _SCHEMES = ("2-point", "3-point", "cs")
 _DENSE = 100  # up to this many parameters, the Hessian is tabulated
+_NEAR_MINIMUM = 1e-3  # of the first gradient: below it, a forward difference is mostly its error
 
 
 def _scheme(given: Any, name: str) -> str | None:
@@ -20,8 +21,11 @@ def _scheme(given: Any, name: str) -> str | None:
     return given if isinstance(given, str) else None
 
 
-class Differenced(Functions):
-    """It always has a gradient, and has curvature if `with_curvature` or `hess` asks for it."""
+class FiniteDifferences(Functions):
+    """`Functions` whose missing gradient is taken by differences.
+
+    So is a missing Hessian, if `with_curvature` is set or `hess` names a scheme.
+    """
 
     def __init__(
         self,
@@ -36,7 +40,7 @@ class Differenced(Functions):
         """How the gradient is differenced; None if it is given."""
         named = _scheme(hess, "hess")
         super().__init__(fun, args, None if self.scheme else jac, None if named else hess, hessp)
-        self._exact_curvature, self._step, self._first = self.has_curvature, step, 0.0
+        self._exact_curvature, self._step, self._first_largest = self.has_curvature, step, 0.0
         self.has_gradient = True
         self.has_curvature = self.has_curvature or with_curvature or bool(named)
         self.calls = 0
@@ -52,14 +56,14 @@ class Differenced(Functions):
         value = self.value(x)
         if not np.isfinite(value):
             return value, np.zeros_like(x)
-        gradient = np.array([self._slope(x, value, i) for i in range(x.size)], x.dtype)
+        gradient = np.array([self._partial(x, value, i) for i in range(x.size)], x.dtype)
         largest = float(np.abs(gradient).max())
-        self._first = self._first or largest
-        if self.scheme == "2-point" and largest < 1e-3 * max(self._first, 1):
-            self.scheme = "3-point"  # near a minimum, a forward difference is mostly its error
+        self._first_largest = self._first_largest or largest
+        if self.scheme == "2-point" and largest < _NEAR_MINIMUM * max(self._first_largest, 1):
+            self.scheme = "3-point"
         return value, gradient
 
-    def _slope(self, x: np.ndarray, value: float, index: int) -> float:
+    def _partial(self, x: np.ndarray, value: float, index: int) -> float:
         if self.scheme == "cs":
             z = x.astype(complex)
             z[index] += 1e-30j
@@ -81,12 +85,12 @@ class Differenced(Functions):
     def curvature(self, x: np.ndarray) -> Curvature:
         if self._exact_curvature:
             return super().curvature(x)
-        reach = np.finfo(x.dtype).eps ** (1 / 3)
+        relative_step = np.finfo(x.dtype).eps ** (1 / 3)
 
         def product(direction: np.ndarray) -> np.ndarray:
             if not (length := norm(direction)):
                 return np.zeros_like(x)
-            step = reach * max(float(np.abs(x) @ np.abs(direction)) / length, 1) / length
+            step = relative_step * max(float(np.abs(x) @ np.abs(direction)) / length, 1) / length
             ahead, behind = (self.value_and_gradient(x + s * direction)[1] for s in (step, -step))
             return (ahead - behind) / (2 * step)
 

@@ -13,6 +13,10 @@ from itk_regopt.optimizers.options import FLAG, NOT_NEGATIVE, POSITIVE, TINY, Op
 from itk_regopt.optimizers.problem import Point, Problem
 
 MEASUREMENTS = 5
+"""The gradients at the start from which the noise is estimated."""
+_LEAST_SIGNAL = 0.05  # so few gradients may show no signal at all, and the gain must not vanish
+_SIGMOID_WIDTH = 0.1  # of the noise's inner products, as in elastix
+_SATURATED = 50  # the sigmoid is flat beyond this, and exp() must not overflow
 SIGMOID = {"sigmoid_max", "sigmoid_min", "sigmoid_scale"}
 GAIN = {"gain", "gain_offset", "gain_exponent", "adaptive", "initial_time", *SIGMOID}
 
@@ -92,11 +96,12 @@ class Gain:
         unknown = options.adaptive and None in (options.sigmoid_min, options.sigmoid_scale)
         if noisy and (options.gain is None or unknown):
             gradients += _further_gradients(problem, start.x)
-            signal, spread = _noise(gradients)
+            signal, spread = _estimate_noise(gradients)
         decay = (options.gain_offset + 1) ** options.gain_exponent
-        self._gain = options.gain or decay * _first_size(problem, start.x, gradients, signal)
+        self._gain = options.gain or decay * _first_step_size(problem, start.x, gradients, signal)
+        # From −0.99 under pure noise, where the time must not drift, to −0.01 without noise.
         self._low = options.sigmoid_min or -0.99 + 0.98 * signal
-        self._scale = options.sigmoid_scale or 0.1 * spread
+        self._scale = options.sigmoid_scale or _SIGMOID_WIDTH * spread
 
     @property
     def step(self) -> float:
@@ -108,9 +113,9 @@ class Gain:
         change = 1.0
         if self._options.adaptive:
             conflict = -point.slope(before.gradient)
-            ratio = conflict / self._scale if self._scale else math.copysign(50, conflict)
+            ratio = conflict / self._scale if self._scale else math.copysign(_SATURATED, conflict)
             low, high = self._low, self._options.sigmoid_max
-            change = low + (high - low) / (1 - high / low * math.exp(min(-ratio, 50)))
+            change = low + (high - low) / (1 - high / low * math.exp(min(-ratio, _SATURATED)))
         self._time = max(0.0, self._time + change)
 
 
@@ -122,22 +127,22 @@ def _further_gradients(problem: Problem, x: np.ndarray) -> list[np.ndarray]:
     return [point.gradient for point in points if point.finite]
 
 
-def _noise(gradients: list[np.ndarray]) -> tuple[float, float]:
-    """The signal's share of a gradient's square, and the spread of e·e′."""
+def _estimate_noise(gradients: list[np.ndarray]) -> tuple[float, float]:
+    """From gradients g + e at one point: ‖g‖² / ‖g + e‖², and the deviation of e·e′."""
     power = sum(dot(g, g) for g in gradients) / len(gradients)
     if len(gradients) < MEASUREMENTS - 1 or not power:
         return 1.0, 0.0
     products = [dot(a, b) for a, b in combinations(gradients, 2)]
     # Differences of independent gradients hold noise alone, at twice its variance.
-    pairs = [b - a for a, b in pairwise(gradients)]
-    spread = np.sqrt(np.mean([dot(pairs[0], other) ** 2 for other in pairs[2:]])) / 2
-    return min(1.0, max(float(np.mean(products)) / power, 0.05)), float(spread)
+    differences = [b - a for a, b in pairwise(gradients)]
+    spread = np.sqrt(np.mean([dot(differences[0], other) ** 2 for other in differences[2:]])) / 2
+    return min(1.0, max(float(np.mean(products)) / power, _LEAST_SIGNAL)), float(spread)
 
 
-def _first_size(
+def _first_step_size(
     problem: Problem, x: np.ndarray, gradients: list[np.ndarray], signal: float
 ) -> float:
-    """The size at which the true gradient moves by `first_step`, times the signal's share."""
+    """The step size that moves by `first_step` along the true gradient, times `signal`."""
     mean = np.zeros_like(x)
     for gradient in gradients:
         add_scaled(mean, 1 / len(gradients), gradient)

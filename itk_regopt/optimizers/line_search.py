@@ -13,21 +13,28 @@ from itk_regopt.optimizers.algebra import dot, moved
 from itk_regopt.optimizers.common_options import Deterministic
 from itk_regopt.optimizers.gain import GAIN, Gain, GainOptions
 from itk_regopt.optimizers.options import Option, choice
-from itk_regopt.optimizers.problem import Halt, Point, Problem, times
+from itk_regopt.optimizers.problem import ROUNDING, Halt, Point, Problem, curvature_product
 from itk_regopt.optimizers.result import Stop
 
 Found = tuple[Point, float]
 _FILTERS = threading.Lock()
+
+_ARMIJO_C1, WOLFE_C2 = 1e-4, 0.9
+"""The usual shares of the first slope: that a step must realize, and that it may leave."""
+_HALVINGS, _DOUBLINGS, _INTERPOLATIONS = 60, 40, 30  # they only end a search that has failed
+_STEP_PRECISION = 1e-6  # relative: values resolve a minimum only to the root of their rounding
+_EXACT_C2, _ROUGH_C2 = 1e-4, 1e-2  # for interpolation; the second with `min_step_length`
+_MOST_GROWTH, _GROWTH = 100, 4  # of the step before a bracket: by a proposal, and without one
 
 
 class Line:
     """The objective along a descent direction. It remembers its last and its best point."""
 
     def __init__(
-        self, problem: Problem, start: Point, direction: np.ndarray, flatness: float = 0.9
+        self, problem: Problem, start: Point, direction: np.ndarray, c2: float = WOLFE_C2
     ) -> None:
         self.problem, self.start, self.direction = problem, start, direction
-        self.flatness = flatness
+        self.c2 = c2
         self.slope = dot(start.gradient, direction)
         self.best = self._last = (start, 0.0)
 
@@ -45,21 +52,21 @@ class Line:
         point = self.at(step)
         return dot(point.gradient, self.direction) if point.finite else math.inf
 
-    def found(self, step: float) -> Found:
+    def best_or_backtrack(self, step: float) -> Found:
         """The best point so far, or else the outcome of backtracking from a step."""
         return self.best if self.best[1] else armijo(self, step)
 
 
-def armijo(line: Line, step: float, share: float = 1e-4) -> Found:
-    """Halve the step until the value falls by a share of what the slope promises."""
-    for _ in range(60):
+def armijo(line: Line, step: float, c1: float = _ARMIJO_C1) -> Found:
+    """Halve the step until the value falls by c1 times what the slope promises."""
+    for _ in range(_HALVINGS):
         point = line.at(step)
         fall = line.start.value - point.value
-        if fall > 0 and fall >= -share * step * line.slope:
+        if fall > 0 and fall >= -c1 * step * line.slope:
             return point, step
         if fall == 0 and np.array_equal(point.x, line.start.x):
             break
-        if -step * line.slope < 1e-16 * abs(line.start.value):
+        if -step * line.slope < ROUNDING * abs(line.start.value):
             break
         step /= 2
     if line.best[1]:
@@ -67,7 +74,7 @@ def armijo(line: Line, step: float, share: float = 1e-4) -> Found:
     raise Halt(Stop.NO_DESCENT if point.finite else Stop.NOT_FINITE)
 
 
-def _next_trial(seen: dict[float, tuple[float, float]], flatness: float) -> float | None:
+def _next_trial(seen: dict[float, tuple[float, float]], c2: float) -> float | None:
     """The first step that SciPy's search asks for beyond these values and slopes, if any.
 
     SciPy warns when it gives up, and Python's warning filters belong to the whole process. So the
@@ -83,7 +90,7 @@ def _next_trial(seen: dict[float, tuple[float, float]], flatness: float) -> floa
                 lambda t: np.array([seen[t[0]][1]]),
                 np.zeros(1),
                 np.ones(1),
-                c2=flatness,
+                c2=c2,
             )
         except KeyError as missing:
             return missing.args[0] if np.isfinite(missing.args[0]) else None
@@ -94,17 +101,17 @@ def wolfe(line: Line, step: float) -> Found:
     """SciPy's search for the strong Wolfe conditions, backed by Armijo's rule."""
     point = line.at(step)
     if (
-        point.value < line.start.value + 1e-4 * step * line.slope
-        and abs(line.slope_at(step)) <= -line.flatness * line.slope
+        point.value < line.start.value + _ARMIJO_C1 * step * line.slope
+        and abs(line.slope_at(step)) <= -line.c2 * line.slope
     ):
         return point, step
     seen = {
         0.0: (line.start.value, step * line.slope),
         1.0: (point.value, step * line.slope_at(step)),
     }
-    while (t := _next_trial(seen, line.flatness)) is not None:
+    while (t := _next_trial(seen, line.c2)) is not None:
         seen[t] = line.at(step * t).value, step * line.slope_at(step * t)
-    return line.found(step)
+    return line.best_or_backtrack(step)
 
 
 def parabolic(line: Line, step: float) -> Found:
@@ -112,41 +119,43 @@ def parabolic(line: Line, step: float) -> Found:
     from scipy.optimize import minimize_scalar
 
     point, step = armijo(line, step)
-    for _ in range(40):
+    for _ in range(_DOUBLINGS):
         before, point = point, line.at(2 * step)
         if point.value >= before.value:
             break
         step *= 2
+    options = {"xatol": _STEP_PRECISION}
     with np.errstate(invalid="ignore"):
-        minimize_scalar(lambda t: line.at(step * t).value, bounds=(0, 2), options={"xatol": 1e-6})
+        minimize_scalar(lambda t: line.at(step * t).value, bounds=(0, 2), options=options)
     return line.best
 
 
-def _refine(line: Line, step: float, propose: Callable[[float, float], float]) -> Found:
+def _interpolate(line: Line, step: float, propose: Callable[[float, float], float]) -> Found:
     """Close in on a minimum by proposals from the last two steps, kept inside a bracket."""
     low, high, last, first = 0.0, math.inf, 0.0, step
-    fine, flat = 0.0, 1e-4
+    resolution, c2 = 0.0, _EXACT_C2
     if shortest := line.problem.options.min_step_length:  # nothing finer than that is wanted
-        fine, flat = shortest / (line.problem.objective.step_length(line.direction) or 1), 1e-2
-    for _ in range(30):
+        resolution = shortest / (line.problem.objective.step_length(line.direction) or 1)
+        c2 = _ROUGH_C2
+    for _ in range(_INTERPOLATIONS):
         point, slope = line.at(step), line.slope_at(step)
         improved = point is line.best[0]
-        if improved and abs(slope) <= -flat * line.slope:
+        if improved and abs(slope) <= -c2 * line.slope:
             break
         low, high = (step, high) if improved and slope < 0 else (low, step)
-        if low >= (1 - 1e-6) * high - fine:
+        if low >= (1 - _STEP_PRECISION) * high - resolution:
             break
         proposal = propose(last, step) if point.finite else math.nan
-        if not low < proposal < min(high, 100 * step):
-            proposal = 4 * step if math.isinf(high) else (low + high) / 2
-        if improved and abs(proposal - step) < fine:
+        if not low < proposal < min(high, _MOST_GROWTH * step):
+            proposal = _GROWTH * step if math.isinf(high) else (low + high) / 2
+        if improved and abs(proposal - step) < resolution:
             break
         last, step = step, proposal
-    return line.found(first)
+    return line.best_or_backtrack(first)
 
 
-def _sampler(line: Line) -> Callable[[float], tuple[float, float]]:
-    """Values and slopes, remembered without their vectors."""
+def _cached_values_and_slopes(line: Line) -> Callable[[float], tuple[float, float]]:
+    """A function from a step to its value and slope, which keeps those but no vectors."""
     known: dict[float, tuple[float, float]] = {}
 
     def sample(step: float) -> tuple[float, float]:
@@ -159,7 +168,7 @@ def _sampler(line: Line) -> Callable[[float], tuple[float, float]]:
 
 def cubic(line: Line, step: float) -> Found:
     """Go to the minimum of the cubic through the last two values and slopes."""
-    sample = _sampler(line)
+    sample = _cached_values_and_slopes(line)
 
     def propose(a: float, b: float) -> float:
         (fb, gb), (fa, ga) = sample(b), sample(a)
@@ -168,24 +177,24 @@ def cubic(line: Line, step: float) -> Found:
         root = math.copysign(math.sqrt(square), b - a) if square >= 0 else math.nan
         return b - (b - a) * (gb + root - mean) / (gb - ga + 2 * root or math.nan)
 
-    return _refine(line, step, propose)
+    return _interpolate(line, step, propose)
 
 
 def newton(line: Line, step: float) -> Found:
     """Newton's −f′/f″ along the line; f″ is a difference of slopes if there is no curvature."""
-    sample = _sampler(line)
+    sample = _cached_values_and_slopes(line)
 
     def propose(a: float, b: float) -> float:
         curvature, slope = line.at(b).curvature, sample(b)[1]
         if curvature is None:
             second = (slope - sample(a)[1]) / (b - a)
         else:
-            second = dot(line.direction, times(curvature, line.direction))
+            second = dot(line.direction, curvature_product(curvature, line.direction))
         return b - slope / second if second > 0 else math.nan
 
     if line.start.curvature is not None and (first := propose(0.0, 0.0)) > 0:
         step = first
-    return _refine(line, step, propose)
+    return _interpolate(line, step, propose)
 
 
 SEARCHES: dict[str, Callable[[Line, float], Found]] = {

@@ -13,13 +13,15 @@ from itk_regopt.optimizers.common_options import Deterministic
 from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.methods import METHODS, check_method
 from itk_regopt.optimizers.objective import Objective
-from itk_regopt.optimizers.pattern_search import leap
+from itk_regopt.optimizers.pattern_search import pattern_search
 from itk_regopt.optimizers.problem import Halt, Point, Problem
 from itk_regopt.optimizers.result import Iteration, Solution, Stop
-from itk_regopt.optimizers.sample_average import Rounds
-from itk_regopt.optimizers.stopping import Rules
+from itk_regopt.optimizers.sample_average import Validation
+from itk_regopt.optimizers.stopping import StoppingRules
 
 Callback = Callable[[Iteration, np.ndarray], bool | None]
+
+_LEAST_PATTERN_GAIN = 1e-3  # of the fall so far: a smaller one is not worth a restart
 
 
 def as_vector(x: ArrayLike) -> np.ndarray:
@@ -90,8 +92,8 @@ class _Run:
         self.history: list[Iteration] = []
         self.best, self.initial_value = Point(x, math.nan, np.empty(0)), math.nan
         self._averaging = problem.options.averaged_share if problem.objective.stochastic else 0
-        self._mean, self._terms = np.zeros_like(x), 0
-        self._winding = False
+        self._mean, self._averaged_count = np.zeros_like(x), 0
+        self._shortened = False
 
     def to_end(self) -> Stop:
         problem, method = self._problem, self._method
@@ -101,62 +103,63 @@ class _Run:
         self.initial_value = self.best.value
         if not self.best.finite:
             return Stop.NOT_FINITE
-        rules = Rules(problem, self.best, method.stochastic)
+        rules = StoppingRules(problem, self.best, method.stochastic)
         if not isinstance(options := problem.options, Deterministic):
-            while self._leaps():  # it never rests in a dip, but its short steps may not reach far
+            # Noise frees it from shallow minima, but its short steps may not reach far.
+            while self._pattern_step():
                 pass
             end = self._descend(rules, math.inf) or Stop.MAX_ITERATIONS
-            return Stop.NOISE if self._winding and end is Stop.MAX_ITERATIONS else end
-        in_rounds = options.round_length and problem.objective.stochastic
-        rounds = Rounds(problem, self.best) if in_rounds else None
+            return Stop.NOISE if self._shortened and end is Stop.MAX_ITERATIONS else end
+        resamples = options.round_length and problem.objective.stochastic
+        validation = Validation(problem, self.best) if resamples else None
         while True:
-            stop = self._descend(rules, options.round_length if rounds else math.inf)
-            if rounds and stop is not Stop.MAX_ITERATIONS:
-                self.best, stop = rounds.close(self.best)
-            if stop is Stop.MAX_ITERATIONS or (stop and not self._leaps()):
+            stop = self._descend(rules, options.round_length if validation else math.inf)
+            if validation and stop is not Stop.MAX_ITERATIONS:
+                self.best, stop = validation.next_round(self.best)
+            if stop is Stop.MAX_ITERATIONS or (stop and not self._pattern_step()):
                 return stop
 
-    def _leaps(self) -> bool:
-        """Whether a leap finds a lower point. That counts as an iteration."""
+    def _pattern_step(self) -> bool:
+        """Move to a lower point by a pattern search, as one iteration. False if there is none."""
         problem, start = self._problem, self.best
         if not problem.options.leap_length or problem.iterations >= problem.options.max_iterations:
             return False
-        least_fall = 1e-3 * (self.initial_value - start.value)
-        if landed := leap(problem, start, least_fall, converged=not self._method.stochastic):
-            self._record(landed, problem.objective.step_length(landed.x - start.x))
-        return landed is not None
+        least_fall = _LEAST_PATTERN_GAIN * (self.initial_value - start.value)
+        if lower := pattern_search(problem, start, least_fall, not self._method.stochastic):
+            self._record(lower, problem.objective.step_length(lower.x - start.x))
+        return lower is not None
 
-    def _descend(self, rules: Rules, most: float) -> Stop | None:
-        """Start the method at the best point, and follow it for at most so many steps."""
+    def _descend(self, rules: StoppingRules, most_steps: float) -> Stop | None:
+        """Start the method at the best point, and follow it for at most_steps so many steps."""
         problem, point, first = self._problem, self.best, len(self.history)
         stop = Stop.ZERO_GRADIENT if rules.stationary(point) else None
         steps = self._method.run(problem, point, problem.options)
         while stop is None:
             if problem.iterations >= problem.options.max_iterations:
                 return Stop.MAX_ITERATIONS
-            if len(self.history) - first >= most:
+            if len(self.history) - first >= most_steps:
                 break
             try:
                 before, (point, step) = point, next(steps)
             except Halt as halt:
                 if halt.stop is Stop.NO_DESCENT:
-                    return rules.stalled(self.best)
+                    return rules.without_descent(self.best)
                 if halt.stop is Stop.SMALL_STEP:
                     return halt.stop
                 raise
             self._record(point, step)
             stop = rules.check(before, point, self.history)
-            if not self._winding and rules.no_longer_gains(self.history):
-                self._wind_down()
+            if not self._shortened and rules.on_plateau(self.history):
+                self._shorten_budget()
             if stop is Stop.CONVERGED and problem.options.gtol is not None:
                 self.best = point  # an earlier one may be lower by a rounding, and steeper
         return stop
 
-    def _wind_down(self) -> None:
-        """Bring the end forward. To stop at once would leave the noise of full steps."""
+    def _shorten_budget(self) -> None:
+        """End after half as many iterations again, in which the steps and their noise shrink."""
         problem = self._problem
         if (end := problem.iterations * 3 // 2) < problem.options.max_iterations:
-            problem.options, self._winding = replace(problem.options, max_iterations=end), True
+            problem.options, self._shortened = replace(problem.options, max_iterations=end), True
 
     def _record(self, point: Point, step: float) -> None:
         problem = self._problem
@@ -167,15 +170,15 @@ class _Run:
         self.history.append(now)
         problem.iterations += 1
         if self._averaging and problem.progress > 1 - self._averaging:
-            self._terms += 1
-            share = 1 / self._terms
+            self._averaged_count += 1
+            share = 1 / self._averaged_count
             problem.algebra.combine(1 - share, self._mean, share, point.x, self._mean)
         if self._callback is not None and _cancels(self._callback, now, point.x):
             raise Halt(Stop.CANCELLED)
 
     def averaged(self) -> Point:
         """The mean of the last iterates if it was gathered, and else the best point."""
-        if self._terms < 2:
+        if self._averaged_count < 2:
             return self.best
         problem = self._problem
         problem.options = replace(problem.options, max_evaluations=None, max_seconds=None)

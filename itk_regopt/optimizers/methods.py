@@ -16,7 +16,7 @@ _MODULES = (
     "coordinate",
 )
 """The modules that register methods, each in a tuple `REGISTERED`."""
-_DENSE_LIMIT = 4000
+_DENSE_LIMIT = 4000  # parameters: their matrix takes 128 MB, and its eigenvalues many seconds
 
 METHODS: dict[str, Method] = {
     method.name: method

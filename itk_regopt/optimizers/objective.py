@@ -21,7 +21,7 @@ class CurvatureOperator:
 Curvature = np.ndarray | CurvatureOperator
 
 FEW = 32
-"""The parameters of a global transform: so few that each is worth an evaluation of its own."""
+"""Up to this many parameters, as of a linear transform, each is worth an evaluation of its own."""
 
 
 def tabulated(product: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:

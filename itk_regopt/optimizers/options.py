@@ -1,4 +1,4 @@
-"""Typed options: the values that each accepts, and its name at each door.
+"""Typed options: the values that each accepts, and its names in parameter maps and in ITK.
 
 A method's options are a frozen dataclass, whose fields are annotated with an `Option`. A subclass
 may give a field another default without repeating that.
@@ -20,6 +20,7 @@ class Values(NamedTuple):
     """What an option accepts."""
 
     words: str
+    """Their description in an error message."""
     accepts: Callable[[Any], bool]
     kind: type
     limits: tuple[float, float] = (-math.inf, math.inf)

@@ -1,4 +1,4 @@
-"""Leaving a dip. A method that only goes downhill ends in the first one that it meets.
+"""A pattern search, to leave a shallow local minimum: the option `leap_length`.
 
 Interpolation gives an image's cost a ripple of one voxel, and a sample or a nearest neighbour gives
 it steps. Values a whole number of voxels apart show the slope under that.
@@ -12,7 +12,9 @@ from itk_regopt.optimizers.algebra import moved
 from itk_regopt.optimizers.objective import FEW
 from itk_regopt.optimizers.problem import Point, Problem
 
-_KEPT = 0.98  # of the overlap: fewer points can have a lower value by chance
+_LEAST_OVERLAP = 0.98  # of that at the start: fewer points can have a lower value by chance
+_RANGE = 4  # strides this much longer and shorter are tried too, for a ripple of another period
+_LEAST_FALL = 1e-6  # of the value: less may be the rounding of single precision
 
 
 def _directions(point: Point) -> Iterator[np.ndarray]:
@@ -22,23 +24,26 @@ def _directions(point: Point) -> Iterator[np.ndarray]:
         yield from (axis, -axis)
 
 
-def leap(problem: Problem, point: Point, least_fall: float, converged: bool) -> Point | None:
-    """A point that is lower by more than `least_fall`, along the gradient or the axes.
+def pattern_search(
+    problem: Problem, point: Point, least_fall: float, converged: bool
+) -> Point | None:
+    """A point that is lower by more than `least_fall`, along the gradient and the axes, or None.
 
-    It keeps the overlap of two images. Only a gradient that has not `converged` may lose some.
+    A stride that succeeds is doubled. Strides must keep the overlap of two images, but for those
+    along the gradient at a point that has not `converged`.
     """
     objective, length = problem.objective, problem.options.leap_length
-    best, least = problem.value_at(point.x), _KEPT * objective._overlap()
+    best, least_overlap = problem.value_at(point.x), _LEAST_OVERLAP * objective._overlap()
     units = [d / size for d in _directions(point) if (size := objective.step_length(d))]
-    free = units[0] if point.gradient.any() and units and not converged else None
-    for reach in (length, 4 * length, length / 4):
+    exempt = units[0] if point.gradient.any() and units and not converged else None
+    for first_stride in (length, _RANGE * length, length / _RANGE):
         for unit in units:
-            stride = reach
+            stride = first_stride
             while (trial := problem.value_at(moved(best.x, stride, unit))).value < best.value:
-                if unit is not free and objective._overlap() < least:
+                if unit is not exempt and objective._overlap() < least_overlap:
                     break
-                best, stride = trial, min(2 * stride, 4 * length)
-        if point.value - best.value > max(least_fall, 1e-6 * abs(point.value)):
-            landed = problem.at(best.x) if point.gradient.size else best
-            return landed if landed.finite else None
+                best, stride = trial, min(2 * stride, _RANGE * length)
+        if point.value - best.value > max(least_fall, _LEAST_FALL * abs(point.value)):
+            lower = problem.at(best.x) if point.gradient.size else best
+            return lower if lower.finite else None
     return None

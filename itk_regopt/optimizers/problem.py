@@ -13,8 +13,12 @@ from itk_regopt.optimizers.common_options import Options
 from itk_regopt.optimizers.objective import Curvature, Objective
 from itk_regopt.optimizers.result import Stop
 
+ROUNDING = 1e-16
+"""A change of the value by less than this share is lost in double precision."""
+_SHORTENINGS = 25  # each by 4, to 1e-15 of the step: a shorter one would not change x
 
-def times(curvature: Curvature, vector: np.ndarray) -> np.ndarray:
+
+def curvature_product(curvature: Curvature, vector: np.ndarray) -> np.ndarray:
     """The product of either kind of curvature with a vector."""
     return curvature @ vector if isinstance(curvature, np.ndarray) else curvature.product(vector)
 
@@ -24,6 +28,11 @@ class Halt(Exception):
 
     def __init__(self, stop: Stop) -> None:
         self.stop = stop
+
+    @property
+    def search_failed(self) -> bool:
+        """Whether only one direction failed, so that another may be tried."""
+        return self.stop in (Stop.NO_DESCENT, Stop.NOT_FINITE)
 
 
 @dataclass
@@ -70,7 +79,7 @@ class Problem:
 
     @property
     def progress(self) -> float:
-        """The share spent of the tightest limit."""
+        """The share spent of the tightest limit: on iterations, evaluations or time."""
         return max(
             self.iterations / max(self.options.max_iterations, 1),
             self.evaluations / (self.options.max_evaluations or math.inf),
@@ -119,8 +128,8 @@ class Problem:
         return self.options.first_step / length if length else 0.0
 
     def advance(self, point: Point, step: float, direction: np.ndarray) -> tuple[Point, float]:
-        """Take a step, shortened only until the objective is finite there."""
-        for _ in range(25):
+        """The point at x + step · direction, and the step: quartered until the point is finite."""
+        for _ in range(_SHORTENINGS):
             trial = self.at(self.algebra.combine(1, point.x, step, direction))
             if trial.finite:
                 return trial, step

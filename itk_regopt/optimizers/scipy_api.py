@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.optimizers.differences import Differenced
+from itk_regopt.optimizers.differences import FiniteDifferences
 from itk_regopt.optimizers.loop import Callback, as_vector, solve
 from itk_regopt.optimizers.methods import METHODS, check_method
 from itk_regopt.optimizers.result import Iteration, Solution, Stop
@@ -53,13 +53,17 @@ def minimize(
     entry = METHODS[name]
     tol, display = given.pop("tol", tol), given.pop("disp", False)
     derivatives = jac, hess, hessp
-    objective = Differenced(fun, args, derivatives, entry.needs_curvature, given.pop("eps", None))
+    objective = FiniteDifferences(
+        fun, args, derivatives, entry.needs_curvature, given.pop("eps", None)
+    )
     calls = 1 + 2 * x.size if objective.scheme and entry.needs_gradient else 1
     settings = engine_options(entry, given, tol, calls)
-    solution = solve(objective, x, name, settings, _adapted(callback) if callback else None)
+    solution = solve(
+        objective, x, name, settings, _as_solve_callback(callback) if callback else None
+    )
     if solution.stop is Stop.INTERRUPTED:
         raise KeyboardInterrupt
-    stop, message = _verdict(solution, tol if given.get("gtol") is None else given["gtol"])
+    stop, message = _stop_and_message(solution, tol if given.get("gtol") is None else given["gtol"])
     if display:
         print(f"{message} The value is {solution.value:g}.")
     return OptimizeResult(
@@ -78,7 +82,7 @@ def minimize(
     )
 
 
-def _verdict(solution: Solution, gtol: float | None) -> tuple[Stop, str]:
+def _stop_and_message(solution: Solution, gtol: float | None) -> tuple[Stop, str]:
     """Why the run ended, by the gradient at its result. `gtol` is None unless the user gave it."""
     stop, gradient = solution.stop, solution.gradient
     if gradient is None or stop in (Stop.CANCELLED, Stop.NOT_FINITE):
@@ -97,7 +101,7 @@ def _verdict(solution: Solution, gtol: float | None) -> tuple[Stop, str]:
     return stop, stop.message if stop.success else stop.message + remark
 
 
-def _adapted(callback: Callable) -> Callback:
+def _as_solve_callback(callback: Callable) -> Callback:
     from scipy.optimize import OptimizeResult
 
     try:

@@ -23,7 +23,7 @@ _COUNTS = {
 
 
 def require_unconstrained(bounds: Any, constraints: Any) -> None:
-    """Bounds that are all None or infinite bound nothing."""
+    """Raise `InputError` for constraints, or for a bound other than None or infinity."""
     if hasattr(bounds, "lb"):
         bounds = zip(*np.broadcast_arrays(np.ravel(bounds.lb), np.ravel(bounds.ub)), strict=True)
     free = bounds is None or all(

@@ -13,13 +13,22 @@ from itk_regopt.optimizers.line_search import SearchOptions
 from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.objective import CurvatureOperator
 from itk_regopt.optimizers.options import COUNT, NOT_NEGATIVE, SHARE, Option
-from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps, times
+from itk_regopt.optimizers.problem import ROUNDING, Halt, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
+
+_LEAST_DIAGONAL = 1e-20  # of the largest entry: parameters may differ in unit by 1e10
+_LEAST_EIGENVALUE = 1e-10  # of the largest: it bounds the step along a flat direction
+_TRIALS = 16  # of one Marquardt step; λ has then grown by over 1e40
+_DAMPING_GROWTH = 4.0  # at the first rejection, and doubled at each further one
+_DAMPING_DECREASE = 5  # at a success; unlike the growth, so that λ does not cycle
+_LEAST_DAMPING = 1e-6  # after a rejection: a λ of zero could not grow
+_MOST_LENGTHENING = 2  # of the step at a success, as the parabola is extrapolated
+_SHORTENING = 4  # of a lengthened step at a rejection: it undoes two lengthenings
 
 
 @dataclass(frozen=True, kw_only=True)
 class InnerOptions(Deterministic):
-    """Of the solution for a step, where the curvature is no matrix."""
+    """The options of the conjugate gradients that solve for a step, if H is an operator."""
 
     inner_iterations: Annotated[
         int,
@@ -59,11 +68,11 @@ class MarquardtOptions(InnerOptions):
     ] = 1e-2
 
 
-def _positive(diagonal: np.ndarray) -> np.ndarray:
+def _positive_diagonal(diagonal: np.ndarray) -> np.ndarray:
     """A diagonal to scale by: entries without curvature take the largest one."""
     size = np.abs(diagonal)
     largest = size.max() or 1.0
-    return np.where(size > 1e-20 * largest, size, largest)
+    return np.where(size > _LEAST_DIAGONAL * largest, size, largest)
 
 
 def newton_step(point: Point, damping: float, options: InnerOptions) -> np.ndarray:
@@ -76,9 +85,9 @@ def newton_step(point: Point, damping: float, options: InnerOptions) -> np.ndarr
             )
         return step
     matrix = np.asarray(point.curvature, np.float64)
-    scale = 1 / np.sqrt(_positive(matrix.diagonal()))
+    scale = 1 / np.sqrt(_positive_diagonal(matrix.diagonal()))
     values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
-    values = np.maximum(np.abs(values), 1e-10 * np.abs(values).max()) + damping
+    values = np.maximum(np.abs(values), _LEAST_EIGENVALUE * np.abs(values).max()) + damping
     weights = vectors.T @ (scale * point.gradient) / np.where(values > 0, values, np.inf)
     return (-scale * (vectors @ weights)).astype(point.x.dtype)
 
@@ -92,23 +101,23 @@ def _truncated_cg(
         size = norm(operator.product(residual / point.gradient_norm))
         diagonal = np.full_like(step, size or point.gradient_norm)
     else:
-        diagonal = _positive(operator.diagonal).astype(step.dtype)
+        diagonal = _positive_diagonal(operator.diagonal).astype(step.dtype)
     direction = residual / diagonal
-    energy = first = dot(residual, direction)
+    squared_residual = first = dot(residual, direction)
     for number in range(options.inner_iterations):
-        image = operator.product(direction)
+        product = operator.product(direction)
         if damping:
-            image = image + damping * diagonal * direction
-        bend = dot(direction, image)
-        if not bend > 0:
+            product = product + damping * diagonal * direction
+        curvature = dot(direction, product)
+        if not curvature > 0:
             return step if number else direction / (1 + damping)
-        add_scaled(step, energy / bend, direction)
-        add_scaled(residual, -energy / bend, image)
+        add_scaled(step, squared_residual / curvature, direction)
+        add_scaled(residual, -squared_residual / curvature, product)
         scaled = residual / diagonal
-        before, energy = energy, dot(residual, scaled)
-        if energy <= options.inner_tolerance**2 * first:
+        before, squared_residual = squared_residual, dot(residual, scaled)
+        if squared_residual <= options.inner_tolerance**2 * first:
             break
-        direction = add_scaled(scaled, energy / before, direction)
+        direction = add_scaled(scaled, squared_residual / before, direction)
     return step
 
 
@@ -116,7 +125,7 @@ class Newton(Steepest):
     """The direction −H⁻¹g, for the Hessian or its Gauss-Newton approximation."""
 
     options: NewtonOptions
-    scaled = True
+    unit_step = True
 
     def direction(self, point: Point) -> np.ndarray:
         return newton_step(point, 0.0, self.options)
@@ -124,34 +133,35 @@ class Newton(Steepest):
 
 def marquardt(problem: Problem, point: Point, options: MarquardtOptions) -> Steps:
     """Damped Newton steps, with one evaluation for each trial."""
-    damping, stretch = options.damping, 1.0
+    damping, lengthening = options.damping, 1.0
     while True:
-        growth = 4.0
-        for _ in range(16):
-            step = stretch * newton_step(point, damping, options)
+        growth = _DAMPING_GROWTH
+        for _ in range(_TRIALS):
+            step = lengthening * newton_step(point, damping, options)
             if not step.any():
                 step = point.gradient * (-problem.first_step(point.gradient) / (1 + damping))
             trial = problem.at(moved(point.x, 1.0, step))
             if trial.value < point.value:
                 break
-            if stretch > 1:
-                stretch = max(stretch / 4, 1.0)
+            if lengthening > 1:
+                lengthening = max(lengthening / _SHORTENING, 1.0)
                 continue
             if trial.finite:
-                if -dot(point.gradient, step) <= 1e-16 * abs(point.value):
+                if -dot(point.gradient, step) <= ROUNDING * abs(point.value):
                     raise Halt(Stop.NO_DESCENT)
                 shortest = options.min_step_length
                 if shortest and problem.objective.step_length(step) < shortest:
                     raise Halt(Stop.SMALL_STEP)
-            damping, growth = max(damping * growth, 1e-6), 2 * growth
+            damping, growth = max(damping * growth, _LEAST_DAMPING), 2 * growth
         else:
             raise Halt(Stop.NO_DESCENT if trial.finite else Stop.NOT_FINITE)
-        # Where the curvature is overstated, the value falls as on a line: lengthen the steps.
-        share = (trial.value - point.value) / dot(point.gradient, step)
-        stretch = max(stretch / max(2 * (1 - share), 0.5), 1.0)
+        # Where the curvature is overstated, the value falls as on a line. Lengthen the next step to
+        # the minimum of the parabola through this one's slope and two values.
+        gain_ratio = (trial.value - point.value) / dot(point.gradient, step)
+        lengthening = max(lengthening / max(2 * (1 - gain_ratio), 1 / _MOST_LENGTHENING), 1.0)
         point = trial
         yield point, 1 / (1 + damping)
-        damping /= 5
+        damping /= _DAMPING_DECREASE
 
 
 def diagonal_of(point: Point) -> np.ndarray:
@@ -164,7 +174,7 @@ def diagonal_of(point: Point) -> np.ndarray:
     if curvature.diagonal is not None:
         return curvature.diagonal
     axes = np.eye(point.x.size, dtype=point.x.dtype)
-    return np.array([times(curvature, axis)[i] for i, axis in enumerate(axes)])
+    return np.array([curvature.product(axis)[i] for i, axis in enumerate(axes)])
 
 
 REGISTERED = (

@@ -8,11 +8,11 @@ from typing import Annotated
 from itk_regopt.optimizers.algebra import norm
 from itk_regopt.optimizers.beta import fletcher_reeves, polak_ribiere
 from itk_regopt.optimizers.gain import GAIN, Gain
-from itk_regopt.optimizers.gain_control import MEMORY, Pace
+from itk_regopt.optimizers.gain_control import MOMENTUM_WINDOW, GainControl
 from itk_regopt.optimizers.method import Method
 from itk_regopt.optimizers.options import POSITIVE, WHOLE, Option, choice
 from itk_regopt.optimizers.problem import Point, Problem, Steps
-from itk_regopt.optimizers.stochastic_descent import AsgdOptions, asgd, fresh_step
+from itk_regopt.optimizers.stochastic_descent import AsgdOptions, asgd, step_on_new_sample
 
 SCHEMES = (
     "safeguarded",
@@ -23,7 +23,12 @@ SCHEMES = (
     "decaying-fr",
     "asgd",
 )
-_LIPSCHITZ_DECAY = 0.7
+_PAPER_ALPHA, _ALPHA = 5.0, 2.0  # with a measured L, a step of 1 / 2L is stable under momentum
+_LIPSCHITZ_DECAY = 0.7  # the most that L falls at a measurement, whose direction may be a flat one
+_FIRST_MEASUREMENTS = 3  # steps that all measure L, which changes fastest at the start
+_PERIOD, _SAMPLED_PERIOD = 6, 10  # of later ones; only on a sampled cost do they cost an evaluation
+_RADIUS_SHARE = 0.1  # of the way travelled: the radius grows, so that a distant minimum is in reach
+_AVERAGED_SHARE = 0.25  # of the iterates: earlier ones would pull the mean back along the path
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,12 +85,12 @@ class AscgOptions(AsgdOptions):
     ] = 0
 
     @property
-    def least_iterations(self) -> int:
+    def plateau_test_start(self) -> int:
         return self.patience
 
     @property
     def averaged_share(self) -> float:
-        usual = 0.25 if self.scheme == "safeguarded" else 0.0
+        usual = _AVERAGED_SHARE if self.scheme == "safeguarded" else 0.0
         return usual if self.averaging is None else self.averaging
 
     def idle(self) -> set[str]:
@@ -105,18 +110,18 @@ def ascg(problem: Problem, point: Point, options: AscgOptions) -> Steps:
     """Run the scheme that the options name."""
     if options.scheme == "asgd":
         return asgd(problem, point, options)
-    run = _safeguarded if options.scheme == "safeguarded" else _published
+    run = _safeguarded if options.scheme == "safeguarded" else _paper_scheme
     return run(problem, point, options)
 
 
-def _published(problem: Problem, point: Point, options: AscgOptions) -> Steps:
+def _paper_scheme(problem: Problem, point: Point, options: AscgOptions) -> Steps:
     beta = fletcher_reeves if options.scheme.endswith("-fr") else polak_ribiere
     decaying = options.scheme.startswith("decaying")
     gain = Gain(problem, point, options, problem.objective.stochastic) if decaying else None
     direction, lipschitz = -point.gradient, point.gradient_norm
     while True:
-        step = gain.step if gain else (options.alpha or 5.0) / (4 * lipschitz or math.inf)
-        before, (point, step) = point, fresh_step(problem, point, step, direction)
+        step = gain.step if gain else (options.alpha or _PAPER_ALPHA) / (4 * lipschitz or math.inf)
+        before, (point, step) = point, step_on_new_sample(problem, point, step, direction)
         yield point, step
         if gain:
             gain.update(point, before)
@@ -129,45 +134,46 @@ def _safeguarded(problem: Problem, point: Point, options: AscgOptions) -> Steps:
     """Steps of α/4L within a trust radius, with L measured on one sample at both ends of a step."""
     origin, direction, length = point.x, -point.gradient, point.gradient_norm
     lipschitz, radius, algebra = 0.0, 0.0, problem.algebra
-    pace = (
-        Pace(problem, options.noise_reach, options.settling)
-        if problem.objective.stochastic
-        else None
-    )
-    period = 10 if pace else 6  # a probe costs an evaluation only on a sampled cost
+    sampled = problem.objective.stochastic
+    control = GainControl(problem, options.noise_reach, options.settling)
+    period = _SAMPLED_PERIOD if sampled else _PERIOD
     for number in itertools.count():
-        probe = number < 3 or number % period == 0 or not radius
-        if probe:
-            # The radius grows with the way travelled, so that a distant minimum is in reach.
+        measures = number < _FIRST_MEASUREMENTS or number % period == 0 or not radius
+        if measures:
             travelled = algebra.distance(point.x, origin)
-            radius = max(problem.first_step(direction) * length, 0.1 * travelled)
+            radius = max(problem.first_step(direction) * length, _RADIUS_SHARE * travelled)
         step = radius / length if length else 0.0
         if lipschitz:
-            step = min(step, (options.alpha or 2.0) / (4 * lipschitz))
-        step, most_beta = pace.limits(step) if pace else (step, 1 - 1 / MEMORY)
+            step = min(step, (options.alpha or _ALPHA) / (4 * lipschitz))
+        step, most_beta = (
+            control.step_and_beta(step) if sampled else (step, 1 - 1 / MOMENTUM_WINDOW)
+        )
         before, wanted = point, step
-        if probe and step:
+        if measures and step:
             point, step = problem.advance(before, step, direction)
-            seen = algebra.distance(point.gradient, before.gradient) / (step * length)
-            lipschitz = max(seen, _LIPSCHITZ_DECAY * lipschitz)
+            secant = algebra.distance(point.gradient, before.gradient) / (step * length)
+            lipschitz = max(secant, _LIPSCHITZ_DECAY * lipschitz)
             if point.value - before.value > -step * before.slope(direction) > 0:
                 # The step overshot on its own sample: take the shorter one that L allows.
                 step = min(step / 2, 1 / (lipschitz or math.inf))
-                point, step = fresh_step(problem, before, step, direction)
-            elif pace:
-                probed, (point, step) = point, fresh_step(problem, before, step, direction)
-                pace.measure(point.gradient - probed.gradient, point.x - origin)
+                point, step = step_on_new_sample(problem, before, step, direction)
+            elif sampled:
+                same_sample, (point, step) = (
+                    point,
+                    step_on_new_sample(problem, before, step, direction),
+                )
+                control.update_noise(point.gradient - same_sample.gradient, point.x - origin)
         else:
-            point, step = fresh_step(problem, before, step, direction)
+            point, step = step_on_new_sample(problem, before, step, direction)
         yield point, step
         # Without a line search Polak-Ribière falls to zero in a valley, where momentum pays most.
         beta = min(most_beta, max(polak_ribiere(point, before), fletcher_reeves(point, before)))
         slope, square = point.slope(direction), point.gradient_norm**2
-        if pace:
-            pace.judge(slope)
-        if step < wanted:
+        if sampled:
+            control.update_gain(slope)
+        if step < wanted:  # restart, with a smaller radius
             beta, radius = 0.0, 2 * step * length
-        elif beta * slope >= square:
+        elif beta * slope >= square:  # the new direction would climb
             beta = 0.0
         algebra.combine(beta, direction, -1, point.gradient, direction)
         length = math.sqrt(max(square - 2 * beta * slope + (beta * length) ** 2, 0.0))

@@ -11,6 +11,8 @@ from itk_regopt.optimizers.options import SHARE, Option
 from itk_regopt.optimizers.problem import Halt, Point, Problem, Steps
 from itk_regopt.optimizers.result import Stop
 
+_DRAWS = 3  # one sample may miss a small overlap by chance, but hardly three
+
 
 @dataclass(frozen=True, kw_only=True)
 class AsgdOptions(GainOptions):
@@ -33,11 +35,11 @@ class AsgdOptions(GainOptions):
         return self.averaging or 0.0
 
 
-def fresh_step(
+def step_on_new_sample(
     problem: Problem, point: Point, step: float, direction: np.ndarray
 ) -> tuple[Point, float]:
-    """Step, and evaluate on a fresh sample. A sample that is finite nowhere is drawn again."""
-    for _ in range(3):
+    """`Problem.advance` on a new sample. A sample that is finite nowhere is drawn again."""
+    for _ in range(_DRAWS):
         problem.objective.resample()
         try:
             return problem.advance(point, step, direction)
@@ -51,7 +53,10 @@ def asgd(problem: Problem, point: Point, options: AsgdOptions) -> Steps:
     """Step against each sample's gradient by the decaying gain."""
     gain = Gain(problem, point, options, problem.objective.stochastic)
     while True:
-        before, (point, step) = point, fresh_step(problem, point, -gain.step, point.gradient)
+        before, (point, step) = (
+            point,
+            step_on_new_sample(problem, point, -gain.step, point.gradient),
+        )
         gain.update(point, before)
         yield point, -step
 

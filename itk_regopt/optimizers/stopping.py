@@ -8,12 +8,14 @@ from itk_regopt.optimizers.algebra import norm
 from itk_regopt.optimizers.problem import Point, Problem
 from itk_regopt.optimizers.result import Iteration, Stop
 
-_SHORT_STEPS = 3
-_STOCHASTIC_PERIOD = 10
+_SHORT_STEPS = 3  # in a row: a single one may be a line search's accident
+_GROWING = 1.2  # a step so much longer than the last is of a method that still gathers speed
+_STOCHASTIC_PERIOD = 10  # iterations between the tests that would cost as much as a cheap step
+_FLAT = 1e-2  # of the first gradient: with less left, a failed search is put down to rounding
 
 
-class Rules:
-    """Judges each step of one run."""
+class StoppingRules:
+    """The tests for convergence of one run, relative to its start."""
 
     def __init__(self, problem: Problem, start: Point, stochastic: bool) -> None:
         self._problem, self._options = problem, problem.options
@@ -26,9 +28,9 @@ class Rules:
         """Whether the gradient is zero. One sample's gradient proves nothing."""
         return not self._resampled and point.gradient_norm == 0
 
-    def stalled(self, point: Point) -> Stop:
-        """Tell the end of the precision from a failure, where no step lowers the value."""
-        flat = point.gradient_norm <= 1e-2 * self._gradient_norm
+    def without_descent(self, point: Point) -> Stop:
+        """The reason to report where no step lowers the value: rounding, or a failure."""
+        flat = point.gradient_norm <= _FLAT * self._gradient_norm
         return Stop.PRECISION if flat else Stop.NO_DESCENT
 
     def check(self, before: Point, after: Point, history: list[Iteration]) -> Stop | None:
@@ -39,17 +41,16 @@ class Rules:
             return Stop.CONVERGED
         if self._options.min_step_length and len(history) % self._period == 0:
             length = self._problem.objective.step_length(after.x - before.x)
-            # Steps that still grow belong to a method that is gathering speed.
-            short = length < self._options.min_step_length and length <= 1.2 * self._length
+            short = length < self._options.min_step_length and length <= _GROWING * self._length
             self._length = length
             self._short_steps = self._short_steps + 1 if short else 0
             if self._short_steps >= _SHORT_STEPS:
                 return Stop.SMALL_STEP
-        return Stop.NOISE if self._lost_in_noise(history) else None
+        return Stop.NOISE if self._fall_within_noise(history) else None
 
-    def no_longer_gains(self, history: list[Iteration]) -> bool:
+    def on_plateau(self, history: list[Iteration]) -> bool:
         """Whether the last third of a run on a sampled cost is no lower than the third before."""
-        count, least = len(history), self._options.least_iterations
+        count, least = len(history), self._options.plateau_test_start
         if not (least and self._resampled) or count < max(least, 3) or count % _STOCHASTIC_PERIOD:
             return False
         values = [iteration.value for iteration in history[-2 * (count // 3) :]]
@@ -70,7 +71,7 @@ class Rules:
             return False
         return bool(value or step or gradient or gtol)
 
-    def _lost_in_noise(self, history: list[Iteration]) -> bool:
+    def _fall_within_noise(self, history: list[Iteration]) -> bool:
         """Whether the mean value fell by too few standard errors from one window to the next."""
         window, tolerance = self._options.noise_window, self._options.noise_tolerance
         if not (window and tolerance) or len(history) < 2 * window or len(history) % window:

@@ -12,8 +12,8 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 from itk_regopt import optimizers
 from itk_regopt.errors import InputError
 from itk_regopt.optimizers import check_derivatives, classify_stationary_point, minimize
-from itk_regopt.optimizers.differences import Differenced
-from itk_regopt.optimizers.problem import times
+from itk_regopt.optimizers.differences import FiniteDifferences
+from itk_regopt.optimizers.problem import curvature_product
 
 
 @pytest.mark.parametrize("name", optimizers.METHODS)
@@ -104,11 +104,13 @@ def test_derivatives_by_differences(name, jac):
 @pytest.mark.parametrize("jac", ["2-point", "3-point", "cs", rosen_der])
 def test_the_differences_are_the_derivatives(jac, size):
     x, direction = np.random.default_rng(0).normal(size=(2, size))
-    objective = Differenced(rosen, (), (jac, None, None), with_curvature=True)
+    objective = FiniteDifferences(rosen, (), (jac, None, None), with_curvature=True)
     _, gradient, curvature = objective.value_gradient_curvature(x)
     np.testing.assert_allclose(gradient, rosen_der(x), atol=1e-3)
     if jac != "2-point":
-        np.testing.assert_allclose(times(curvature, direction), rosen_hess(x) @ direction, atol=1)
+        np.testing.assert_allclose(
+            curvature_product(curvature, direction), rosen_hess(x) @ direction, atol=1
+        )
 
 
 def test_differences_at_the_edge_of_the_domain():
