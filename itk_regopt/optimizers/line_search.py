@@ -5,7 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -130,48 +130,43 @@ def parabolic(line: Line, step: float) -> Found:
     return line.best
 
 
-def _interpolate(line: Line, step: float, propose: Callable[[float, float], float]) -> Found:
-    """Close in on a minimum by proposals from the last two steps, kept inside a bracket."""
-    low, high, last, first = 0.0, math.inf, 0.0, step
+class _Trial(NamedTuple):
+    step: float
+    value: float
+    slope: float
+
+
+def _interpolate(line: Line, step: float, propose: Callable[[_Trial, _Trial], float]) -> Found:
+    """Close in on a minimum by proposals from the last two trials, kept inside a bracket."""
+    low, high, first = 0.0, math.inf, step
+    last = _Trial(0.0, line.start.value, line.slope)
     resolution, c2 = 0.0, _EXACT_C2
     if shortest := line.problem.options.min_step_length:  # nothing finer than that is wanted
         resolution = shortest / (line.problem.objective.step_length(line.direction) or 1)
         c2 = _ROUGH_C2
     for _ in range(_INTERPOLATIONS):
-        point, slope = line.at(step), line.slope_at(step)
-        improved = point is line.best[0]
-        if improved and abs(slope) <= -c2 * line.slope:
+        point = line.at(step)
+        trial, improved = _Trial(step, point.value, line.slope_at(step)), point is line.best[0]
+        if improved and abs(trial.slope) <= -c2 * line.slope:
             break
-        low, high = (step, high) if improved and slope < 0 else (low, step)
+        too_short = trial.slope < 0 if improved else step < line.best[1]
+        low, high = (step, high) if too_short else (low, step)
         if low >= (1 - _STEP_PRECISION) * high - resolution:
             break
-        proposal = propose(last, step) if point.finite else math.nan
+        proposal = propose(last, trial) if point.finite else math.nan
         if not low < proposal < min(high, _MOST_GROWTH * step):
             proposal = _GROWTH * step if math.isinf(high) else (low + high) / 2
         if improved and abs(proposal - step) < resolution:
             break
-        last, step = step, proposal
+        last, step = trial, proposal
     return line.best_or_backtrack(first)
-
-
-def _cached_values_and_slopes(line: Line) -> Callable[[float], tuple[float, float]]:
-    """A function from a step to its value and slope, which keeps those but no vectors."""
-    known: dict[float, tuple[float, float]] = {}
-
-    def sample(step: float) -> tuple[float, float]:
-        if step not in known:
-            known[step] = line.at(step).value, line.slope_at(step)
-        return known[step]
-
-    return sample
 
 
 def cubic(line: Line, step: float) -> Found:
     """Go to the minimum of the cubic through the last two values and slopes."""
-    sample = _cached_values_and_slopes(line)
 
-    def propose(a: float, b: float) -> float:
-        (fb, gb), (fa, ga) = sample(b), sample(a)
+    def propose(last: _Trial, trial: _Trial) -> float:
+        (a, fa, ga), (b, fb, gb) = last, trial
         mean = ga + gb - 3 * (fa - fb) / (a - b)
         square = mean * mean - ga * gb
         root = math.copysign(math.sqrt(square), b - a) if square >= 0 else math.nan
@@ -182,17 +177,16 @@ def cubic(line: Line, step: float) -> Found:
 
 def newton(line: Line, step: float) -> Found:
     """Newton's −f′/f″ along the line; f″ is a difference of slopes if there is no curvature."""
-    sample = _cached_values_and_slopes(line)
 
-    def propose(a: float, b: float) -> float:
-        curvature, slope = line.at(b).curvature, sample(b)[1]
-        if curvature is None:
-            second = (slope - sample(a)[1]) / (b - a)
+    def propose(last: _Trial, trial: _Trial) -> float:
+        if (curvature := line.at(trial.step).curvature) is None:
+            second = (trial.slope - last.slope) / (trial.step - last.step)
         else:
             second = dot(line.direction, curvature_product(curvature, line.direction))
-        return b - slope / second if second > 0 else math.nan
+        return trial.step - trial.slope / second if second > 0 else math.nan
 
-    if line.start.curvature is not None and (first := propose(0.0, 0.0)) > 0:
+    start = _Trial(0.0, line.start.value, line.slope)
+    if line.start.curvature is not None and (first := propose(start, start)) > 0:
         step = first
     return _interpolate(line, step, propose)
 
