@@ -144,7 +144,7 @@ class _Run:
             except Halt as halt:
                 if halt.stop is Stop.NO_DESCENT:
                     return rules.without_descent(self.best)
-                if halt.stop is Stop.SMALL_STEP:
+                if halt.stop.success:
                     return halt.stop
                 raise
             self._record(point, step)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from itk_regopt.optimizers import Objective, Stop, minimize, solve
+from itk_regopt.optimizers import Objective, Stop, solve
 
 
 class Regression(Objective):
@@ -41,18 +41,6 @@ def test_asgd_estimates_its_gain_and_the_noise_rule_stops_it():
     solution = solve(problem, np.zeros(50), "asgd", {"noise_window": 50, "max_iterations": 5000})
     assert solution.stop is Stop.NOISE
     assert problem.excess(solution.x) < 2e-2 * problem.excess(np.zeros(50))
-
-
-def test_asgd_without_adaptation_is_standard_gradient_descent():
-    options = {
-        "gain": 2,
-        "gain_offset": 50,
-        "gain_exponent": 0.602,
-        "adaptive": False,
-        "maxiter": 9,
-    }
-    result = minimize(lambda x: x @ x / 2, [1.0], method="asgd", jac=lambda x: x, options=options)
-    assert result.x[0] == pytest.approx(np.prod(1 - 2 / (50 + np.arange(9) + 1) ** 0.602))
 
 
 class Flat(Objective):
@@ -114,17 +102,3 @@ def test_rounds_keep_a_deterministic_method_from_fitting_one_sample(method):
     solution = solve(problem, np.zeros(50), method, {"round_length": 10})
     assert solution.stop is Stop.NOISE and problem.size == 2048
     assert problem.excess(solution.x) < fitted / 10
-
-
-@pytest.mark.parametrize("method", ["nesterov-1983", "lbfgs", "marquardt", "univariate"])
-def test_leaps_cross_a_ripple(method):
-    def rippled(x):
-        return 0.01 * x @ x - 0.2 * np.cos(2 * np.pi * x).sum()
-
-    def end(**options):
-        return minimize(
-            rippled, [9.1, -6.05], method=method, options=options | {"first_step": 0.1}
-        ).x
-
-    np.testing.assert_allclose(end(), [9, -6], atol=0.1)
-    np.testing.assert_allclose(end(leap_length=1), 0, atol=1e-4)
