@@ -21,14 +21,14 @@ def grad(x):
     return MATRIX @ x + np.tanh(x)
 
 
-def path_of(method, **options):
+def path_of(method, steps=STEPS, **options):
     path = []
-    minimize(f, START, (), method, grad, options=options | {"maxiter": STEPS}, callback=path.append)
+    minimize(f, START, (), method, grad, options=options | {"maxiter": steps}, callback=path.append)
     return np.array(path)
 
 
-def first(iterates):
-    return np.array(list(itertools.islice(iterates, STEPS)))
+def first(iterates, steps=STEPS):
+    return np.array(list(itertools.islice(iterates, steps)))
 
 
 def positive_root(*coefficients):
@@ -64,8 +64,8 @@ def estimate_sequence(lipschitz, searches):
         gamma = next_gamma
 
 
-def constant_step_2(lipschitz):
-    x, y, q = START, START, MU / lipschitz
+def constant_step_2(lipschitz, mu=MU):
+    x, y, q = START, START, mu / lipschitz
     alpha = positive_root(1, 1 - q, -1)
     while True:
         before, x = x, y - grad(y) / lipschitz
@@ -90,19 +90,62 @@ def test_nesterov(method, options, expected):
     np.testing.assert_allclose(found, first(expected), atol=1e-12)
 
 
+def restarted(step, longest=np.inf, searches=True):
+    """The scheme of 1983 with O'Donoghue and Candès's two restarts. L falls by a fifth."""
+    x, y, a = START, START, 1
+    while True:
+        taken = halved(y, step) if searches else step
+        before, x = x, y - taken * grad(y)
+        yield x
+        step = min(step / 0.8 if taken == step else taken, longest)
+        next_a = (1 + np.sqrt(4 * a * a + 1)) / 2
+        climbs = f(x) > f(before) or grad(y) @ (x - before) > 0
+        y, a = (x, 1) if climbs else (x + (a - 1) / next_a * (x - before), next_a)
+
+
+@pytest.mark.parametrize("first_step", [0.05, 0.7, 10])
+def test_nesterov_restarts_and_lets_the_lipschitz_constant_fall(first_step):
+    expected = first(restarted(first_step / np.abs(grad(START)).max()), 20)
+    found = path_of("nesterov-1983", 20, first_step=first_step)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("lipschitz", [2.6, L])
+def test_nesterov_restarts_under_a_given_lipschitz_constant(lipschitz):
+    expected = first(restarted(1 / lipschitz, 1 / lipschitz, searches=False), 20)
+    np.testing.assert_allclose(
+        path_of("nesterov-1983", 20, lipschitz=lipschitz), expected, 0, 1e-12
+    )
+
+
+def test_power_iteration_finds_the_largest_eigenvalue_which_then_bounds_the_steps():
+    largest = np.linalg.eigvalsh(MATRIX + np.diag(np.cosh(START) ** -2))[-1]
+    found = path_of("nesterov-1983", 12, lipschitz="power")
+    step = (START - found[0])[0] / grad(START)[0]
+    assert 1 / step == pytest.approx(1.05 * largest, rel=2e-3)
+    np.testing.assert_allclose(found, first(restarted(step, step), 12), atol=1e-12)
+
+
+def test_power_iteration_on_a_plane_leaves_the_first_step():
+    options = {"lipschitz": "power", "first_step": 0.3, "maxiter": 1}
+    result = minimize(lambda x: 2 * x[0], [0.0], (), "nesterov-1983", lambda x: 2, options=options)
+    assert (result.x[0], result.history[0].step, result.nfev) == pytest.approx((-0.3, 0.15, 3))
+
+
+@pytest.mark.parametrize("scheme", ["general", "constant-1", "constant-2"])
+def test_the_convex_schemes_assume_no_convexity_and_cap_their_steps_by_a_given_one(scheme):
+    method, options = f"nesterov-{scheme}", {"lipschitz": L, "restart": False}
+    np.testing.assert_allclose(path_of(method, **options), first(constant_step_2(L, 0)), atol=1e-12)
+    result = minimize(f, START, (), method, grad, options={"convexity": 9, "maxiter": 4})
+    assert [iteration.step for iteration in result.history[1:]] == pytest.approx([1 / 9] * 3)
+
+
 def test_only_the_general_scheme_searches_from_a_given_bound():
     options = {"lipschitz": 2.0, "convexity": MU, "restart": False}
     general, constant = (path_of(f"nesterov-{n}", **options) for n in ("general", "constant-1"))
     assert halved(START, 0.5) < 0.5
     np.testing.assert_allclose(general[0], START - halved(START, 0.5) * grad(START))
     np.testing.assert_allclose(constant[0], START - 0.5 * grad(START))
-
-
-def test_the_constant_schemes_are_one_method_and_that_of_1983_is_another():
-    # As Nesterov shows; each is worked in its own form above.
-    one, two = first(estimate_sequence(L, False)), first(constant_step_2(L))
-    np.testing.assert_allclose(one, two, atol=1e-12)
-    assert np.abs(one - first(nesterov_1983(1 / L, False))).max() > 0.01
 
 
 GAIN = {"gain": 3.0, "gain_offset": 20, "sigmoid_min": -0.5, "sigmoid_max": 1, "sigmoid_scale": 2}
@@ -131,14 +174,14 @@ def safeguarded(alpha, first_step):
     direction = -g
     for k in itertools.count():
         length = np.linalg.norm(direction)
-        if k < 3:
+        if measuring := k < 3 or k % 6 == 0:
             reach = first_step * length / np.abs(direction).max()
             radius = max(reach, np.linalg.norm(x - START) / 10)
         step = min(radius / length, alpha / (4 * lipschitz)) if k else radius / length
         x = x + step * direction
         yield x
         last, g = g, grad(x)
-        if k < 3:
+        if measuring:
             lipschitz = max(np.linalg.norm(g - last) / (step * length), 0.7 * lipschitz)
         beta = min(0.9, max(BETAS["pr"](g, last), BETAS["fr"](g, last)))
         direction = -g + (beta if beta * g @ direction < g @ g else 0) * direction
@@ -167,3 +210,29 @@ def test_ascg(scheme):
 def test_asgd():
     found = path_of("asgd", initial_time=3, **GAIN)
     np.testing.assert_allclose(found, first(xu("decaying", "none")), atol=1e-12)
+
+
+@pytest.mark.parametrize("first_step", [0.02, 0.5])
+def test_safeguarded_ascg_measures_every_sixth_step(first_step):
+    found = path_of("ascg", 30, first_step=first_step)
+    np.testing.assert_allclose(found, first(safeguarded(2, first_step), 30), atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["asgd", "gradient-descent"])
+def test_without_adaptation_the_time_counts_iterations(method):
+    options = {"adaptive": False} if method == "asgd" else {"line_search": "decaying"}
+    steps = 2 / (50 + np.arange(STEPS) + 1) ** 0.602
+    expected = list(itertools.accumulate(steps, lambda x, s: x - s * grad(x), initial=START))
+    found = path_of(method, gain=2, gain_offset=50, gain_exponent=0.602, **options)
+    np.testing.assert_allclose(found, expected[1:], atol=1e-12)
+    found = path_of(method, first_step=0.1, gain_offset=50, gain_exponent=0.602, **options)
+    assert np.abs(found[0] - START).max() == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("gain", [3.0, 10.5])
+def test_without_noise_the_sigmoid_is_a_step(gain):
+    x, time = START, 2
+    for found in path_of("asgd", gain=gain, initial_time=time):
+        before, x = x, x - gain / (21 + time) * grad(x)
+        time += 1 if grad(x) @ grad(before) < 0 else -0.01
+        np.testing.assert_allclose(found, x, atol=1e-12)

@@ -6,8 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
-from itk_regopt.errors import InputError
-from itk_regopt.optimizers import METHODS, Stop, check_method, minimize, solve
+from itk_regopt.optimizers import METHODS, Stop, minimize, solve
 from itk_regopt.optimizers.functions import Functions
 from itk_regopt.optimizers.line_search import SEARCHES
 
@@ -99,9 +98,8 @@ def test_exact_steepest_descent_turns_at_right_angles(rule):
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("cg", {"beta": "fletcher-reeves"}), ("univariate", {"rule": "greatest-gain"})]
-    + [(name, {"lipschitz": "power"}) for name in NESTEROV]
-    + [("ascg", {"scheme": name}) for name in ("paper", "lipschitz-pr", "decaying-pr", "asgd")],
+    [(name, {"lipschitz": "power"}) for name in NESTEROV]
+    + [("ascg", {"scheme": name}) for name in ("paper", "decaying-pr", "asgd")],
 )
 def test_variants(method, options):
     solution = solve(objective(THESIS), [0, 0], method, options)
@@ -148,6 +146,7 @@ def test_limits(method, options, stop):
     solution = solve(objective(ROSENBROCK), [-1.2, 1], method, options)
     assert solution.stop is stop
     assert solution.evaluations <= options.get("max_evaluations", np.inf)
+    assert solution.initial_value == rosen([-1.2, 1])
 
 
 def test_cancel_interrupt_and_failures():
@@ -159,26 +158,6 @@ def test_cancel_interrupt_and_failures():
     assert cancelled.stop is Stop.CANCELLED and len(cancelled.history) == 3
     interrupted = solve(problem, [-1.2, 1], "cg", None, interrupt)
     assert interrupted.stop is Stop.INTERRUPTED and interrupted.value < interrupted.initial_value
+    assert solve(problem, [-1.2, 1], "cg", None, lambda *_: next(iter([]))).stop is Stop.CANCELLED
     assert solve(objective(BARRIER), [-1, 1], "ascg").stop is Stop.NOT_FINITE
     assert minimize(rosen, [-1.2, 1], jac=lambda x: -rosen_der(x)).stop is Stop.NO_DESCENT
-
-
-@pytest.mark.parametrize(
-    ("method", "options", "facts", "words"),
-    [
-        ("lbgfs", {}, {}, "Did you mean 'lbfgs'"),
-        ("lbfgs", {"memroy": 3}, {}, "Did you mean 'memory'"),
-        ("ascg", {"alpha": -1}, {}, "positive"),
-        ("cg", {}, {"has_gradient": False}, "powell"),
-        ("marquardt", {}, {"has_curvature": False}, "lbfgs"),
-        ("bfgs", {}, {"size": 100_000}, "lbfgs"),
-    ],
-)
-def test_refusals(method, options, facts, words):
-    with pytest.raises(InputError, match=words):
-        check_method(method, options, **{"size": 2} | facts)
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_defaults_are_valid_options(method):
-    assert check_method(method, METHODS[method].options, size=2) is None

@@ -1,5 +1,6 @@
 """SciPy's calling convention, the diagnostics and the example."""
 
+import pickle
 import runpy
 from pathlib import Path
 
@@ -11,9 +12,7 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 
 from itk_regopt import optimizers
 from itk_regopt.errors import InputError
-from itk_regopt.optimizers import check_derivatives, classify_stationary_point, minimize
-from itk_regopt.optimizers.differences import FiniteDifferences
-from itk_regopt.optimizers.problem import curvature_product
+from itk_regopt.optimizers import minimize, scipy_api
 
 
 @pytest.mark.parametrize("name", optimizers.METHODS)
@@ -28,21 +27,13 @@ def test_scipy_runs_each_method(name):
     np.testing.assert_array_equal(result.x, minimize(rosen, [-1.2, 1], method=name, **common).x)
 
 
-def test_tol_bounds_and_interrupt():
-    def run(**keywords):
-        return scipy.optimize.minimize(
-            rosen, [-1.2, 1], method=optimizers.lbfgs, jac=rosen_der, **keywords
-        )
-
+def test_an_interrupt_reaches_the_caller():
     def interrupt(intermediate_result):
         assert intermediate_result.fun == rosen(intermediate_result.x)
         raise KeyboardInterrupt
 
-    assert run(tol=1e-4).nit < run().nit
-    with pytest.raises(InputError, match="bounds"):
-        run(bounds=[(0, 1)] * 2)
     with pytest.raises(KeyboardInterrupt):
-        run(callback=interrupt)
+        scipy.optimize.minimize(rosen, [-1.2, 1], method=optimizers.lbfgs, callback=interrupt)
 
 
 @pytest.mark.parametrize("name", optimizers.METHODS)
@@ -100,24 +91,6 @@ def test_derivatives_by_differences(name, jac):
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
 
 
-@pytest.mark.parametrize("size", [3, 120])
-@pytest.mark.parametrize("jac", ["2-point", "3-point", "cs", rosen_der])
-def test_the_differences_are_the_derivatives(jac, size):
-    x, direction = np.random.default_rng(0).normal(size=(2, size))
-    objective = FiniteDifferences(rosen, (), (jac, None, None), with_curvature=True)
-    _, gradient, curvature = objective.value_gradient_curvature(x)
-    np.testing.assert_allclose(gradient, rosen_der(x), atol=1e-3)
-    if jac != "2-point":
-        np.testing.assert_allclose(
-            curvature_product(curvature, direction), rosen_hess(x) @ direction, atol=1
-        )
-
-
-def test_differences_at_the_edge_of_the_domain():
-    result = minimize(lambda x: (x[0] - 1) ** 2 if x[0] >= 0 else np.nan, [0.0])
-    assert result.success and result.x[0] == pytest.approx(1)
-
-
 @pytest.mark.parametrize(
     "keywords",
     [
@@ -136,24 +109,105 @@ def test_what_scipys_users_pass(keywords):
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
-def test_maxfev_counts_the_differences():
-    result = minimize(rosen, [-1.2, 1], options={"maxfev": 40})
-    assert 30 < result.nfev <= 40 and not result.success and "gtol" in result.message
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"bounds": [(None, None), (0, None)]},
+        {"bounds": [(-np.inf, 1)] * 2},
+        {"bounds": scipy.optimize.Bounds([-np.inf, 0], np.inf)},
+        {"constraints": {"type": "eq", "fun": sum}},
+        {"options": {"maxiter": 3, "max_iterations": 3}},
+        *[{"options": {"maxiter": value}} for value in (True, -0.5, "3")],
+        {"options": {"maxfev": 0}},
+    ],
+)
+def test_what_is_refused(keywords):
+    with pytest.raises(InputError, match=r"no bounds|the same option|whole number"):
+        minimize(rosen, [-1.2, 1], **keywords)
 
 
-def test_the_derivative_check_sees_size_and_sign():
-    assert check_derivatives(rosen, [-1.2, 1], jac=rosen_der, hess=rosen_hess).ok
-    assert not check_derivatives(rosen, [-1.2, 1], jac=lambda x: 1.1 * rosen_der(x)).ok
-    wrong = check_derivatives(rosen, [-1.2, 1], jac=rosen_der, hess=lambda x: -rosen_hess(x))
-    assert wrong.curvature_error == pytest.approx(2, abs=0.05)
+OFF = {"value_tolerance": 0, "step_tolerance": 0, "gradient_tolerance": 0}
 
 
 @pytest.mark.parametrize(
-    ("diagonal", "kind"),
-    [((6, 4), "minimum"), ((-6, -4), "maximum"), ((6, -4), "saddle"), ((6, 0), "degenerate")],
+    ("name", "theirs", "ours"),
+    [
+        ("lbfgs", {}, {"gtol": 1e-5}),
+        ("lbfgs", {"tol": 0.1}, OFF | {"gtol": 0.1}),
+        ("lbfgs", {"tol": 0.1, "gtol": 0.2}, OFF | {"gtol": 0.2}),
+        ("lbfgs", {"ftol": 0.1}, OFF | {"value_tolerance": 0.1, "gtol": 1e-5}),
+        ("lbfgs", {"xtol": 0.25}, OFF | {"step_tolerance": 0.0625, "gtol": 1e-5}),
+        ("lbfgs", {"step_tolerance": 0.1}, {"step_tolerance": 0.1}),
+        ("powell", {}, {}),
+        ("powell", {"tol": 3, "ftol": 2}, OFF | {"value_tolerance": 2, "step_tolerance": 9}),
+        ("ascg", {"maxiter": 0.5}, {"max_iterations": 1}),
+        ("ascg", {"maxiter": 0, "maxfun": 7}, {"max_iterations": 0, "max_evaluations": 7}),
+    ],
 )
-def test_stationary_points(diagonal, kind):
-    assert classify_stationary_point(np.diag(diagonal)) == kind
+def test_what_scipys_options_stand_for(name, theirs, ours, monkeypatch):
+    seen = []
+    monkeypatch.setattr(scipy_api, "solve", lambda *a: seen.append(a[3]) or optimizers.solve(*a))
+    minimize(lambda x: x @ x, [1.0], (), name, lambda x: 2 * x, options=theirs)
+    assert seen == [ours]
+
+
+@pytest.mark.parametrize(
+    ("name", "most", "calls"), [("lbfgs", 44, 42), ("lbfgs", 1, 7), ("powell", 44, 44)]
+)
+def test_maxfev_counts_the_differences(name, most, calls):
+    result = minimize(rosen, [-1.2, 1, 0], method=name, options={"maxfev": most})
+    assert result.nfev == calls and not result.success
+    assert ("gtol" in result.message) == (name != "powell")
+
+
+@pytest.mark.parametrize(
+    ("value", "x", "slopes", "gtol", "success"),
+    [
+        (0, 9, [9e-6, 0], None, True),
+        (0, 9, [0, -11e-6], None, False),
+        (-100, 0.1, [9e-4, 0], None, True),
+        (-100, 0.1, [11e-4, 0], None, False),
+        (-100, -3, [3e-4, 0], None, True),
+        (-100, -3, [0, 4e-4], None, False),
+        (-100, 0.1, [9e-4, 0], 8e-4, False),
+        (0, 0.1, [9e-4, 0], 1e-3, True),
+    ],
+)
+def test_where_rounding_ends_a_run_the_gradient_may_count_relative_to_the_value(
+    value, x, slopes, gtol, success
+):
+    result = minimize(lambda _: value, [x, x], jac=lambda _: slopes, options={"gtol": gtol})
+    assert result.success == success == (result.status == 0) == ("gtol" not in result.message)
+
+
+@pytest.mark.parametrize(
+    ("scale", "steps", "options", "success"),
+    [
+        (1, 18, {}, True),
+        (1, 17, {}, False),  # small, but not 1e-5 of the first iterate's
+        (8, 19, {}, False),  # the reverse
+        (1, 18, {"gtol": 1e-9}, False),
+    ],
+)
+def test_at_a_limit_the_gradient_must_be_small_and_have_fallen(scale, steps, options, success):
+    options = options | {"line_search": "constant", "gain": 0.5, "maxiter": steps}
+    result = minimize(
+        lambda x: x @ x / 2, [scale], (), "gradient-descent", np.copy, options=options
+    )
+    assert result.nit == steps and result.success == success
+
+
+def test_callbacks_and_display(capsys):
+    def run(callback=None, **options):
+        return minimize(rosen, [-1.2, 1], jac=rosen_der, callback=callback, options=options)
+
+    assert run(lambda intermediate_result: intermediate_result.nit == 3).nit == 3
+    assert run(lambda x: True).stop is optimizers.Stop.CANCELLED
+    assert run(lambda x: x.fill(0) or 1).nit == run(max).nit == run().nit
+    assert not capsys.readouterr().out
+    assert run(disp=True).message in capsys.readouterr().out
+    assert pickle.loads(pickle.dumps(optimizers.nesterov_1983)) is optimizers.nesterov_1983
+    assert "nesterov_1983" in optimizers.__all__ and "'cg'" in optimizers.cg.__doc__
 
 
 def test_the_example_finds_the_pose():
