@@ -102,8 +102,11 @@ def test_newtons_step_mirrors_negative_eigenvalues_and_bounds_flat_ones():
     step = first_newton_step(np.ones((2, 2)), g)
     assert np.isfinite(step).all() and step[1] == pytest.approx(-step[0]) and step[1] > 1e6
     # Without curvature a parameter is damped as the stiffest one is.
-    step = first_newton_step(np.diag([4.0, 0]), g, "marquardt", damping=0.5)
-    np.testing.assert_allclose(step, [-1 / 6, 1])
+    for scale in (1e-30, 1):
+        step = first_newton_step(np.diag([4 * scale, 0]), scale * g, "marquardt", damping=0.5)
+        np.testing.assert_allclose(step, [-1 / 6, 1])
+    step = first_newton_step(np.eye(2), g * [1, 0], "marquardt", damping=0.5, first_step=9)
+    np.testing.assert_allclose(step, [-2 / 3, 0])
     step = first_newton_step(np.zeros((2, 2)), g, "marquardt", damping=0.5)
     np.testing.assert_allclose(step, -2 * g)
 
@@ -113,6 +116,12 @@ def test_without_any_curvature_the_step_follows_the_gradient(method):
     options = {"damping": 0} if method == "marquardt" else {}
     step = first_newton_step(np.zeros((2, 2)), np.array([1.0, -2]), method, first_step=3, **options)
     np.testing.assert_allclose(step, [-1.5, 3])
+
+
+def test_that_step_is_damped_too():
+    objective = Recorded(lambda x: 1e-170 * x[0], lambda x: [1e-150], lambda x: np.eye(1) * 1e200)
+    _, trials = objective.run("marquardt", 1, [0.0], damping=0.25)
+    assert trials[0] == pytest.approx(-0.8)
 
 
 @pytest.mark.parametrize("damping", [0, 0.3])
@@ -211,6 +220,13 @@ def test_univariate_search_starts_from_twice_an_axis_last_step():
     objective = Recorded(lambda x: (x[1] - 9) ** 2, lambda x: np.array([0, 2 * (x[1] - 9)]))
     objective.run("univariate", 3, [0, 0], line_search="armijo", first_step=0.5)
     np.testing.assert_allclose(objective.points, [[0, 0], [0, 0.5], [0, 1.5], [0, 3.5]])
+
+
+def test_the_greatest_gain_is_the_steepest_axis_if_one_has_no_curvature():
+    g, h = np.array([1.0, -3, 0.5]), np.diag([1e-3, 1, 0])
+    objective = Recorded(lambda x: g @ x, lambda x: g, lambda x: h)
+    _, trials = objective.run("univariate", 1, 0 * g, rule="greatest-gain", line_search="armijo")
+    assert trials[0].tolist() == [0, 1, 0]
 
 
 @pytest.mark.parametrize("rule", ["cyclic", "greatest-gain"])

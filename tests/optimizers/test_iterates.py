@@ -236,3 +236,20 @@ def test_without_noise_the_sigmoid_is_a_step(gain):
         before, x = x, x - gain / (21 + time) * grad(x)
         time += 1 if grad(x) @ grad(before) < 0 else -0.01
         np.testing.assert_allclose(found, x, atol=1e-12)
+
+
+def test_the_papers_lipschitz_constant_grows_with_the_secant():
+    options = {"scheme": "paper", "maxiter": 2}
+    result = minimize(lambda x: 4 * x @ x, [0.5], (), "ascg", lambda x: 8 * x, options=options)
+    assert [iteration.step for iteration in result.history] == pytest.approx([5 / 16, 5 / 32])
+
+
+@pytest.mark.parametrize("lower", [True, False])
+def test_nesterov_restarts_from_the_lower_point_if_no_step_descends_from_y(lower):
+    def value(x):  # a slope, and a terrace on which the third step starts
+        return -x[0] if x[0] < 2.1 else -2.1 if lower else 0
+
+    options = {"restart": False, "maxiter": 3}
+    result = minimize(value, [0.0], (), "nesterov-1983", lambda x: -1, options=options)
+    last = result.history[-1]
+    assert (last.value, last.step) == ((-2.1, 0) if lower else (-2.0625, 0.0625))

@@ -157,6 +157,11 @@ def test_a_search_that_finds_nothing_falls_back_on_backtracking(rule):
     assert 0.4e-12 < search((spike, lambda t: -1.0), rule, 1)[1].x[0] < 1e-12
 
 
+def test_a_point_without_a_finite_gradient_is_no_candidate():
+    functions = PARABOLA[0], lambda t: np.nan if t > 0.6 else PARABOLA[1](t)
+    assert search(functions, "armijo", 1)[1].x[0] == 0.5
+
+
 @pytest.mark.parametrize("rule", ["constant", "decaying"])
 def test_a_fixed_step_is_quartered_until_the_value_is_finite(rule):
     trials, solution = search(CURVES["barrier"], rule, 20)

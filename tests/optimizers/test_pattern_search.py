@@ -55,8 +55,8 @@ def places(objective, method="lbfgs", size=1, **options):
         ({-0.75: 1}, [-0.75]),
         ({3: 1, 9: 2, 21: 3, 33: 4, 32.25: 5}, [33, 32.25]),
         ({6: 1, 1.5: 1}, []),
-        ({3: 1, 6: 1.0009}, [3]),
-        ({3: 1, 6: 1.0011}, [3, 6]),
+        ({3: 5, 6: 5.004}, [3]),
+        ({3: 5, 6: 5.006}, [3, 6]),
     ],
 )
 def test_strides_of_one_four_and_a_quarter_double_while_they_succeed(pits, path):
@@ -89,7 +89,7 @@ def test_only_a_few_parameters_are_tried_one_by_one():
 def test_only_a_stride_down_a_gradient_that_has_not_converged_may_lose_overlap(
     method, slope, overlap, moves
 ):
-    assert (places(Pits({12: 1}, 1, slope, overlap), method)[:1] == [12]) == moves
+    assert (places(Pits({12: 1}, 1, slope, overlap), method, size=2)[:1] == [12]) == moves
 
 
 def test_a_stochastic_method_searches_before_it_starts_and_powell_takes_no_gradient():
