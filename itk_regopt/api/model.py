@@ -1,6 +1,5 @@
 """The motion model of a series."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from itertools import repeat
 from operator import attrgetter
@@ -9,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images import resampling
 from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.images.segmentation import Segmentation
@@ -20,7 +19,7 @@ from itk_regopt.io.labels import Labels, as_labels
 from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
 from itk_regopt.io.motion_file import StoredModel, read_model, write_model
 from itk_regopt.io.points import as_points, checked_points, matched_points
-from itk_regopt.io.selection import words_of
+from itk_regopt.io.selection import as_strings
 from itk_regopt.io.series import as_series, write_transform_sequence
 from itk_regopt.io.text import write_csv
 from itk_regopt.io.transform_files import write_itk_transform
@@ -159,7 +158,7 @@ class MotionModel:
         segmentation of several layers give `Labels`.
         """
         given = self._labels(labels, source)
-        moved = self._carried(given, source, target)
+        moved = self._warped_labels(given, source, target)
         return to_itk(moved.flattened()[0]) if _as_one_image(labels, given) else Labels(moved)
 
     def track_labels(
@@ -198,8 +197,7 @@ class MotionModel:
         paths = self.trajectories(surface.points, source, times)
         if measures.is_closed(surface.points, surface.triangles):
             return Track.of(measures.enclosed(points, surface.triangles) for points in paths)
-        message = f"'{mesh}' has holes or flipped faces, and so no volume. Repair it to get one."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(f"'{mesh}' has holes or flipped faces, and so no volume. Repair it to get one.")
         return Track(np.full(len(paths), np.nan), paths.mean(axis=1))
 
     def union(
@@ -220,7 +218,7 @@ class MotionModel:
         Raises:
             InputError: There is no such label.
         """
-        given = self._labels(labels, source).only(words_of(label))
+        given = self._labels(labels, source).only(as_strings(label))
         return to_itk(self._union(given.union(), source, times))
 
     def overlap(
@@ -247,9 +245,8 @@ class MotionModel:
                 "Give each structure the same number or name in both."
             )
         if lone := sorted(ours.keys() ^ theirs.keys()):
-            message = f"The labels {lone} are in one image only, and not compared."
-            warnings.warn(message, RegistrationWarning, stacklevel=2)
-        moved = self._carried(given, source, target, truth.grid)
+            warn(f"The labels {lone} are in one image only, and not compared.")
+        moved = self._warped_labels(given, source, target, truth.grid)
         return {
             one: measures.overlap(moved.mask(ours[one]), truth.mask(theirs[one]), truth.grid)
             for one in ours
@@ -397,8 +394,7 @@ class MotionModel:
         """
         model = cls(read_model(path))
         if not model.finished:
-            message = f"The run that made '{path}' was stopped early. Repeat it for full accuracy."
-            warnings.warn(message, RegistrationWarning, stacklevel=2)
+            warn(f"The run that made '{path}' was stopped early. Repeat it for full accuracy.")
         return model
 
     def _between(self, source: Time, target: Time) -> Transform:
@@ -425,11 +421,11 @@ class MotionModel:
         grid = self._maps.grid
         points = checked_points(as_points(source, grid), grid.dim)
         if outside := int((~grid.contains(points)).sum()):
-            message = (
+            warn(
                 f"{outside} of {len(points)} points lie outside the frames, where the motion is "
-                "unknown. Check that they are in LPS, not in RAS or voxel indices."
+                "unknown. Check that they are in LPS, not in RAS or voxel indices.",
+                stacklevel=3,
             )
-            warnings.warn(message, RegistrationWarning, stacklevel=3)
         return points
 
     def _check_place(self, place: Grid, name: str) -> None:
@@ -442,7 +438,7 @@ class MotionModel:
     def _labels(
         self, source: Any, time: Time | None = None, name: str = "label image"
     ) -> Segmentation:
-        """With the `time` that they were drawn at, named structures get room to move."""
+        """Read labels. Given their `time`, the grid of named ones is padded for their motion."""
         found = as_labels(source, self._maps.grid, name)
         self._check_place(found.grid, name)
         if time is None or not found.named:
@@ -450,7 +446,7 @@ class MotionModel:
         with threads_of():
             return tracking.with_room(self._maps, found, time)
 
-    def _carried(
+    def _warped_labels(
         self, labels: Segmentation, source: Time, target: Time, grid: Grid | None = None
     ) -> Segmentation:
         with threads_of():

@@ -3,18 +3,17 @@
 import glob
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
-from itk_regopt.errors import InputError, RegistrationWarning, suggestion
+from itk_regopt.errors import InputError, suggestion, warn
 from itk_regopt.inputs import FilePath
-from itk_regopt.io.selection import picked
+from itk_regopt.io.selection import selected
 from itk_regopt.io.series import natural_order
-from itk_regopt.io.text import Row, readings, split_rows, warn_of_code_page
+from itk_regopt.io.text import Row, decodings, split_rows, warn_of_code_page
 from itk_regopt.settings.presets import preset_names
 
 PAIR_FILES = ("fixed", "moving", "fixed_mask", "moving_mask", "fixed_landmarks", "moving_landmarks")
@@ -98,7 +97,7 @@ class Case:
         return paths[0] if paths else None
 
     def mask(self, column: str) -> Any:
-        return picked(self.file(column), structures=self.items("mask_structure"))
+        return selected(self.file(column), structures=self.items("mask_structure"))
 
     def check(self) -> None:
         """Refuse a row that is neither a pair nor a series."""
@@ -128,8 +127,7 @@ def _column(heading: str, path: FilePath) -> str:
         own = "start its heading with 'note'"
         if hint := suggestion(name, _COLUMNS):
             raise InputError(f"{unknown}{hint} If it is your own, {own}.")
-        message = f"{unknown} It has no effect. Use one of {', '.join(_COLUMNS)}, or {own}."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(f"{unknown} It has no effect. Use one of {', '.join(_COLUMNS)}, or {own}.")
     return "note"
 
 
@@ -147,7 +145,7 @@ def _rows(path: FilePath, base: Path) -> list[Row]:
     def evidence(rows: list[Row]) -> int:
         return sum(bool(Case("", {"fixed": name}, base).existing_files()) for name in names(rows))
 
-    first, *others = map(from_header, readings(path))
+    first, *others = map(from_header, decodings(path))
     if not others:
         return first
     best = max((first, *others), key=evidence)

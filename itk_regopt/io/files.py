@@ -1,7 +1,5 @@
 """Outputs that are written whole or not at all, and never over an input."""
 
-from __future__ import annotations
-
 import os
 import re
 import shutil
@@ -12,6 +10,9 @@ from pathlib import Path
 
 from itk_regopt.errors import InputError
 from itk_regopt.inputs import FilePath
+
+MALFORMED = ValueError, LookupError, TypeError, AttributeError, ArithmeticError
+"""The errors that a parser may raise on a damaged file."""
 
 # For each kind of header, the line that names its data file, and the suffixes that ITK gives that.
 _DATA_LINE = re.compile(rb"^(ElementDataFile\s*=|data ?file:)[ \t]*(.*?)[ \t\r]*$", re.M)
@@ -36,7 +37,11 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
         try:
             yield folder / target.name
             written = [p for p in folder.iterdir() if p.name != target.name]
-            bridge = _bridge(folder / target.name, target) if written and target.exists() else None
+            bridge = (
+                _redirect_header(folder / target.name, target)
+                if written and target.exists()
+                else None
+            )
             for one in (*written, folder / target.name):
                 _move(one, target.with_name(one.name))
             if bridge:
@@ -53,7 +58,7 @@ def _move(file: Path, target: Path) -> None:
     os.replace(file, target)
 
 
-def _bridge(header: Path, target: Path) -> Path | None:
+def _redirect_header(header: Path, target: Path) -> Path | None:
     """Point `target` at a second name of the new data, and return that name.
 
     A header and its data file cannot be replaced in one move. While `target` does not name the

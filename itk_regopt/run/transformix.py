@@ -8,19 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from itk_regopt.elastix import stock
-from itk_regopt.elastix.links import geometry_keys, word_of
-from itk_regopt.elastix.starts import all_native
-from itk_regopt.elastix.transform_maps import linked
+from itk_regopt.elastix.links import first_value, geometry_keys
+from itk_regopt.elastix.starts import TransformFile, all_native
+from itk_regopt.elastix.transform_maps import with_initial_file
 from itk_regopt.errors import InputError
 from itk_regopt.images import resampling
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.io.files import protect_inputs, write_bytes, write_text
-from itk_regopt.io.image_files import check_holds
+from itk_regopt.io.image_files import check_keeps_shear
 from itk_regopt.io.images import with_channels, write_image
 from itk_regopt.io.point_tables import output_points, write_moved_vtk
 from itk_regopt.io.points import as_points, checked_points, holds_indices
 from itk_regopt.run.folder import Log
-from itk_regopt.run.saved_transforms import Saved
+from itk_regopt.run.saved_transforms import transform_file
 from itk_regopt.settings.components import FINAL_INTERPOLATORS
 from itk_regopt.settings.output import Output
 from itk_regopt.settings.parameter_file import as_parameter_map
@@ -46,7 +46,7 @@ class Request:
     suffix: str | None = None
 
 
-def _output(request: Request, saved: Saved, image: Image | None) -> Output:
+def _output(request: Request, saved: TransformFile, image: Image | None) -> Output:
     output = Output.of(Settings(saved.maps[-1])) if saved.maps else Output(suffix=_ITK_FORMAT)
     if image is not None:
         kind, channels = image.array.dtype, image.array.ndim > image.grid.dim
@@ -66,7 +66,12 @@ def _inverted(forward: Transform, domain: Grid, log: Log) -> Transform:
 
 
 def _on_engine(
-    request: Request, saved: Saved, image: Image | None, like: Grid | None, output: Output, log: Log
+    request: Request,
+    saved: TransformFile,
+    image: Image | None,
+    like: Grid | None,
+    output: Output,
+    log: Log,
 ) -> _Writers:
     known = saved.grid or (image.grid if image and request.inverse else like)
     transform = saved.start(known).transform
@@ -103,7 +108,7 @@ def _on_engine(
         side = "moving" if request.inverse else "fixed"
         raise InputError(f"The output grid is not known. Give the {side} image as --like.")
 
-    check_holds(f"{output.name}.{output.suffix}", grid)
+    check_keeps_shear(f"{output.name}.{output.suffix}", grid)
 
     def write(make: Callable[[Grid], Image], path: Path) -> None:
         write_image(make(grid), path, output.compress)
@@ -129,7 +134,7 @@ def _points(
 
 
 def _in_stock(
-    request: Request, saved: Saved, image: Image | None, like: Grid | None, output: Output
+    request: Request, saved: TransformFile, image: Image | None, like: Grid | None, output: Output
 ) -> _Writers:
     if image and image.array.ndim > image.grid.dim:
         raise InputError("Stock transformix must apply this transform, and takes one channel only.")
@@ -140,7 +145,11 @@ def _in_stock(
     maps = [*saved.maps[:-1], saved.maps[-1] | as_parameter_map(changes)]
     wanted = request.field, request.determinant, request.jacobian
     images, files = stock.call(
-        stock.transformix, [linked(one, "") for one in maps], image, request.points, wanted
+        stock.transformix,
+        [with_initial_file(one, "") for one in maps],
+        image,
+        request.points,
+        wanted,
     )
     if image:
         found = images.pop("result")
@@ -153,13 +162,13 @@ def _in_stock(
 
 def apply(request: Request, folder: Path, log: Log) -> None:
     """Write what is asked for. What only stock transformix has, that one applies."""
-    saved = Saved.at(request.transform)
+    saved = TransformFile.read(transform_file(request.transform))
     image = with_channels(request.image, "image") if request.image else None
     like = with_channels(request.like, "output grid's image").grid if request.like else None
     output = _output(request, saved, image)
     native = not saved.maps or all_native(saved.maps)
     if saved.maps:
-        name = word_of(saved.maps[-1], "ResampleInterpolator", "FinalBSplineInterpolator")
+        name = first_value(saved.maps[-1], "ResampleInterpolator", "FinalBSplineInterpolator")
         native &= (
             image is None or request.labels or (name in FINAL_INTERPOLATORS and output.degree < 4)
         )

@@ -5,12 +5,11 @@ to rest where (I − B) u / λ + g ≈ 0: at the minimum of the metric plus u·(
 that sum, with steps that are smoothed as the field's own are.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from itk_regopt.errors import RegistrationWarning
+from itk_regopt.errors import warn
 from itk_regopt.io.images import grid_of
 from itk_regopt.io.transforms import to_numpy, to_parameters
 from itk_regopt.metrics.preconditioning import Preconditioner
@@ -18,7 +17,7 @@ from itk_regopt.transforms.fields import Dense
 from itk_regopt.transforms.unfolding import unfolded
 
 
-class Field:
+class FieldTransform:
     """A `DisplacementFieldTransform` that is being optimized."""
 
     def __init__(self, transform: Any) -> None:
@@ -42,7 +41,7 @@ class Field:
         """(I − B) · field."""
         return field - self._updated(field, np.zeros_like(field))
 
-    def waves(self) -> Preconditioner:
+    def sine_basis(self) -> Preconditioner:
         """The few smoothest fields, for a method that can handle only few parameters."""
         grid, bases = self.grid, []
         for length in grid.shape:
@@ -60,7 +59,7 @@ class Field:
             lambda z: through(bases, z), lambda g: through([basis.T for basis in bases], g)
         )
 
-    def settled(self, x: np.ndarray) -> np.ndarray:
+    def without_folds(self, x: np.ndarray) -> np.ndarray:
         """The result of a run. A field that smooths is meant to stay so: its folds are mended."""
         if self.grid.dim > 3:
             return x
@@ -69,10 +68,8 @@ class Field:
             return x
         if self.smooths:
             return unfolded(dense).parameters.astype(float)
-        warnings.warn(
+        warn(
             "The displacement field folds, as nothing keeps it smooth. Use a "
-            "GaussianSmoothingOnUpdateDisplacementFieldTransform, or a B-spline.",
-            RegistrationWarning,
-            stacklevel=2,
+            "GaussianSmoothingOnUpdateDisplacementFieldTransform, or a B-spline."
         )
         return x

@@ -1,7 +1,6 @@
-"""The settings of ITK's own optimizers, which a script still calls after the swap."""
+"""The setters and getters of ITK's own optimizers, for scripts that now call them on ours."""
 
 import re
-import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -9,8 +8,8 @@ from typing import Any
 import itk
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
-from itk_regopt.v4.subclassing import Rider
+from itk_regopt.errors import InputError, warn
+from itk_regopt.v4.subclassing import PythonSubclass
 
 _STOCK = """
     RegularStepGradientDescentOptimizerv4 ConjugateGradientLineSearchOptimizerv4Template
@@ -43,7 +42,7 @@ def _stock_class(setting: str) -> Any:
     return None
 
 
-def _unused_setter(owner: Rider, method: str, setting: str) -> Callable[..., None]:
+def _unused_setter(owner: PythonSubclass, method: str, setting: str) -> Callable[..., None]:
     def setter(*values: Any) -> None:
         if setting == "BoundSelection" and np.any(list(values[0])):
             raise InputError(
@@ -52,13 +51,12 @@ def _unused_setter(owner: Rider, method: str, setting: str) -> Callable[..., Non
             )
         kept = values[0] if values else method.endswith("On")
         owner._state.unused[setting] = kept
-        message = f"{owner.GetNameOfClass()} has its own rules: {method} has no effect. Remove it."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(f"{owner.GetNameOfClass()} has its own rules: {method} has no effect. Remove it.")
 
     return setter
 
 
-def stock_method(owner: Rider, method: str) -> Callable[..., Any] | None:
+def stock_method(owner: PythonSubclass, method: str) -> Callable[..., Any] | None:
     """What stands in for a method of ITK's optimizers. A setter without effect warns."""
     if method == "Initialize":  # the first radius of the evolutionary optimizer
         return _unused_setter(owner, method, "InitialRadius")
@@ -81,8 +79,8 @@ def stock_method(owner: Rider, method: str) -> Callable[..., Any] | None:
     return lambda: default
 
 
-def hide(kind: type, *settings: str) -> None:
-    """Let `stock_method` answer for these settings of a carrier, which would do nothing."""
+def disable_settings(kind: type, *settings: str) -> None:
+    """Hand these inherited C++ settings, which would silently do nothing, to `stock_method`."""
     for setting in settings:
         for method in (f"Set{setting}", f"Get{setting}", f"{setting}On", f"{setting}Off"):
             if hasattr(kind, method) and method != "GetLearningRate":

@@ -1,18 +1,17 @@
 """Reading the structures of an RTSTRUCT as voxels."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from itk_regopt.errors import InputError, RegistrationWarning
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.contours import filled
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import half_filled
 from itk_regopt.images.segmentation import Segment, Segmentation, chosen, distinct
-from itk_regopt.io.dicom.slices import File, parsing
+from itk_regopt.io.dicom.slices import DicomFile, parsing
 from itk_regopt.io.integrity import check_size
 
 KIND_TAG = "RTROIInterpretedType"
@@ -40,7 +39,7 @@ def _closed(roi: Any) -> list[Any]:
     return [one for one in listed if one.get("ContourGeometricType") in _CLOSED]
 
 
-def segments_in(file: File) -> dict[int, tuple[Segment, Any]]:
+def segments_in(file: DicomFile) -> dict[int, tuple[Segment, Any]]:
     """Each structure by its number, with its item of contours if it has closed ones."""
     header = file.header
     with parsing(file.path):
@@ -66,7 +65,7 @@ def segments_in(file: File) -> dict[int, tuple[Segment, Any]]:
         }
 
 
-def drawn_on(file: File) -> tuple[set[str], set[str]]:
+def referenced_uids(file: DicomFile) -> tuple[set[str], set[str]]:
     """The UIDs of the frames of reference and of the slices that it refers to."""
     frames, slices = set(), set()
     with parsing(file.path):
@@ -79,7 +78,7 @@ def drawn_on(file: File) -> tuple[set[str], set[str]]:
     return frames, slices
 
 
-def _lie_flat(regions: Sequence[_Region], grid: Grid) -> bool:
+def _lie_in_slices(regions: Sequence[_Region], grid: Grid) -> bool:
     contours = (one for region in regions for one in region.contours)
     return all(np.ptp(grid.index(one)[:, 2]) < _FLAT for one in contours)
 
@@ -116,19 +115,18 @@ def _own_grid(regions: Sequence[_Region], like: Grid | None) -> Grid:
 
 
 def _thickness(regions: Sequence[_Region], grid: Grid, path: object) -> float:
-    """Of a contour's slab, in slices: more than one if the contours are regularly farther apart."""
+    """The thickness of a contour's slab, in slices: over 1 if the contours skip slices evenly."""
     gaps = _gaps(regions, grid.to_index[2, :3])
     usual = float(np.median(gaps)) if len(gaps) > 1 else 1.0
     if np.abs(gaps / usual - np.rint(gaps / usual)).max(initial=0) > 2 * _FLAT and (
         np.abs(gaps - np.rint(gaps)).max() > 2 * _FLAT
     ):
-        message = f"The contours of '{path}' lie on uneven planes. Check the structures for gaps."
-        warnings.warn(message, RegistrationWarning, stacklevel=2)
+        warn(f"The contours of '{path}' lie on uneven planes. Check the structures for gaps.")
     return usual if len(gaps) and gaps.min() > usual - _FLAT else min(usual, 1)
 
 
 def _mask(region: _Region, grid: Grid, thickness: float) -> np.ndarray:
-    """Each slice takes the nearest plane of contours, if it lies in that one's slab."""
+    """The filled contours. Each slice takes the nearest plane, if it lies in that one's slab."""
     planes = defaultdict[float, list[np.ndarray]](list)
     for index in sorted(map(grid.index, region.contours), key=lambda one: one[:, 2].mean()):
         height, last = index[:, 2].mean(), next(reversed(planes), -np.inf)
@@ -141,7 +139,7 @@ def _mask(region: _Region, grid: Grid, thickness: float) -> np.ndarray:
     return mask
 
 
-def read_rtstruct(file: File, wanted: Sequence[str], like: Grid | None) -> Segmentation:
+def read_rtstruct(file: DicomFile, wanted: Sequence[str], like: Grid | None) -> Segmentation:
     """The voxels whose centres the contours hold: of `like`, or else of a fine grid around them."""
     if like and like.dim != 3:
         raise InputError(f"'{file.path}' holds 3D contours, and the image is {like.dim}D.")
@@ -151,7 +149,7 @@ def read_rtstruct(file: File, wanted: Sequence[str], like: Grid | None) -> Segme
         message = f"The structures {lacking} of '{file.path}' have no closed contours"
         if wanted or len(lacking) == len(segments):
             raise InputError(f"{message}. Choose others.")
-        warnings.warn(f"{message}, and are left out.", RegistrationWarning, stacklevel=2)
+        warn(f"{message}, and are left out.")
     with parsing(file.path):
         regions = {}
         for segment in (one for one in segments if one.name not in lacking):
@@ -159,9 +157,9 @@ def read_rtstruct(file: File, wanted: Sequence[str], like: Grid | None) -> Segme
             xor = any(one.ContourGeometricType == _CLOSED[1] for one in closed)
             regions[segment.number] = _Region(list(map(_points, closed)), xor)
         listed = list(regions.values())
-        grid = like if like and _lie_flat(listed, like) else _own_grid(listed, like)
+        grid = like if like and _lie_in_slices(listed, like) else _own_grid(listed, like)
         check_size(grid.count, file.path)
-        if not _lie_flat(listed, grid):
+        if not _lie_in_slices(listed, grid):
             raise InputError(
                 f"The contours of '{file.path}' lie in planes that are not parallel. Choose "
                 "structures that were drawn on one scan."
