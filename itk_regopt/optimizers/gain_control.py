@@ -25,7 +25,7 @@ _FINAL_SHARE = 0.05  # of the most gain, at the end of the budget: the last step
 _DECREASE = 0.95  # of the gain at an opposing gradient; one that agrees undoes two of these
 _LOG_RANGE, _SHORTEST_RUN = 12, 30  # a short run adapts faster: it can still lower the gain by e¹²
 _NOISE_WINDOW = 5  # the measurements in the noise's running mean, which must follow its changes
-_SETTLED_EXPONENT = 0.15  # see above
+_SETTLED_EXPONENT = 0.15  # ten times the iterations then carry a field only 1.4 times as far
 _LOW_GAIN = 0.5  # a mean gain above it shows that the run still travels, and does not settle
 
 

@@ -153,6 +153,7 @@ def test_a_normalized_function_is_scaled_as_mean_squares_over_the_variance(
 
     f, m = np.random.default_rng(0).normal(0, 2, (2, 150, 200))
     found = terms.CustomTerm(function=squares, normalized=True).build(f, m[:100])
+    assert found == CustomSimilarity(squares).normalized(f, m[:100])  # the same in every run
     assert 1 / found.scale == pytest.approx(4 * max(of_value, of_slopes), 0.03)
     for constant in (0, np.inf):
         plain = CustomSimilarity(lambda f, m, c=constant: (1, np.full_like(m, c)))

@@ -56,9 +56,12 @@ def test_that_fit_neither_mirrors_nor_makes_a_turn_that_the_points_leave_open(un
     for few in (points[:1], points[:2], points[:2] * [1, 0, 0]):
         found = fitting.fitted_to_points(few, few + unit, "similarity")
         np.testing.assert_allclose(found[:3, :3], np.eye(3), atol=1e-6)
-    line, turned = unit * np.array([[[0.0, 0, 0], [1, 0, 0]], [[0, 0, 0], [0, 1, 0]]])
-    found = fitting.fitted_to_points(line, turned, "rigid")
-    np.testing.assert_allclose(found[:3, :3], [[0, -1, 0], [1, 0, 0], [0, 0, 1]], atol=1e-5)
+    for a, b in [([2, 0, 0], [0, 2, 0]), ([1, 2, 0], [0, 2, 1]), ([0, 3, 4], [4, 3, 0])]:
+        found = fitting.fitted_to_points(
+            *unit * np.array([[[0, 0, 0], a], [[0, 0, 0], b]]), "rigid"
+        )
+        shortest = Rotation.align_vectors([b], [a])[0].as_matrix()
+        np.testing.assert_allclose(found[:3, :3], shortest, atol=1e-5)
 
 
 @pytest.mark.parametrize(

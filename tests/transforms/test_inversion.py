@@ -63,6 +63,16 @@ def test_newton_steps_are_quartered_until_they_succeed_and_then_doubled():
     assert trials(f, 9.0)[0][3::2] == pytest.approx(expected, 1e-5)
 
 
+@dims
+def test_one_newton_step_inverts_a_turn_on_which_fixed_point_steps_diverge(dim):
+    grid, calls = oblique_grid(dim), []
+    turn, points = similarity(grid, 2.0), points_in(grid)
+    targets = turn.map_points(points)
+    found, _ = invert_points(lambda x: calls.append(x) or turn.map_points(x), targets, targets, 1.0)
+    np.testing.assert_allclose(found, points, atol=1e-6)
+    assert len(calls) == 3 + dim
+
+
 def test_a_point_without_a_source_ends_at_the_nearest_one():
     seen, found = trials(lambda x: np.abs(x) + 1, 0.0)
     assert found == 0 and seen[3::2] == pytest.approx(-(0.25 ** np.arange(5)))
@@ -92,8 +102,8 @@ def test_an_inverse_formula_refuses_a_map_that_misses_most_points():
     with pytest.raises(InputError, match="folds"):
         back.map_points(np.array([[-0.53], [-0.53], [9]]))
     calls = []
-    undone(Formula(1, lambda x: calls.append(x) or x + 3), 1.0).map_points(np.ones((1, 1)))
-    assert np.ravel(calls).tolist() == [1, -2]  # it starts from the opposite displacement
+    undone(Formula(1, lambda x: calls.append(x) or x + 3), 1.0).map_points(np.array([[5.0]]))
+    assert np.ravel(calls).tolist() == [5, 2]  # it starts from the opposite displacement
 
 
 @dims

@@ -56,5 +56,7 @@ def test_a_field_that_is_added_to_an_affine_map_is_judged_with_it():
     assert np.array_equal(unfolded(field).field, field.field)
     whole = unfolded(field, matrix).vectors + grid.points() @ (matrix[:2, :2] - np.eye(2)).T
     assert Dense.of(grid, whole).least_determinants(0).min() >= 0.1 * 0.6 - 1e-5
-    field = Dense.of(grid, grid.points()[..., ::-1] * [0.3, 0.1])
+    field = Dense.of(grid, grid.points()[..., ::-1] * [0, 1.5])  # det 0.6 − 0.5 · 1.5
+    assert np.abs(unfolded(field, matrix).field - field.field).max() > 0.1
+    field = Dense.of(grid, grid.points()[..., ::-1] * [3, 0])
     np.testing.assert_allclose(unfolded(field, matrix).field, field.field, atol=1e-5)
