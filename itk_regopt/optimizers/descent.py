@@ -67,7 +67,7 @@ class ConjugateOptions(SearchOptions):
 
 
 class Conjugate(Steepest):
-    """Nonlinear conjugate gradients, restarted when β is negative or conjugacy is lost."""
+    """Nonlinear conjugate gradients, restarted when conjugacy is lost, as it is for any β < 0."""
 
     options: ConjugateOptions
     c2 = 0.1  # conjugacy needs nearly exact steps
@@ -76,7 +76,7 @@ class Conjugate(Steepest):
 
     def direction(self, point: Point) -> np.ndarray:
         direction = -point.gradient
-        if self._last is not None and self._beta > 0:
+        if self._last is not None:
             add_scaled(direction, self._beta, self._last)
         self._last = direction
         return direction

@@ -69,7 +69,7 @@ def test_armijo_gives_up_where_the_value_or_x_would_only_round(value, start, las
     assert len(trials) == pytest.approx(1 + np.log2(1 / 3 / last), abs=1)
 
 
-@pytest.mark.parametrize("first", [0.01, 0.07, 0.13, 0.85, 1.05, 1.85, 1.95, 7])
+@pytest.mark.parametrize("first", [0.01, 0.07, 0.13, 0.85, 1.05, 1.85, 1.95, 5.97, 7])
 @pytest.mark.parametrize(("method", "c2"), [("gradient-descent", 0.9), ("cg", 0.1)])
 @pytest.mark.parametrize("curve", [PARABOLA, CURVES["exponential"], CURVES["concave"]])
 def test_wolfe_tries_what_scipy_tries(curve, method, c2, first):

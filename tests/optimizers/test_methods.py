@@ -64,7 +64,7 @@ def test_every_method_solves_every_problem(method, problem):
 def test_the_scale_of_the_value_changes_nothing(method):
     small, large = (
         solve(objective(ROSENBROCK, scale), [-1.2, 1], method, {"max_iterations": 8}).x
-        for scale in (2.0**-20, 2.0**20)
+        for scale in (2.0**-80, 2.0**20)
     )
     np.testing.assert_allclose(small, large, rtol=1e-6)
 

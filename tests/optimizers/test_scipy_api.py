@@ -115,6 +115,7 @@ def test_what_scipys_users_pass(keywords):
         {"bounds": [(None, None), (0, None)]},
         {"bounds": [(-np.inf, 1)] * 2},
         {"bounds": scipy.optimize.Bounds([-np.inf, 0], np.inf)},
+        {"method": "simplex"},
         {"constraints": {"type": "eq", "fun": sum}},
         {"options": {"maxiter": 3, "max_iterations": 3}},
         *[{"options": {"maxiter": value}} for value in (True, -0.5, "3")],
@@ -122,7 +123,9 @@ def test_what_scipys_users_pass(keywords):
     ],
 )
 def test_what_is_refused(keywords):
-    with pytest.raises(InputError, match=r"no bounds|the same option|whole number"):
+    with pytest.raises(
+        InputError, match=r"Unknown optimizer|no bounds|the same option|whole number"
+    ):
         minimize(rosen, [-1.2, 1], **keywords)
 
 

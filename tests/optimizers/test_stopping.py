@@ -8,6 +8,7 @@ import pytest
 
 from itk_regopt.optimizers import Objective, Stop, solve
 from itk_regopt.optimizers.functions import Functions
+from itk_regopt.optimizers.stochastic_cg import SCHEMES
 
 OFF = {"value_tolerance": 0, "step_tolerance": 0, "gradient_tolerance": 0}
 FIXED_GAIN = {"gain": 1, "gain_exponent": 0, "adaptive": False}
@@ -82,6 +83,7 @@ def test_a_stochastic_method_measures_every_tenth_step():
     assert len(descend(Scripted(), "asgd", min_step_length=2).history) == 30
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(("window", "tolerance"), [(4, None), (9, None), (6, 2.5)])
 def test_the_noise_rule_compares_the_means_of_two_windows(seed, window, tolerance):
@@ -125,6 +127,13 @@ def test_a_zero_gradient_ends_a_run_unless_it_is_one_samples(method):
     sampled = Scripted(slopes=itertools.repeat(0), stochastic=True)
     stop = descend(sampled, method, gtol=1).stop
     assert stop is (Stop.MAX_ITERATIONS if method == "asgd" else Stop.ZERO_GRADIENT)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_ascg_rests_on_samples_without_a_gradient(scheme):
+    sampled = Scripted(slopes=itertools.repeat(0), stochastic=True)
+    solution = solve(sampled, [1.0], "ascg", {"scheme": scheme, "max_iterations": 5})
+    assert solution.stop is Stop.MAX_ITERATIONS and solution.x == 1
 
 
 @pytest.mark.parametrize(("slope", "stop"), [(0.045, Stop.PRECISION), (0.055, Stop.NO_DESCENT)])
