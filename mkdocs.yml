@@ -61,4 +61,5 @@ nav:
       - CHANGELOG.md
   - Development:
       - architecture.md
+      - ablation.md
       - CONTRIBUTING.md

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import series_cases
 from common import distance, popi_series, series_errors
+from experiments import fair_case
 from hard_cases import make
 from hard_phantoms import sliding_phantom
 from robustness import PRESETS, misplaced
@@ -102,6 +103,10 @@ def real(name, preset="ascg-bspline", count=None):
 
     cases = SETS[name]()[:count]
     return [register(partial(error, one), one.fixed, one.moving, preset) for one in cases]
+
+
+def elastic(name, alpha, _):
+    return fair_case(name, "nesterov-constant-1", alpha=alpha)[0], False
 
 
 def slid(seed):
@@ -257,6 +262,12 @@ SUITES = {
     "sliding": Suite(
         "2 pairs of the liver and 4 sliding phantoms, with `sliding`",
         lambda: [*real("liver", "sliding", 2), *map(slid, range(4))],
+    ),
+    "thesis": Suite(
+        "the thesis's 3 pairs on a dense field; the error is the cost that is left",
+        lambda: [
+            partial(elastic, *one) for one in (("hands", 1000), ("hnsp", 500), ("brain", 1000))
+        ],
     ),
     "jumps": Suite(
         "22 series that jump or drift; some are masked or periodic, or have a spoilt frame",

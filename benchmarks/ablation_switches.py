@@ -28,7 +28,7 @@ def no_better(total, finest, others, _):
     return others > inf
 
 
-SEEDED = [name for name in SUITES if name not in ("starts", "verdicts")]
+SEEDED = [name for name in SUITES if name not in ("starts", "verdicts", "thesis")]
 SWITCHES = {
     "Noise": [
         Switch("Nothing: another seed", "; ".join(SEEDED), {"RandomSeed": 1}),
@@ -57,7 +57,9 @@ SWITCHES = {
             "grids",
             {"pair.forward_solver.at_one_scale": unchanged},
         ),
-        Switch("Clipping spikes", "artefacts", {"pair.outliers.without_spikes": unchanged}),
+        Switch(
+            "Replacing hot pixels", "artefacts", {"pair.outliers.without_hot_voxels": unchanged}
+        ),
         Switch("Leaving out objects", "artefacts", {"pair.outliers._MATCHED": -inf}),
         Switch("Leaving out padding", "artefacts", {"pair.outliers._MATCHED_RIM": -inf}),
         Switch(
@@ -65,6 +67,7 @@ SWITCHES = {
             "real",
             {"pair.outliers._MATCHED": inf, "pair.outliers._MATCHED_RIM": inf},
         ),
+        Switch("Sparing a background that is not convex", "thesis", {"pair.outliers._DENTS": 1}),
         Switch("Local normalization", "real", {"LocalNormalizationSigma": 0}),
         Switch("Plain intensities beside it", "real", {"GlobalIntensityShare": 0}),
         Switch("Importance sampling", "real; maps, ASCG", {"ImportanceSampling": 0}),

@@ -1,11 +1,13 @@
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pytest
 
 import itk_regopt
@@ -72,3 +74,23 @@ def test_public_inputs_have_named_types():
         if argument.annotation in (Any, "Any") and name != "args"
     ]
     assert untyped == []
+
+
+def test_a_registration_goes_the_way_that_the_manual_walks():
+    page = (Path(__file__).parents[1] / "docs/architecture.md").read_text("utf-8")
+    walk = re.findall(r"^\| `([\w/]+\.py)` \| `([\w.]+)` \|", page, re.M)
+    fixed, moving = itk_regopt.breathing_phantom((64, 64), 2).series.frames
+    called = {}
+
+    def note(frame, event, _):
+        if event == "call":
+            called.setdefault((frame.f_code.co_filename, frame.f_code.co_qualname))
+
+    itk_regopt.register(fixed, moving)  # compiling under a profiler is slow
+    sys.setprofile(note)
+    try:
+        itk_regopt.register(fixed, np.roll(moving, 7, 1), threads=1)
+    finally:
+        sys.setprofile(None)
+    named = [(str(ROOT / file), function) for file, function in walk]
+    assert len(named) > 20 and [one for one in called if one in named] == named

@@ -46,7 +46,7 @@ assert values[0] != values[1] and itk.HeavyBallOptimizer.New().GetMomentum() == 
 
 
 @pytest.mark.slow
-def test_an_optimizer_reaches_all_doors_with_one_file_and_two_edits(tmp_path):
+def test_an_optimizer_reaches_all_interfaces_with_one_file_and_two_edits(tmp_path):
     package = shutil.copytree(Path(itk_regopt.__file__).parent, tmp_path / "itk_regopt")
     shutil.copytree(FOLDER, package / "parameter_maps", dirs_exist_ok=True)
     shutil.copytree(TESTS.parent / "wrapping", tmp_path / "wrapping")

@@ -13,7 +13,7 @@ from itk_regopt.kernels.threads import side_by_side
 
 _PADDING_BELOW = -1500  # far under air in CT; scanners pad with −2000, −2048 or −3024
 _FEWEST_VOXELS = 16  # of a mask; an affine map alone has 12 parameters
-_SPIKES = 0.002  # of the voxels may be spikes: far beyond the range of the others
+_EXTREME = 0.002  # of the voxels may be hot: far beyond the range of the others
 
 
 def mask_on(mask: Image, grid: Grid) -> np.ndarray:
@@ -59,14 +59,31 @@ def plateaus(array: np.ndarray) -> np.ndarray:
     return flat
 
 
-def without_spikes(image: Image, mask: Image | None) -> Image:
-    """The image with its few extreme voxels cut back, before smoothing spreads them."""
-    values = subsample(image.array, None if mask is None else mask.array)
-    low, high = np.quantile(values.astype(np.float32), [_SPIKES, 1 - _SPIKES]).tolist()
+def without_hot_voxels(image: Image) -> Image:
+    """The image in which extreme voxels that stand alone have the median of their neighbours.
+
+    Clipping them would also flatten small real things, such as beads.
+    """
+    array, values = image.array, subsample(image.array, None)[::3].astype(np.float32)
+    low, high = np.quantile(values, [_EXTREME, 1 - _EXTREME]).tolist()
     least, most = low - (high - low), high + (high - low)
-    if least == most or (least <= image.array.min() and image.array.max() <= most):
+    if least == most or (least <= array.min() and array.max() <= most):
         return image
-    return Image(np.clip(image.array.astype(np.float32), least, most), image.grid)
+    places = np.transpose(
+        np.unravel_index(np.flatnonzero((array < least) | (array > most)), array.shape)
+    )
+    steps = np.eye(array.ndim, dtype=int)[np.array(array.shape) > 1]
+    around = np.clip(places + np.r_[steps, -steps][:, None], 0, np.array(array.shape) - 1)
+    medians = np.quantile(array[tuple(around.T)], 0.5, axis=1, method="lower")
+    middle = (least + most) / 2
+    alone = np.abs(medians - middle) < np.minimum(
+        np.abs(array[tuple(places.T)] - middle) / 4, (most - least) / 4
+    )
+    if not alone.any():
+        return image
+    array = array.copy()
+    array[tuple(places[alone].T)] = medians[alone]
+    return Image(array, image.grid)
 
 
 def _range(array: np.ndarray) -> tuple[float, float]:

@@ -24,7 +24,7 @@ from itk_regopt.io.transforms import (
 )
 from itk_regopt.transforms.base import Chain, Parametric, Transform
 from itk_regopt.transforms.fields import Dense, Lattice
-from itk_regopt.transforms.formulas import in_turn, thin_plate, undone
+from itk_regopt.transforms.formulas import in_turn, pointwise_inverse, thin_plate
 
 _FIELDS = ".nrrd", ".nhdr", ".nii", ".nii.gz", ".mha", ".mhd"
 _WRITERS = {
@@ -51,7 +51,7 @@ def _of_entry(entry: Entry) -> Transform | None:
     else:
         single = of_itk_entry(name, entry.values, entry.fixed, dim)
         unit = single.grid.mean_spacing if isinstance(single, Lattice) else 1
-    return undone(single, unit) if single and found[1] else single
+    return pointwise_inverse(single, unit) if single and found[1] else single
 
 
 def _of_entries(entries: list[Entry]) -> Transform | None:
@@ -85,7 +85,7 @@ def read_field(path: FilePath) -> Transform:
         warn(f"'{path}' lies in {space} space. As in ITK and Slicer, its vectors count as LPS.")
     field = Dense.of(voxels.grid(voxels.dim), voxels.array)
     inverted = header.get("displacement field type") == "modeling"
-    return undone(field, field.grid.mean_spacing) if inverted else field
+    return pointwise_inverse(field, field.grid.mean_spacing) if inverted else field
 
 
 def is_field(path: FilePath) -> bool:

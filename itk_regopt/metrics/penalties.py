@@ -23,12 +23,12 @@ class Penalty(ABC):
     def add(self, transform: Any, gradient: np.ndarray) -> float:
         """Return the value, and add its gradient to `gradient`."""
 
-    def bend(self, transform: Any, direction: np.ndarray, out: np.ndarray) -> None:
+    def add_curvature(self, transform: Any, direction: np.ndarray, out: np.ndarray) -> None:
         """Add the product of its curvature with a direction, if it has one."""
         if self.quadratic:
             self.add(transform.with_parameters(direction), out)
 
-    def follow(self, cloud: Cloud, before: Cloud, inputs: Cloud) -> None:  # noqa: B027
+    def use_sample(self, cloud: Cloud, mapped: Cloud, inputs: Cloud) -> None:  # noqa: B027
         """Take note of a new sample: its points, their places after any initial transform, and
         the points that the transform acts on."""
 
@@ -154,18 +154,18 @@ class DisplacementMagnitude(Penalty):
     def __init__(self, weight: float) -> None:
         self._weight = weight
 
-    def follow(self, cloud: Cloud, before: Cloud, inputs: Cloud) -> None:
-        self._inputs, self._moved = inputs, padded(before.physical() - cloud.physical())
+    def use_sample(self, cloud: Cloud, mapped: Cloud, inputs: Cloud) -> None:
+        self._inputs, self._moved = inputs, padded(mapped.physical() - cloud.physical())
         self._scales = cloud.weights * np.float32(2 * self._weight / cloud.weights.sum())
 
-    def _pushed(self, transform: Parametric, moves: np.ndarray, out: np.ndarray) -> float:
+    def _add_pull(self, transform: Parametric, moves: np.ndarray, out: np.ndarray) -> float:
         transform.scatter(self._inputs, moves, self._scales, out)
         return float(np.einsum("fn,fnk,fnk", self._scales, moves, moves, dtype=float)) / 2
 
     def add(self, transform: Parametric, gradient: np.ndarray) -> float:
         own = transform.displacements(self._inputs)[:, : transform.dim]
-        return self._pushed(transform, self._moved + padded(own), gradient)
+        return self._add_pull(transform, self._moved + padded(own), gradient)
 
-    def bend(self, transform: Parametric, direction: np.ndarray, out: np.ndarray) -> None:
+    def add_curvature(self, transform: Parametric, direction: np.ndarray, out: np.ndarray) -> None:
         velocities = transform.velocities(self._inputs, direction)[:, : transform.dim]
-        self._pushed(transform, padded(velocities), out)
+        self._add_pull(transform, padded(velocities), out)

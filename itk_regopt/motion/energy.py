@@ -272,8 +272,8 @@ class InversionEnergy(SymmetricEnergy):
     """The mean of ‖T(F(x, t), t) − x‖² for given transforms F, plus the penalties."""
 
     def use(self, cloud: Cloud) -> None:
-        assert self.terms.undone is not None
-        self._weight, given = self.terms.undone
+        assert self.terms.to_invert is not None
+        self._weight, given = self.terms.to_invert
         places = np.array([one.move(cloud).physical()[0] for one in given])
         self._points, self._moved = cloud, Cloud(np.repeat(cloud.array, len(given), 0), cloud.frame)
         self._moved.array[..., : cloud.dim] = apply_affine(cloud.to_frame, places)

@@ -55,5 +55,5 @@ class EnergyTerms:
     zero_mean: bool = True
     least_overlap: float = 0.25
     """Without it, moving all points out of the frames would cost nothing."""
-    undone: tuple[float, Sequence[Transform]] | None = None
+    to_invert: tuple[float, Sequence[Transform]] | None = None
     """For an inversion: its weight, and each frame's transform."""

@@ -91,7 +91,7 @@ class SeriesProblem:
     period: float | None = None
     start: LinearStack | None = None
     """Linear transforms start from it. B-splines see the frames through it."""
-    undone: Sequence[Transform] = ()
+    to_invert: Sequence[Transform] = ()
     """For a stage that inverts, each frame's transform."""
 
     def __post_init__(self) -> None:
@@ -214,7 +214,7 @@ class SeriesProblem:
             level.weight_of(PointsTerm) / unit**2,
             self.stage.zero_mean,
             level.least_overlap / growth,
-            (level.weight_of(MagnitudeTerm), self.undone) if self.undone else None,
+            (level.weight_of(MagnitudeTerm), self.to_invert) if self.to_invert else None,
         )
 
     def at_frames(self, spline: AnyStack) -> AnyStack:

@@ -35,7 +35,7 @@ class SplineFamily(Family[BSpline]):
         return by_contrast(knots, [(cloud, image)], terms.frames.grid.mean_spacing, contrast)
 
     def energy(self, terms: EnergyTerms, knots: BSpline) -> SymmetricEnergy:
-        return (SymmetricEnergy if terms.undone is None else InversionEnergy)(terms, knots)
+        return (SymmetricEnergy if terms.to_invert is None else InversionEnergy)(terms, knots)
 
     def penalties(self, number: int, time_grams: np.ndarray | None) -> list[Penalty]:
         stage, cell = self.stage, self.grids[-1].mean_spacing

@@ -104,7 +104,7 @@ class Cost(Objective):
             term.use(term.sampler.draw(count))
         first = self.terms[0]
         for penalty in self.penalties:
-            penalty.follow(first.points, first.mapped, first.inputs)
+            penalty.use_sample(first.points, first.mapped, first.inputs)
         return [term.inputs for term in self.terms]
 
     def resample(self) -> None:
@@ -139,7 +139,7 @@ class Cost(Objective):
         transform, gradient = self._at(x), clear(np.empty_like(x))
         found = [term.add_with_curvature(transform, gradient) for term in self.terms]
         products = [product for _, product in found if product]
-        products += [partial(penalty.bend, transform) for penalty in self.penalties]
+        products += [partial(penalty.add_curvature, transform) for penalty in self.penalties]
         product = partial(_summed, products)
         curvature = (
             tabulated(product, x) if isinstance(transform, Linear) else CurvatureOperator(product)

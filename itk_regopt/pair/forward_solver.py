@@ -6,7 +6,7 @@ import numpy as np
 
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid, Image
-from itk_regopt.images.masks import without_spikes
+from itk_regopt.images.masks import without_hot_voxels
 from itk_regopt.metrics.terms import PointsTerm
 from itk_regopt.optimizers import Stop, check_method
 from itk_regopt.pair.centers import stock_start
@@ -64,9 +64,9 @@ def check_stage(pair: Pair, stage: PairStage) -> None:
         )
 
 
-def _without_spikes(pair: Pair) -> Pair:
-    fixed = without_spikes(pair.fixed, pair.fixed_mask)
-    return replace(pair, fixed=fixed, moving=without_spikes(pair.moving, pair.moving_mask))
+def _without_hot_voxels(pair: Pair) -> Pair:
+    fixed, moving = map(without_hot_voxels, (pair.fixed, pair.moving))
+    return replace(pair, fixed=fixed, moving=moving)
 
 
 def _prepared(
@@ -76,7 +76,7 @@ def _prepared(
     if stage.padding:
         pair = pair.each(lambda one: without_outliers(one, start, notes))
     elif all(term.by_histogram for level in stage.levels for term in level.similarities):
-        pair = pair.each(_without_spikes)
+        pair = pair.each(_without_hot_voxels)
     return pair, at_one_scale(stage, pair, start)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from itk_regopt.images.geometry import Image, apply_affine
-from itk_regopt.images.masks import dilated, plateaus, without_spikes
+from itk_regopt.images.masks import dilated, plateaus, without_hot_voxels
 from itk_regopt.images.resampling import values_at
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.search.edges import thinned
@@ -23,6 +23,7 @@ _GAP = 0.15  # a gap's width, over the range of the other values
 _FEW = 0.005  # of the voxels may lie in a gap, and a plateau needs more
 _LEAST, _MOST = 0.0005, 0.3  # the share of the voxels that lie beyond a gap
 _HIDDEN = 0.12  # of the other image's content must lie under padding; else it is background
+_DENTS = 0.05  # of the middles between two of its points may lie outside a convex region
 _MATCHED = 0.5  # of the correlation of all edges, which those of a real thing reach
 _MATCHED_RIM = 0.75  # the same for padding, whose rim runs along any round body
 _FITTING = 0.1  # with less correlation than this, the start is too poor to tell
@@ -92,8 +93,15 @@ class _Thumbnail:
         )
 
     def _is_padded(self, other: "_Thumbnail") -> bool:
-        """Whether the plateau hides what the other shows."""
-        if self.plateau is None:
+        """Whether the plateau hides what the other shows, around a convex field of view.
+
+        Around any other shape, such as a hand, it is the background, and its outline counts.
+        """
+        if self.plateau is None or not len(self.content):
+            return False
+        array, ends = self.image.array, np.random.default_rng(0).choice(self.content, (2, 2000))
+        middles = np.sum(np.unravel_index(ends, array.shape), axis=1) // 2
+        if np.mean(array[tuple(middles)] == self.plateau) > _DENTS:
             return False
         under = other._partners(other.content, self)
         return bool(np.sum(under == self.plateau) > _HIDDEN * len(under))
@@ -131,11 +139,11 @@ def _unmatched_parts(pair: Pair, start: Transform | None) -> Iterator[np.ndarray
 
 
 def without_outliers(pair: Pair, start: Transform | None, notes: list[str]) -> Pair:
-    """One channel without spikes, and with masks that leave out what one image alone shows."""
+    """One channel without hot voxels, and with masks that leave out what one image alone shows."""
     changes: dict[str, Any] = {}
     for name, part in zip(("fixed", "moving"), _unmatched_parts(pair, start), strict=True):
         image, mask = getattr(pair, name), getattr(pair, f"{name}_mask")
-        changes[name] = without_spikes(image, mask)
+        changes[name] = without_hot_voxels(image)
         if part is not None and (rest := ~part & (True if mask is None else mask.array)).any():
             changes[f"{name}_mask"] = Image(rest, image.grid)
             note = (

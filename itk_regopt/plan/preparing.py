@@ -1,6 +1,5 @@
 """What both solvers prepare for a level: its masks, and its typical intensities."""
 
-
 import numpy as np
 
 from itk_regopt.errors import InputError

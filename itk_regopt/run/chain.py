@@ -132,8 +132,8 @@ def _on_series(pair: Pair, stage: SeriesStage, before: Step, monitor: Monitor) -
     if mask is not None and mask.grid.dim > series.grid.dim:
         mask = Image((mask.array != 0).max(axis=0), as_series(mask).grid)
     if isinstance(stage, SplineSeriesStage) and stage.inverts:
-        undone = frame_chains(before.links, len(series), series.grid)
-        maps = solve_series(SeriesProblem(series, stage, mask, undone=undone), monitor)
+        to_invert = frame_chains(before.links, len(series), series.grid)
+        maps = solve_series(SeriesProblem(series, stage, mask, to_invert=to_invert), monitor)
         links = [*before.links, stage_link(maps, None, pair.fixed.grid)]
         return Step(None, links, frames=frame_chains(links, len(series), series.grid))
     start = before.motion.linear if before.motion else None

@@ -39,7 +39,7 @@ def thin_plate(sources: np.ndarray, targets: np.ndarray) -> Formula:
     return Formula(sources.shape[1], lambda points: points + spline(points))
 
 
-def undone(forward: Transform, unit: float) -> Formula:
+def pointwise_inverse(forward: Transform, unit: float) -> Formula:
     """The inverse, found for each point. `unit` is the length over which the map is smooth."""
 
     def inverse(points: np.ndarray) -> np.ndarray:

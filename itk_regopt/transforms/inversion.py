@@ -23,7 +23,7 @@ _FIXED_POINT, _LEAST_DAMPING = (
     1e-3,
 )  # a point's damping before Newton's steps, and at a fold
 _SLOW = 0.7  # a fixed-point step that leaves more of the error costs more than Newton's method
-_SPLINE_TOLERANCE = 0.003  # in grid cells: far under the error of the fit that follows
+_SPLINE_TOLERANCE = 5e-4  # in grid cells: under the error of the fit that follows
 _MOST_NODES = 1_000_000  # of an inverse field; it bounds time and memory
 _PROBES = 20_000  # points at which an inverse is judged
 

@@ -146,10 +146,10 @@ def test_a_series_is_inverted_by_elastixs_recipe(degree, by, tmp_path):
 def test_the_inversions_gradient():
     keys = groupwise(Metric="DisplacementMagnitudePenalty", Transform="BSplineStackTransform")
     stage, grid = routes_without_images(keys, {}, 3)[0].stage, SCAN.series.grid
-    undone = [random_spline(grid, 90, 4, seed) for seed in range(5)]
-    problem = SeriesProblem(SCAN.series, stage, undone=undone)
+    to_invert = [random_spline(grid, 90, 4, seed) for seed in range(5)]
+    problem = SeriesProblem(SCAN.series, stage, to_invert=to_invert)
     energy = problem.family.energy(problem.terms(0), problem.first(0))
     points = energy._points.physical()[0]
-    squares = np.mean([np.sum((one.map_points(points) - points) ** 2, axis=1) for one in undone])
+    squares = np.mean([np.sum((one.map_points(points) - points) ** 2, axis=1) for one in to_invert])
     assert energy.value(energy.parameters) == pytest.approx(squares, rel=0.01)
     assert_gradient(energy, energy.parameters)

@@ -116,7 +116,7 @@ def test_penalty_gradients_on_any_number_of_threads(dim, kind):
         )
         assert (ahead - behind) / 2 == pytest.approx(gradient @ step, rel=5e-3)
     product = np.zeros_like(gradient)
-    penalty.bend(field.with_parameters(0 * gradient), field.parameters, product)
+    penalty.add_curvature(field.with_parameters(0 * gradient), field.parameters, product)
     np.testing.assert_array_equal(product, gradient * (kind not in ("variation", "folding")))
 
 
@@ -163,7 +163,7 @@ def test_the_magnitude_of_the_whole_chains_displacement(dim):
     (first, current), p = two_affine_maps(grid), points_in(grid, 9)
     cloud, penalty = Cloud.of(p, grid), DisplacementMagnitude(3.0)
     cloud.weights[:] = weights = np.arange(9)
-    penalty.follow(cloud, first.move(cloud), first.move(cloud))
+    penalty.use_sample(cloud, first.move(cloud), first.move(cloud))
 
     def expected(t):
         return 3 * np.average(((t.map_points(first.map_points(p)) - p) ** 2).sum(1), 0, weights)
@@ -171,6 +171,6 @@ def test_the_magnitude_of_the_whole_chains_displacement(dim):
     gradient, product = np.zeros((2, len(current.values)))
     assert penalty.add(current, gradient) == pytest.approx(expected(current), 1e-5)
     np.testing.assert_allclose(gradient, slopes_of(expected, current), atol=1e-3)
-    penalty.bend(current, first.values, product)
+    penalty.add_curvature(current, first.values, product)
     ahead = slopes_of(expected, current.with_parameters(current.values + first.values))
     np.testing.assert_allclose(product, ahead - gradient, atol=1e-2)

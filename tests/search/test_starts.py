@@ -1,5 +1,7 @@
 """Every preset finds its own start, and nothing undoes a good one."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -192,3 +194,16 @@ def test_what_both_images_show_stays():
     image = spoiled("object")
     result = register(image, placed(image, motion(FLAT.grid, shift=9)))
     assert not any("is left out" in note for note in result.notes)
+
+
+def test_beads_are_not_taken_for_hot_pixels():
+    warnings.filterwarnings("ignore", "The map is distorted")  # between the beads is only noise
+    rng, pixels = np.random.default_rng(0), np.moveaxis(np.indices((400, 400))[::-1], 0, -1)
+    centres, shift = rng.uniform(60, 340, (8, 2)), np.array([2.3, -1.4])
+    fixed, moving = (
+        sum(100 * np.exp(-((pixels - one) ** 2).sum(-1) / 3.4) for one in centres + by)
+        + rng.normal(size=(400, 400))
+        for by in (0, shift)
+    )
+    misses = register(fixed, moving).map_points(centres) - centres - shift
+    assert np.linalg.norm(misses, axis=1).mean() < 0.1

@@ -10,7 +10,7 @@ from itk_regopt.images.geometry import Grid, apply_affine
 from itk_regopt.transforms import inversion
 from itk_regopt.transforms.base import Chain
 from itk_regopt.transforms.fields import BSpline
-from itk_regopt.transforms.formulas import Formula, undone
+from itk_regopt.transforms.formulas import Formula, pointwise_inverse
 from itk_regopt.transforms.halfway import Halfway, halves_of
 from itk_regopt.transforms.inversion import inverse_of, invert_points, inverted
 from itk_regopt.transforms.linear import Linear
@@ -92,17 +92,21 @@ def test_the_inverse_at_points_under_a_strong_deformation(dim):
     np.testing.assert_allclose(
         left, np.linalg.norm(forward.map_points(found) - targets, axis=1), 0, 1e-5
     )
-    np.testing.assert_allclose(undone(forward, 1.0).map_points(targets), points, atol=2e-3)
+    np.testing.assert_allclose(
+        pointwise_inverse(forward, 1.0).map_points(targets), points, atol=2e-3
+    )
 
 
 def test_an_inverse_formula_refuses_a_map_that_misses_most_points():
-    back = undone(Formula(1, lambda x: np.maximum(x, 0)), 5.0)
+    back = pointwise_inverse(Formula(1, lambda x: np.maximum(x, 0)), 5.0)
     assert back.map_points(np.empty((0, 1))).shape == (0, 1)
     assert back.map_points(np.array([[-0.47], [-0.47], [-9]])).shape == (3, 1)
     with pytest.raises(InputError, match="folds"):
         back.map_points(np.array([[-0.53], [-0.53], [9]]))
     calls = []
-    undone(Formula(1, lambda x: calls.append(x) or x + 3), 1.0).map_points(np.array([[5.0]]))
+    pointwise_inverse(Formula(1, lambda x: calls.append(x) or x + 3), 1.0).map_points(
+        np.array([[5.0]])
+    )
     assert np.ravel(calls).tolist() == [5, 2]  # it starts from the opposite displacement
 
 
