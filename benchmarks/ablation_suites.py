@@ -12,10 +12,10 @@ from hard_cases import make
 from hard_phantoms import sliding_phantom
 from robustness import PRESETS, misplaced
 from sets import SETS
-from swap_cases import loaded, run
+from swap_cases import CORE, FURTHER, loaded, run
 
 import itk_regopt
-from itk_regopt.images.geometry import Grid, Image, Series
+from itk_regopt.images.geometry import Image, Series
 from itk_regopt.images.pyramids import Scale
 from itk_regopt.images.resampling import resample
 from itk_regopt.io.series import as_series
@@ -25,6 +25,7 @@ from itk_regopt.run.running import threads_of
 from itk_regopt.settings.planning import plan
 
 FIRST = 40_000
+VIEWS = "half", "small", "slab", "padded"
 PLANES = [1, 9, 10, 11, 12]  # the 2D sources of hard_cases.py
 ARTEFACTS = ["object"], ["padded"], ["hot"]
 
@@ -58,7 +59,7 @@ def started(seed):
     """The search alone, on a case that is hard for it. A start is right within three voxels."""
     rng = np.random.default_rng(seed)
     troubles = [
-        rng.choice(["half", "small", "slab", "padded"]),
+        rng.choice(VIEWS),
         rng.choice(["noisy", "object", "hot"]),
     ]
     case = make("affine", FIRST + seed, [*troubles, *("oblique", "scaled", "far")[seed % 3 :]])
@@ -148,12 +149,15 @@ def behind_a_disc(case, radius, seed):
     return known(case, "rigid-series", mask=Image(inside, grid))
 
 
-def periodic(seed):
-    """A mesh that moves by less than half its period, with noise."""
-    grid, rng = Grid.of([128, 128]), np.random.default_rng(seed)
-    maps = series_cases.rigid_maps(grid, 8, 0, 1.0, rng)
-    mesh = np.cos(grid.points() * 2 * np.pi / (14 + 3 * seed)).sum(axis=-1) + 2
-    return known(series_cases.moved([mesh] * 8, grid, maps, 0.1, rng), "rigid-series")
+def uniform_in_depth(seed):
+    """Five equal slices, of which no frame tells its depth."""
+    case = series_cases.jumping(series_cases.head_slice(), 6, degrees=0, seed=seed)
+    frames = [np.repeat(frame[None, ::2, ::2], 5, axis=0) for frame in case.series.frames]
+
+    def error(map_points):  # the least is that of a good match in the plane
+        return max(np.ptp([map_points([[50, 60, 2]], 0, t)[0, 2] for t in range(6)]), 0.01)
+
+    return register(error, frames, "rigid-series", series=True)
 
 
 def jumping_series():
@@ -162,7 +166,7 @@ def jumping_series():
         case = series_cases.jumping(head, 8, pixels=3.0 + 3 * seed, seed=seed)
         runs += [known(case, "rigid-series"), behind_a_disc(case, 25 + 12 * seed, seed)]
         runs += [drifting("rigid-series", seed, 4 + 6 * seed, spoilt) for spoilt in (False, True)]
-    runs += map(periodic, range(3))
+    runs += map(uniform_in_depth, range(3))
     return [*runs, *(drifting("ascg-4d", seed, 8 + 6 * seed) for seed in range(3))]
 
 
@@ -181,12 +185,12 @@ def deforming_series():
     ]
 
 
-def of_maps(*optimizers, chosen):
+def of_maps(*optimizers, chosen, **keys):
     runs = []
     for one in chosen:
         case, fixed, moving, mask = loaded(one.images)
         for name in optimizers:
-            maps = one.maps(**({"Optimizer": name} if name else {}))
+            maps = one.maps(**keys, **({"Optimizer": name} if name else {}))
             runs.append(register(case.error, fixed, moving, maps, fixed_mask=mask))
     return runs
 
@@ -204,6 +208,15 @@ SPLINE_MAPS = [
     run("liver s19 b", "Par0019/Parameters_BSplineNCC"),
 ]
 ALL_MAPS = LINEAR_MAPS + SPLINE_MAPS
+
+
+def swap_maps(linear, *optimizers):
+    def is_linear(one):
+        return not any("Spline" in keys["Transform"][0] for keys in one.maps())
+
+    return of_maps(*optimizers, chosen=[one for one in CORE + FURTHER if is_linear(one) == linear])
+
+
 SUITES = {
     "poses": Suite(
         "26 rigid and 39 affine cases from any pose",
@@ -213,6 +226,11 @@ SUITES = {
     "starts": Suite(
         "the search alone, on 78 cases with a partial view and an artefact",
         lambda: [started(n) for n in range(78)],
+        in_tolerances=True,
+    ),
+    "contrasts": Suite(
+        "20 rigid cases of a head in T1 and T2, with a partial view",
+        lambda: [posed("rigid", 13 * n - FIRST % 13, [VIEWS[n % 4], "far"]) for n in range(20)],
         in_tolerances=True,
     ),
     "bends": Suite(
@@ -270,21 +288,30 @@ SUITES = {
         ],
     ),
     "jumps": Suite(
-        "22 series that jump or drift; some are masked or periodic, or have a spoilt frame",
+        "22 series that jump or drift; some are masked, uniform in depth, or have a spoilt frame",
         jumping_series,
     ),
     "series": Suite("8 series that breathe, slide or change contrast", deforming_series),
     "maps, stock": Suite("8 elastix maps as they are", partial(of_maps, None, chosen=ALL_MAPS)),
     "maps, ASCG": Suite(
-        "the same with ASCG",
-        partial(of_maps, "AdaptiveStochasticConjugateGradient", chosen=ALL_MAPS),
+        "the B-spline cases of swap.py, with ASCG",
+        partial(swap_maps, False, "AdaptiveStochasticConjugateGradient"),
+    ),
+    "long runs": Suite(
+        "4 B-spline maps with ASCG, and 2,000 iterations a level",
+        partial(
+            of_maps,
+            "AdaptiveStochasticConjugateGradient",
+            chosen=SPLINE_MAPS,
+            MaximumNumberOfIterations=2000,
+        ),
     ),
     "linear maps": Suite(
-        "their 4 linear ones, with Nesterov's method and Marquardt-Levenberg",
-        partial(of_maps, "Nesterov", "MarquardtLevenberg", chosen=LINEAR_MAPS),
+        "its linear cases, with Nesterov's method and with Marquardt-Levenberg",
+        partial(swap_maps, True, "Nesterov", "MarquardtLevenberg"),
     ),
     "B-spline maps": Suite(
-        "2 of their B-splines, with Marquardt-Levenberg",
+        "2 B-spline maps, with Marquardt-Levenberg",
         partial(of_maps, "MarquardtLevenberg", chosen=SPLINE_MAPS[1:3]),
     ),
 }

@@ -64,7 +64,7 @@ SWITCHES = {
         Switch("Leaving out padding", "artefacts", {"pair.outliers._MATCHED_RIM": -inf}),
         Switch(
             "Sparing what has matching edges",
-            "real",
+            "contrasts",
             {"pair.outliers._MATCHED": inf, "pair.outliers._MATCHED_RIM": inf},
         ),
         Switch("Sparing a background that is not convex", "thesis", {"pair.outliers._DENTS": 1}),
@@ -97,6 +97,7 @@ SWITCHES = {
         ),
     ],
     "The search": [
+        Switch("Other scales", "starts", {"search.search._SCALES": ()}),
         Switch("Soft normalization of gradients", "starts", {"search.edges._SOFTNESS": 1e-6}),
         Switch("Removing the surroundings' mean", "starts", {"search.edges._SURROUNDINGS": 1e3}),
         Switch("Clipping extreme values", "starts", {"search.edges._OUTLIERS": 0}),
@@ -104,12 +105,18 @@ SWITCHES = {
         Switch("Dropping faint edges", "starts", {"search.score._FAINT": 0}),
         Switch("The floor against slivers", "starts", {"search.score._SLIVER": 1e-6}),
         Switch("Momentum in the climb", "starts", {"search.hill_climbing._MOMENTUM": 0}),
-        Switch("Other scales", "starts", {"search.search._SCALES": ()}),
         Switch("Four shifts of the given pose, for one", "starts", {"search.search._SHIFTS": 1}),
         Switch(
-            "96 poses in a wide search, for 8",
-            "starts",
-            {"search.search._SURVIVORS": dict.fromkeys((False, True), (8, 4, 3))},
+            "The last six together",
+            "starts; contrasts",
+            {
+                "search.edges._OUTLIERS": 0,
+                "search.edges._OUTLINE": 1,
+                "search.score._FAINT": 0,
+                "search.score._SLIVER": 1e-6,
+                "search.hill_climbing._MOMENTUM": 0,
+                "search.search._SHIFTS": 1,
+            },
         ),
         Switch("Ending early where the start stands out", "real", {"search.search._DECISIVE": inf}),
         Switch(
@@ -146,7 +153,7 @@ SWITCHES = {
             {"pair.forward_solver.measure_gain_on_whole_image": nothing},
         ),
         Switch("Smoothing the steps", "maps, ASCG", {"StepSmoothing": 0}),
-        Switch("Settling", "maps, ASCG", {"ASCGSettlingIterations": 0}),
+        Switch("Settling", "maps, ASCG; long runs", {"ASCGSettlingIterations": 0}),
         Switch("The pattern search", "linear maps", {"LeapLengthInVoxels": 0}),
         Switch("Strong first damping", "linear maps", {"MarquardtDamping": 0.01}),
         Switch(

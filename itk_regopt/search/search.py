@@ -19,7 +19,7 @@ CLEAR = 1.2
 EQUAL = 1.08
 """Agreements within this factor may differ by the sample alone."""
 _DECISIVE = 1.4  # a given pose that beats its first rivals by this needs no wide search
-_SURVIVORS = {False: (8, 4, 3), True: (96, 32, 10)}  # at each scale, in a narrow and a wide search
+_SURVIVORS = 8, 4, 3  # the poses that climb at each scale; twelve times as many found no more
 _SHIFTS = 4  # so many shifts of the given orientation are always tried, at a finer scale too
 _SCALES = 0.78, 1.28  # with 1, a climb from these reaches all from 0.7 to 1.4
 _OUTSTANDING = 1.3  # times the typical rival's agreement
@@ -143,7 +143,7 @@ class Search:
         poses[:, :3, :3] = given[:3, :3] @ axes @ changes @ axes.T
         found = Peaks(*agreement.scores[0].best_shifts(poses))
         kept = given[None][: 0 if wide else 1]  # these go on whatever their score
-        for k, (score, count) in enumerate(zip(agreement.scores, _SURVIVORS[wide], strict=False)):
+        for k, (score, count) in enumerate(zip(agreement.scores, _SURVIVORS, strict=False)):
             if k == 1 + wide:
                 kept = np.r_[kept, score.best_shifts(given[None], _SHIFTS)[0]]
             chosen = self._distinct(found, count, agreement.scores[max(k - 1, 0)].cell).poses
