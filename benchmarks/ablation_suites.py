@@ -294,7 +294,7 @@ SUITES = {
     "series": Suite("8 series that breathe, slide or change contrast", deforming_series),
     "maps, stock": Suite("8 elastix maps as they are", partial(of_maps, None, chosen=ALL_MAPS)),
     "maps, ASCG": Suite(
-        "the B-spline cases of swap.py, with ASCG",
+        "the 21 B-spline cases of `swap.py`, with ASCG",
         partial(swap_maps, False, "AdaptiveStochasticConjugateGradient"),
     ),
     "long runs": Suite(
@@ -307,7 +307,7 @@ SUITES = {
         ),
     ),
     "linear maps": Suite(
-        "its linear cases, with Nesterov's method and with Marquardt-Levenberg",
+        "its 11 linear cases, with Nesterov's method and with Marquardt-Levenberg",
         partial(swap_maps, True, "Nesterov", "MarquardtLevenberg"),
     ),
     "B-spline maps": Suite(

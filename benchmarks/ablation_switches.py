@@ -154,8 +154,6 @@ SWITCHES = {
         ),
         Switch("Smoothing the steps", "maps, ASCG", {"StepSmoothing": 0}),
         Switch("Settling", "maps, ASCG; long runs", {"ASCGSettlingIterations": 0}),
-        Switch("The pattern search", "linear maps", {"LeapLengthInVoxels": 0}),
-        Switch("Strong first damping", "linear maps", {"MarquardtDamping": 0.01}),
         Switch(
             "A new sample every few steps",
             "linear maps; B-spline maps",

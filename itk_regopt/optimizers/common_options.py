@@ -76,8 +76,8 @@ class Options:
             "Where a deterministic optimizer ends, and before a stochastic one starts, try leaps "
             "of a quarter to four times this length along the gradient and each of a few "
             "parameters, as far as they keep the overlap. By default 1 for a linear transform "
-            "under a new deterministic optimizer without `NumberOfFixedSamples`, and else 0, which "
-            "is off.",
+            "under a new optimizer that searches axis by axis, without `NumberOfFixedSamples`, "
+            "and else 0, which is off.",
         ),
     ] = 0.0
 

@@ -61,8 +61,7 @@ class MarquardtOptions(InnerOptions):
         Option(
             NOT_NEGATIVE,
             "MarquardtDamping",
-            "The first λ; 0.01 by default, and 0.3 for a linear transform without "
-            "`NumberOfFixedSamples`. It adapts by itself.",
+            "The first λ; 0.01 by default. It adapts by itself.",
             itk="Damping",
         ),
     ] = 1e-2

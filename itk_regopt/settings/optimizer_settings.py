@@ -82,10 +82,8 @@ def _for_deterministic(settings: Settings, method: Method, level: int) -> dict[s
         )
     if "NumberOfFixedSamples" in settings or not is_ours(settings):
         return options
-    if linear:
+    if linear and method.by_axis:  # it stalls in ripples; the other methods only lose time by this
         options["leap_length"] = 1.0
-        if "damping" in method.options:  # undamped steps from a far start may leave its basin
-            options["damping"] = 0.3
     elif "inner_iterations" in method.options and "BSpline" in settings.word("Transform"):
         options["inner_iterations"] = INNER_ITERATIONS
     if chosen := [

@@ -18,10 +18,8 @@ from itk_regopt.transforms.linear import Linear
 PointMap = Callable[[np.ndarray], np.ndarray]
 
 _MOST_ITERATIONS = 40
-_FIXED_POINT, _LEAST_DAMPING = (
-    np.inf,
-    1e-3,
-)  # a point's damping before Newton's steps, and at a fold
+_FIXED_POINT = np.inf  # marks the damping of a point that takes no Newton steps yet
+_LEAST_DAMPING = 1e-3  # a point that gains nothing even so has met a fold
 _SLOW = 0.7  # a fixed-point step that leaves more of the error costs more than Newton's method
 _SPLINE_TOLERANCE = 5e-4  # in grid cells: under the error of the fit that follows
 _MOST_NODES = 1_000_000  # of an inverse field; it bounds time and memory
