@@ -18,6 +18,7 @@ from itk_regopt.io.points import checked_points, matched_points
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.selection import Selection
 from itk_regopt.pair.inputs import Pair
+from itk_regopt.settings.guidance import AXES, OF_IMAGE
 
 _NAMES = "fixed image", "moving image"
 
@@ -32,11 +33,29 @@ def _pyramid_keys(pyramid: Pyramid) -> dict[str, Any]:
     }
 
 
+def axes_keys(axes: str | None, dim: int) -> dict[str, Any]:
+    """elastix's keys for motion along the axes that some letters name."""
+    if axes is None:
+        return {}
+    letters = set(str(axes).lower())
+    for names in ("xyz"[:dim], "ijk"[:dim]):
+        if letters and letters <= set(names):
+            keys: dict[str, Any] = {AXES: [int(name in letters) for name in names]}
+            return keys | ({OF_IMAGE: True} if names[0] == "i" and letters != set(names) else {})
+    raise InputError(
+        f"axes is {axes!r}. Give letters of '{'xyz'[:dim]}' for the patient's axes, or of "
+        f"'{'ijk'[:dim]}' for the moving image's own, as in 'j'."
+    )
+
+
 def all_overrides(
-    overrides: Overrides | None, optimizer: str | None, pyramid: Pyramid | None = None
+    overrides: Overrides | None,
+    optimizer: str | None,
+    pyramid: Pyramid | None = None,
+    axes: Overrides | None = None,
 ) -> dict[str, Any]:
-    """The overrides, with those that the `optimizer` and `pyramid` arguments stand for."""
-    implied = {} if pyramid is None else _pyramid_keys(pyramid)
+    """The overrides, with those that the arguments `optimizer`, `pyramid` and `axes` stand for."""
+    implied = ({} if pyramid is None else _pyramid_keys(pyramid)) | dict(axes or {})
     if optimizer is not None:
         implied["Optimizer"] = optimizer
     if twice := sorted(implied.keys() & (overrides or {}).keys()):
@@ -143,6 +162,10 @@ def _load_vectors(fixed: Any, moving: Any, masks: tuple[Any, Any], points: tuple
 
 def load_channels(images: Sequence[Any], masks: Sequence[Any], points: tuple[Any, Any]) -> Pair:
     """As `load_pair`, but each side may be a list of images, or one image with channels."""
+    sides = [as_list(one) for one in images]
+    if all(len(one) == 1 for one in sides) and any(len(as_list(one)) > 1 for one in masks):
+        voxels = read_together(load_voxels, [one[0] for one in sides], _NAMES)
+        images = list(map(_channels, voxels, _NAMES))  # each has a mask of its own
     several = any(len(as_list(one)) > 1 for one in (*images, *masks))
     return _load_lists(load_pair if several else _load_vectors, (*images, *masks), points)
 

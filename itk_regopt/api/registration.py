@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from itk_regopt.api.arguments import all_overrides, load_channels
+from itk_regopt.api.arguments import all_overrides, axes_keys, load_channels
+from itk_regopt.api.guidance import with_guidance
 from itk_regopt.elastix.starts import InitialTransform, TransformFile, initial_from_maps
 from itk_regopt.errors import InputError
 from itk_regopt.images.geometry import Grid
@@ -26,7 +27,7 @@ from itk_regopt.plan.progress import Callback
 from itk_regopt.plan.quality import warn_of_doubts
 from itk_regopt.run.chain import StageLoop
 from itk_regopt.run.result import RegistrationResult, pair_result
-from itk_regopt.run.running import running
+from itk_regopt.run.running import running, threads_of
 from itk_regopt.run.saved_transforms import transform_file
 from itk_regopt.settings.planning import routes, warn_of
 from itk_regopt.settings.presets import FOR_PAIRS, listed, load
@@ -74,6 +75,11 @@ def register(
     initial_transform: TransformSource | None = None,
     fixed_points: PointsSource | None = None,
     moving_points: PointsSource | None = None,
+    fixed_labels: LabelsSource | Sequence[ImageSource] | None = None,
+    moving_labels: LabelsSource | Sequence[ImageSource] | None = None,
+    fixed_rigid_mask: LabelsSource | None = None,
+    moving_rigid_mask: LabelsSource | None = None,
+    axes: str | None = None,
     seed: int | None = None,
     threads: int | None = None,
     callback: Callback | None = None,
@@ -89,7 +95,8 @@ def register(
         preset: A preset's name, a parameter file, a parameter map, or a list of them to run in
             turn; by default "ascg-bspline". A map that needs what the engine lacks runs in stock
             elastix.
-        fixed_mask: An image or structures, on any grid. Only its non-zero voxels count.
+        fixed_mask: An image or structures, on any grid. Only its non-zero voxels count. A list
+            has one for each channel.
         moving_mask: The same for the moving image.
         optimizer: A name such as "lbfgs"; short for an override of `Optimizer`.
         metric: Your own similarity, in place of each stage's: `metric(fixed, moving)` gets two
@@ -100,8 +107,17 @@ def register(
         initial_transform: A transform of ITK or SimpleITK, its file, an elastix
             TransformParameters file, or an earlier result. The result includes it.
         fixed_points: (N, dim) LPS points in mm, or their file. They make a preset's start, and
-            serve `CorrespondingPointsEuclideanDistanceMetric`.
+            serve `CorrespondingPointsEuclideanDistanceMetric`. With the override
+            `{"UseIntensities": False}`, they and any labels alone give the map.
         moving_points: Their partners, matched by row.
+        fixed_labels: Structures that pull their partners onto them: labels in any form, or
+            probability maps as channels, a list or a dict of images. Do not judge the map by them.
+        moving_labels: Their partners: by name if both have names, and else by number.
+        fixed_rigid_mask: An image or structures, such as bones, that may move and turn, but not
+            stretch or bend. An affine stage becomes rigid.
+        moving_rigid_mask: The same, drawn on the moving image. One of the two is enough.
+        axes: The only axes along which points move: letters of "xyz" for LPS, or of "ijk" for the
+            moving image's own. "j" is the usual direction of an echo-planar image's distortion.
         seed: Seeds the random samples, in place of the preset's `RandomSeed`.
         threads: By default, ITK's global number. The result does not depend on it.
         callback: Gets a `Progress` after each iteration, and cancels the run by returning True.
@@ -115,6 +131,10 @@ def register(
         RegistrationError: The run began and could not go on, as when the overlap is lost.
     """
     pair = load_channels((fixed, moving), (fixed_mask, moving_mask), (fixed_points, moving_points))
+    with threads_of(threads):
+        pair = with_guidance(
+            pair, (fixed_labels, moving_labels), (fixed_rigid_mask, moving_rigid_mask)
+        )
     dim = pair.fixed.grid.dim
     levels = None if pyramid is None else Pyramid.of(pyramid, dim)
     if not (metric is None or callable(metric)):
@@ -130,8 +150,10 @@ def register(
         function=metric,
         saved="transform",
         channels=len(pair.channels) or 1,
+        given=pair.given,
     )
-    found = routes(preset, all_overrides(overrides, optimizer, levels), setup, seed)
+    changes = all_overrides(overrides, optimizer, levels, axes_keys(axes, dim))
+    found = routes(preset, changes, setup, seed)
     if any(is_for_series(Settings(one.parameters)) for one in found):
         raise InputError(
             "This preset is for a series. Use register_sequence, or `itk-regopt motion`."

@@ -61,6 +61,25 @@ def chosen(segments: Sequence[Segment], wanted: Sequence[str | int]) -> list[Seg
     return list(found.values() or segments)
 
 
+def partners(
+    fixed: Sequence[Segment], moving: Sequence[Segment], by_name: bool
+) -> tuple[dict[int, Segment], list[str]]:
+    """By a fixed structure's number, the moving one of its name or number; and those without one."""
+
+    def key(segment: Segment) -> str | int:
+        return segment.name.casefold() if by_name else segment.number
+
+    others = {key(one): one for one in moving}
+    found = {one.number: others[key(one)] for one in fixed if key(one) in others}
+    if not found:
+        raise InputError(
+            f"The fixed labels {[one.name for one in fixed]} have no structure in common with the "
+            f"moving labels {[one.name for one in moving]}. Give them equal names or numbers."
+        )
+    alone = [one.name for one in fixed if one.number not in found]
+    return found, alone + [one.name for one in moving if one not in found.values()]
+
+
 def box_of(mask: np.ndarray) -> Box | None:
     """The slices that just hold the true voxels."""
     others = ({*range(mask.ndim)} - {axis} for axis in range(mask.ndim))

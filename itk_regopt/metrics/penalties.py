@@ -28,6 +28,17 @@ class Penalty(ABC):
         if self.quadratic:
             self.add(transform.with_parameters(direction), out)
 
+    def node_curvatures(self, transform: Lattice) -> np.ndarray | None:
+        """For a penalty that is stiff in a few places: about its curvature at each parameter."""
+        return None
+
+    @staticmethod
+    def _at_nodes(transform: Lattice, points: Cloud, amounts: np.ndarray) -> np.ndarray:
+        """Each parameter's share of amounts that lie at some points."""
+        out, scales = np.zeros_like(transform.parameters), amounts[None].astype(np.float32)
+        transform.scatter(points, np.ones_like(points.array), scales, out)
+        return out
+
     def use_sample(self, cloud: Cloud, mapped: Cloud, inputs: Cloud) -> None:  # noqa: B027
         """Take note of a new sample: its points, their places after any initial transform, and
         the points that the transform acts on."""
@@ -123,7 +134,7 @@ class Folding(_OnDifferences):
 
 
 class PointDistance(Penalty):
-    """The mean distance from mapped fixed points to their partners in the moving image."""
+    """The mean distance from mapped fixed points to their partners, or the mean of its square."""
 
     def __init__(
         self,
@@ -132,20 +143,38 @@ class PointDistance(Penalty):
         weight: float,
         initial: Transform | None,
         added: bool,
+        squared: bool = False,
     ) -> None:
         self._fixed, self._moving = points
-        self._weight, self._initial, self._added = weight, initial, added
+        self._weight, self._initial, self._added, self._squared = weight, initial, added, squared
         inputs = self._fixed if initial is None or added else initial.map_points(self._fixed)
-        self._inputs = Cloud.of(inputs, grid)
+        self._inputs, self._near = Cloud.of(inputs, grid), grid.mean_spacing / 10
+
+    def _errors(self, transform: Parametric) -> tuple[np.ndarray, np.ndarray]:
+        whole = chained(self._initial, transform, self._added)
+        errors = whole.map_points(self._fixed) - self._moving
+        return errors, np.linalg.norm(errors, axis=1)
+
+    def _gains(self, distances: np.ndarray) -> np.ndarray:
+        """The force on each point, over its error."""
+        each = np.full(len(distances), 2.0) if self._squared else 1 / distances
+        return (self._weight / len(distances) * each)[None].astype(np.float32)
 
     def add(self, transform: Parametric, gradient: np.ndarray) -> float:
-        errors = (
-            chained(self._initial, transform, self._added).map_points(self._fixed) - self._moving
-        )
-        distances = np.linalg.norm(errors, axis=1)
-        scales = self._weight / len(errors) / np.where(distances > 0, distances, np.inf)
-        transform.scatter(self._inputs, padded(errors), scales[None].astype(np.float32), gradient)
-        return self._weight * float(distances.mean())
+        errors, distances = self._errors(transform)
+        gains = self._gains(np.where(distances > 0, distances, np.inf))
+        transform.scatter(self._inputs, padded(errors), gains, gradient)
+        return self._weight * float(np.mean(distances ** (1 + self._squared)))
+
+    def add_curvature(self, transform: Parametric, direction: np.ndarray, out: np.ndarray) -> None:
+        """For plain distances, that of the squares which touch them (Weiszfeld)."""
+        gains = self._gains(np.maximum(self._errors(transform)[1], self._near))
+        velocities = transform.velocities(self._inputs, direction)[:, : transform.dim]
+        transform.scatter(self._inputs, padded(velocities), gains, out)
+
+    def node_curvatures(self, transform: Lattice) -> np.ndarray | None:
+        gains = self._gains(np.ones(len(self._fixed)))[0]
+        return self._at_nodes(transform, self._inputs, gains) if self._squared else None
 
 
 class DisplacementMagnitude(Penalty):

@@ -144,8 +144,34 @@ class GroupTerm(Term):
     law: Law
 
 
+@dataclass(frozen=True)
 class PointsTerm(Term):
     """The distance of corresponding points. The solvers build it, as they have the points."""
+
+    squared: bool = False
+
+
+class GuidanceTerm(Term):
+    """It comes with an input of a pair, and has no entry in Metric."""
+
+
+class LabelTerm(GuidanceTerm):
+    """The distance between the surfaces of matching structures."""
+
+
+class StrainTerm(GuidanceTerm):
+    """The strain of the whole map in the rigid masks."""
+
+
+@dataclass(frozen=True)
+class RigidityTerm(Term):
+    """elastix's rigidity penalty."""
+
+    conditions: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    """The weights of linearity, orthonormality and properness."""
+    dilation: float = 0.0
+    files: tuple[str, str] = ("", "")
+    """Of the fixed and the moving rigidity image."""
 
 
 class MagnitudeTerm(Term):

@@ -1,5 +1,6 @@
 """Two images, brought to one grid midway between them, and the cost of a motion there."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from itk_regopt.images.pyramids import Scale
 from itk_regopt.images.resampling import covered, resample, values_at
 from itk_regopt.images.samplers import Sampler
 from itk_regopt.kernels.threads import side_by_side
+from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.terms import LatticeTerm, SelfSimilarityTerm
 from itk_regopt.pair.cost import Cost, PointSource
 from itk_regopt.pair.inputs import Pair
@@ -122,6 +124,7 @@ def symmetric_cost(
     motion: BSpline,
     unit: float,
     rng: np.random.Generator,
+    guiding: Sequence[Penalty] = (),
 ) -> Cost:
     """The cost of a motion at a level, whose penalties count lengths in `unit`."""
     terms = [channels[k].term(own, rng) for k, own in level.by_channel(len(channels)).items()]
@@ -130,14 +133,18 @@ def symmetric_cost(
         for term in level.penalties
         if isinstance(term, LatticeTerm)
     ]
-    return Cost(motion, terms, penalties)
+    return Cost(motion, terms, [*penalties, *guiding])
 
 
 class CommonDomain:
-    """The space midway between a pair's images, under the affine map from one to the other."""
+    """The space midway between a pair's images, under the affine map from one to the other.
 
-    def __init__(self, pair: Pair, matrix: np.ndarray) -> None:
-        self._pairs, self.linear = pair.compared, halves_of(matrix)
+    Unless that map is `halved`, the moving image takes all of it.
+    """
+
+    def __init__(self, pair: Pair, matrix: np.ndarray, halved: bool = True) -> None:
+        self._pairs = pair.compared
+        self.linear = halves_of(matrix) if halved else [np.eye(len(matrix)), matrix]
         first, *_ = grids = [
             shared_grid((one.fixed, one.moving), (one.fixed_mask, one.moving_mask), self.linear)
             for one in self._pairs

@@ -19,7 +19,7 @@ from itk_regopt.kernels.arithmetic import clear
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.threaded_algebra import THREADED
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator, Objective, tabulated
-from itk_regopt.transforms.base import Parametric
+from itk_regopt.transforms.base import Parametric, Transform
 from itk_regopt.transforms.fields import Dense, Lattice
 from itk_regopt.transforms.linear import Linear
 from itk_regopt.transforms.staggered import Staggered
@@ -77,6 +77,36 @@ class ImageTerm(ABC):
     @abstractmethod
     def image_gradients(self, field: Lattice) -> tuple[Cloud, Samples]:
         """The images' gradients on a sample that covers a field's grid, and its `inputs`."""
+
+
+@dataclass(eq=False)
+class Domain(ImageTerm):
+    """In place of the images, where landmarks or labels act alone: it only says where steps count."""
+
+    grid: Grid
+    sampler: PointSource
+    before: Transform | None
+    """What acts before the transform."""
+    has_curvature, overlap = True, 1.0
+
+    def use(self, cloud: Cloud) -> None:
+        self.points, self.mapped, self.inputs = cloud, cloud, self.inputs_at(cloud)
+
+    def inputs_at(self, cloud: Cloud) -> Cloud:
+        return cloud if self.before is None else self.before.move(cloud)
+
+    def value(self, transform: Parametric) -> float:
+        return 0.0
+
+    def add(self, transform: Parametric, gradient: np.ndarray) -> float:
+        return 0.0
+
+    def add_with_curvature(self, transform: Parametric, gradient: np.ndarray) -> tuple[float, None]:
+        return 0.0, None
+
+    def image_gradients(self, field: Lattice) -> tuple[Cloud, Samples]:
+        cloud = self.inputs
+        return cloud, Samples(0 * cloud.weights, cloud.weights, 0 * cloud.array)
 
 
 @dataclass(eq=False)

@@ -12,11 +12,20 @@ from itk_regopt.images.overlap import axes_in
 from itk_regopt.images.resampling import covered
 from itk_regopt.images.samplers import Sampler, Sampling
 from itk_regopt.kernels.threads import side_by_side
+from itk_regopt.metrics.anchors import Sides
 from itk_regopt.metrics.penalties import DisplacementMagnitude, Penalty, PointDistance
 from itk_regopt.metrics.staggered_elastic import StaggeredElastic
-from itk_regopt.metrics.terms import ElasticTerm, LatticeTerm, MagnitudeTerm, PointsTerm
-from itk_regopt.pair.cost import Cost, RelativeCost
+from itk_regopt.metrics.terms import (
+    ElasticTerm,
+    GuidanceTerm,
+    LatticeTerm,
+    MagnitudeTerm,
+    PointsTerm,
+    RigidityTerm,
+)
+from itk_regopt.pair.cost import Cost, Domain, ImageTerm, RelativeCost
 from itk_regopt.pair.forward_term import ForwardTerm
+from itk_regopt.pair.guidance import guiding_penalty, rigidity_penalty
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.plan.levels import PairLevel, View
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES, level_mask, typical_values
@@ -89,13 +98,25 @@ def level_cost(
         _term(pair.compared[channel], stage, own, transform, initial, rng)
         for channel, own in level.by_channel(len(pair.compared)).items()
     ]
-    if not stage.relative:
-        return Cost(transform, terms, _penalties(pair, stage, level, transform, initial))
+    if not (terms and stage.relative):
+        penalties = _penalties(pair, stage, level, transform, initial, rng)
+        return Cost(transform, terms or [_domain(pair, stage, level, initial, rng)], penalties)
     shares = [term.weight for term in level.similarities + level.penalties]
     terms = [replace(terms[0], similarities=[(1, one)]) for _, one in terms[0].similarities]
     level = replace(level, penalties=tuple(replace(term, weight=1) for term in level.penalties))
-    penalties = _penalties(pair, stage, level, transform, initial)
+    penalties = _penalties(pair, stage, level, transform, initial, rng)
     return RelativeCost(transform, terms, penalties, shares)
+
+
+def _domain(
+    pair: Pair,
+    stage: PairStage,
+    level: PairLevel,
+    initial: Transform | None,
+    rng: np.random.Generator,
+) -> ImageTerm:
+    sampler = Sampler(Sampling(fresh=False, count=2000), pair.fixed, None, rng)
+    return Domain(level.view.scale.grid(pair.fixed.grid), sampler, None if stage.added else initial)
 
 
 def _all_values(image: Image, mask: Image | None) -> np.ndarray:
@@ -151,17 +172,29 @@ def _term(
 
 
 def _penalties(
-    pair: Pair, stage: PairStage, level: PairLevel, transform: Parametric, initial: Transform | None
+    pair: Pair,
+    stage: PairStage,
+    level: PairLevel,
+    transform: Parametric,
+    initial: Transform | None,
+    rng: np.random.Generator,
 ) -> list[Penalty]:
     grid, unit = pair.fixed.grid, stage.unit(pair.fixed.grid)
     penalties: list[Penalty] = []
     degree = transform.degree if isinstance(transform, BSpline) else 1
+    before = None, initial.map_points if initial else None
+    sides = Sides(transform, level.view.scale.grid(grid), (0, 1), before, added=stage.added)
     for term in level.penalties:
         if isinstance(term, PointsTerm):
             assert pair.points is not None
+            weight = term.weight / unit ** (1 + term.squared)
             penalties.append(
-                PointDistance(pair.points, grid, term.weight / unit, initial, stage.added)
+                PointDistance(pair.points, grid, weight, initial, stage.added, term.squared)
             )
+        elif isinstance(term, GuidanceTerm):
+            penalties.append(guiding_penalty(term, pair.guidance, level, pair.fixed, sides, rng))
+        elif isinstance(term, RigidityTerm):
+            penalties.append(rigidity_penalty(term, pair.guidance.rigid, sides))
         elif isinstance(term, MagnitudeTerm):
             penalties.append(DisplacementMagnitude(term.weight))
         elif isinstance(transform, Staggered):

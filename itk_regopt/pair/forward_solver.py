@@ -5,20 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from itk_regopt.errors import InputError
-from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.geometry import Grid, Image, apply_affine
 from itk_regopt.images.masks import without_hot_voxels
-from itk_regopt.metrics.terms import PointsTerm
+from itk_regopt.metrics.terms import LabelTerm, PointsTerm
 from itk_regopt.optimizers import Stop, check_method
 from itk_regopt.pair.centers import stock_start
 from itk_regopt.pair.forward_cost import at_one_scale, level_cost
 from itk_regopt.pair.forward_search import searched_forward
+from itk_regopt.pair.guidance import check_landmarks
 from itk_regopt.pair.inputs import Pair
+from itk_regopt.pair.landmark_spline import through_landmarks
 from itk_regopt.pair.outliers import without_outliers
 from itk_regopt.pair.preconditioners import (
     measure_gain_on_whole_image,
 )
 from itk_regopt.pair.solver import PairSolver
 from itk_regopt.pair.start import start_of
+from itk_regopt.plan.axes import confined_matrix
 from itk_regopt.plan.levels import SplineLevel
 from itk_regopt.plan.multilevel import LevelProblem, coarse_to_fine
 from itk_regopt.plan.progress import Monitor
@@ -45,10 +48,6 @@ def _lattices(fixed: Image, stage: PairStage, initial: Transform | None) -> list
     return control_grids(domain, stage.spacings(grid))
 
 
-def needs_points(stage: PairStage) -> bool:
-    return any(isinstance(term, PointsTerm) for level in stage.levels for term in level.penalties)
-
-
 def check_stage(pair: Pair, stage: PairStage) -> None:
     """Refuse, before any work, what cannot run on this pair."""
     grid = pair.fixed.grid
@@ -65,11 +64,13 @@ def check_stage(pair: Pair, stage: PairStage) -> None:
             "A staggered grid needs axes at right angles, and those of the fixed image are "
             'sheared. Resample it, or set (UseStaggeredGrid "false").'
         )
-    if pair.points is None and needs_points(stage):
+    if pair.points is None and stage.has(PointsTerm):
         raise InputError(
             "CorrespondingPointsEuclideanDistanceMetric needs points in both images. "
             "Give fixed_points and moving_points (-fp and -mp)."
         )
+    if pair.points and not (stage.sees_intensities or stage.has(LabelTerm)):
+        check_landmarks(pair.points, stage.kind if isinstance(stage, LinearStage) else "deformable")
 
 
 def _identity(stage: PairStage, grid: Grid) -> Parametric:
@@ -93,6 +94,8 @@ def _prepared(
 ) -> tuple[Pair, PairStage]:
     """The images that the levels compare, and the levels as they suit those."""
     terms = [term for level in stage.levels for term in level.similarities]
+    if not terms:
+        return pair, stage
     if stage.padding:
         pair = pair.each(lambda one: without_outliers(one, start, notes))
     elif all(term.by_histogram and not term.spans_all for term in terms):
@@ -113,6 +116,7 @@ class ForwardSolver(PairSolver[Parametric]):
     ) -> None:
         self.pair, self.start, self._initial = pair, start, initial
         self._images, self.stage = _prepared(pair, stage, start, notes)
+        self.along = stage.axes.projector(pair.moving.grid) if stage.axes else None
         self._rng = np.random.default_rng(stage.seed)
         if isinstance(stage, SplineStage | DenseStage):
             self.grids, self.unfolds = _lattices(pair.fixed, self.stage, initial), stage.unfold
@@ -124,7 +128,11 @@ class ForwardSolver(PairSolver[Parametric]):
         pair, stage, level = self.pair, self.stage, self.stage.levels[number]
         if isinstance(level, SplineLevel) and level.search_radius:
             assert isinstance(transform, BSpline)
-            transform = searched_forward(self._images, level, transform, self._initial, stage.added)
+            found = searched_forward(self._images, level, transform, self._initial, stage.added)
+            transform = self._confined(found)
+        elif isinstance(transform, BSpline) and pair.points and not level.similarities:
+            found = through_landmarks(transform, pair.points, self._initial, stage.added)
+            transform = self._confined(found)
         cost = level_cost(self._images, stage, level, transform, self._initial, self._rng)
         name = "dense" if isinstance(stage, DenseStage) else "bspline"
         label = stage.kind if isinstance(stage, LinearStage) else name, number, len(stage.levels)
@@ -147,6 +155,20 @@ class ForwardSolver(PairSolver[Parametric]):
         return unfolded(field, added)
 
 
+def _along_axes(found: Parametric, stage: PairStage, pair: Pair) -> Linear:
+    """Without motion along other axes. A start has that, and Euler angles bring a little."""
+    assert isinstance(found, Linear)
+    if stage.axes is None:
+        return found
+    matrix = confined_matrix(found.matrix, stage.axes.projector(pair.moving.grid))
+    if stage.kind != "affine" and sum(stage.axes.free) == 1:  # no turn keeps to one axis
+        pivot = found.center
+        matrix[:-1] = np.c_[np.eye(found.dim), apply_affine(matrix, pivot) - pivot]
+    elif stage.kind == "similarity":  # nor does a change of scale
+        matrix = Linear.start("rigid", found.center).nearest(matrix, found.center).matrix
+    return found.nearest(matrix, found.center)
+
+
 def run_stage(
     pair: Pair, stage: PairStage, initial: Transform | None, monitor: Monitor
 ) -> Transform:
@@ -162,6 +184,7 @@ def run_stage(
     except KeyboardInterrupt:
         monitor.stops.append(Stop.INTERRUPTED)
         return chained(initial, stock_start(pair, stage, initial), stage.added)
+    first = _along_axes(first, stage, pair)
     start = chained(initial, first, stage.added)
     if stage.tentative and not (moved or stage.idle):
         monitor.notes.append(
@@ -171,4 +194,4 @@ def run_stage(
         monitor.stops.append(Stop.CONVERGED)
         return start
     solver = ForwardSolver(pair, stage, initial, start, monitor.notes)
-    return solver.whole(coarse_to_fine(solver, first, monitor))
+    return solver.whole(_along_axes(coarse_to_fine(solver, first, monitor), stage, pair))

@@ -1,14 +1,15 @@
 """The images, masks and points of a registration."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from itk_regopt.errors import InputError
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Image, Series
 from itk_regopt.images.masks import usable
+from itk_regopt.pair.guidance import Guidance
 from itk_regopt.search.agreement import Agreement, scale_of
 from itk_regopt.search.search import Search
 from itk_regopt.transforms.base import Transform
@@ -28,6 +29,14 @@ class Pair:
     channels: tuple["Pair", ...] = ()
     """The pairs that the similarities compare, if there are several. The two images above then
     serve the start and the final check."""
+    guidance: Guidance = field(default_factory=Guidance)
+
+    @property
+    def given(self) -> frozenset[str]:
+        """What it has besides images and masks, as the settings name it."""
+        labels, rigid = self.guidance.structures, any(self.guidance.rigid)
+        kinds = {"labels": labels, "rigid masks": rigid, "points": self.points}
+        return frozenset(name for name, present in kinds.items() if present)
 
     @property
     def compared(self) -> tuple["Pair", ...]:
@@ -85,4 +94,24 @@ def checked_pair(pair: Pair, padding: bool) -> Pair:
         moving_mask,
         pair.points,
         tuple(checked_pair(one, padding) for one in pair.channels),
+        pair.guidance,
     )
+
+
+def _is_constant(image: Image) -> bool:
+    return bool(image.array.min() == image.array.max())
+
+
+def without_empty_channels(pair: Pair) -> tuple[Pair, list[int]]:
+    """The pair without the channels in which either image is constant, and the others' numbers."""
+    numbers = range(len(pair.channels))
+    kept = [
+        k for k, c in enumerate(pair.channels) if not any(map(_is_constant, (c.fixed, c.moving)))
+    ]
+    if len(kept) in (0, len(numbers)):
+        return pair, list(numbers)
+    empty = [k for k in numbers if k not in kept]
+    warn(f"The channels {empty} are constant in one image or both, and are left out.", stacklevel=4)
+    channels = tuple(pair.channels[k] for k in kept)
+    first = channels[0] if pair.fixed is pair.channels[0].fixed else pair
+    return replace(first, points=pair.points, channels=channels, guidance=pair.guidance), kept

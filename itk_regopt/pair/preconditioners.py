@@ -7,15 +7,20 @@ from itk_regopt.images.samplers import Sampler
 from itk_regopt.metrics import preconditioning
 from itk_regopt.metrics.penalties import Elastic
 from itk_regopt.metrics.preconditioning import Contrast, Preconditioner
+from itk_regopt.metrics.terms import GuidanceTerm
 from itk_regopt.optimizers.algebra import norm
 from itk_regopt.optimizers.gain import MEASUREMENTS
 from itk_regopt.optimizers.objective import CurvatureOperator
 from itk_regopt.pair.cost import Cost
+from itk_regopt.plan.axes import confined_field, confined_linear
 from itk_regopt.plan.levels import PairLevel, SplineLevel
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.plan.stages import DenseStage, LinearStage, PairStage, Scaling
 from itk_regopt.transforms.fields import BSpline, Lattice
 from itk_regopt.transforms.linear import Linear
+
+_POWER_STEPS, _PROBE = 5, 0.25  # the length of each is in voxels
+_MOST_DAMPING = 100  # of a step, where nothing else has any curvature
 
 
 def for_spline(cost: Cost, contrast: Contrast) -> Preconditioner:
@@ -52,13 +57,61 @@ def _for_dense(cost: Cost) -> Preconditioner | None:
     return preconditioning.by_smoothing(transform, data, stiffness) if data > 0 else None
 
 
-def preconditioner(cost: Cost, stage: PairStage, level: PairLevel) -> Preconditioner | None:
-    """The change of variables that a level asks for."""
-    if isinstance(stage, LinearStage) and stage.scaling != "none":
-        return _for_linear(cost, stage.scaling)
+def _largest_curvature(cost: Cost, scaling: Preconditioner) -> float:
+    """In the scaled variables, by a few steps of the power method on differences of gradients."""
+    x = cost.transform.parameters
+    slope, found = cost.value_and_gradient(x)[1], 0.0
+    z = np.random.default_rng(0).standard_normal(len(x)).astype(x.dtype)
+    for _ in range(_POWER_STEPS):
+        if not (length := cost.step_length(step := scaling.forward(z))):
+            break
+        change = cost.value_and_gradient(x + _PROBE / length * step)[1] - slope
+        product = scaling.transpose(change) * (length / _PROBE)
+        found, z = norm(product) / norm(z), product / (norm(product) or 1)
+    return found
+
+
+def _for_stiff_nodes(cost: Cost, scaling: Preconditioner | None) -> Preconditioner | None:
+    """Shorter steps for the nodes that labels or rigid regions hold. Else they would slow all."""
+    field = cost.transform
+    assert isinstance(field, Lattice)
+    each = [penalty.node_curvatures(field) for penalty in cost.penalties]
+    if not (stiff := [one for one in each if one is not None]):
+        return scaling
+    scaling = scaling or preconditioning.diagonal(np.ones(1, np.float32))
+    others = [penalty for penalty, one in zip(cost.penalties, each, strict=True) if one is None]
+    scaled = np.sum(stiff, axis=0) * scaling.forward(scaling.transpose(np.ones_like(stiff[0])))
+    usual = _largest_curvature(Cost(field, cost.terms, others), scaling)
+    usual = max(usual, _MOST_DAMPING**-2 * float(scaled.max())) or 1.0
+    return preconditioning.composed(
+        preconditioning.diagonal((1 + np.abs(scaled) / usual) ** -0.5), scaling
+    )
+
+
+def _unconfined(cost: Cost, stage: PairStage, level: PairLevel) -> Preconditioner | None:
+    if isinstance(stage, LinearStage):
+        return None if stage.scaling == "none" else _for_linear(cost, stage.scaling)
+    scaling = None
     if isinstance(level, SplineLevel) and level.contrast:
-        return for_spline(cost, level.contrast)
-    return _for_dense(cost) if isinstance(stage, DenseStage) and stage.preconditioned else None
+        scaling = for_spline(cost, level.contrast)
+    elif isinstance(stage, DenseStage) and stage.preconditioned:
+        scaling = _for_dense(cost)
+    return _for_stiff_nodes(cost, scaling) if scaling or level.has(GuidanceTerm) else None
+
+
+def preconditioner(
+    cost: Cost, stage: PairStage, level: PairLevel, along: np.ndarray | None
+) -> Preconditioner | None:
+    """The change of variables that a level asks for. `along` projects on the axes that are free."""
+    scaling = _unconfined(cost, stage, level)
+    if along is None:
+        return scaling
+    if not isinstance(cost.transform, Linear):
+        return confined_field(scaling, along)
+    eye = np.eye(len(cost.transform.parameters))
+    matrix = np.transpose([scaling.forward(z) for z in eye]) if scaling else eye
+    matrix = confined_linear(matrix, cost.transform, cost.grid, along)
+    return Preconditioner(matrix.__matmul__, matrix.T.__matmul__)
 
 
 def measure_gain_on_whole_image(cost: Cost) -> None:

@@ -1,4 +1,4 @@
-"""Where a linear registration starts: as elastix's keys say, at landmarks, or by the search."""
+"""Where a linear registration starts: as elastix's keys say, at landmarks or labels, or by the search."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from itk_regopt.images.geometry import apply_affine
+from itk_regopt.metrics.terms import LabelTerm
 from itk_regopt.pair.centers import stock_start
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.plan.stages import LinearStage
@@ -14,7 +15,9 @@ from itk_regopt.search.hill_climbing import refined
 from itk_regopt.search.search import CLEAR, Search
 from itk_regopt.transforms.base import Transform, chained
 from itk_regopt.transforms.fitting import fitted_to_points, nearest_matrix
-from itk_regopt.transforms.linear import Linear
+from itk_regopt.transforms.linear import Kind, Linear
+
+_FAR = 0.03  # of the fixed image's diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +56,32 @@ class _Start:
         """The shift, turn and, if the stage has one, scale that bring the landmarks together."""
         assert self.pair.points is not None
         fixed, moving = self.pair.points
-        whole, kind = self._whole(self.given), self.stage.kind
+        return self._fitted(self.given, fixed, moving, self.stage.kind)
+
+    def _fitted(self, own: Linear, fixed: np.ndarray, moving: np.ndarray, kind: Kind) -> Linear:
+        whole = self._whole(own)
         change = fitted_to_points(whole.map_points(fixed), moving, kind)
         matrix = change @ nearest_matrix(whole, self.pair.fixed.grid)
         return self._of_whole(matrix, fixed.mean(axis=0))
+
+    def at_labels(self, found: Linear) -> Linear:
+        """A start, or else a fit of the structures' centres if that brings their surfaces nearer.
+
+        A deformable stage reaches an organ that has moved by itself, so its start moves only for
+        a far miss.
+        """
+        guidance, stage = self.pair.guidance, self.stage
+        fixed, moving = np.transpose(
+            [[one.center for one in both] for both in guidance.structures.values()], (1, 0, 2)
+        )
+        fits = [self._fitted(found, fixed, moving, kind) for kind in ("translation", stage.kind)]
+        far = stage.tentative and stage.sees_intensities
+        misses = [
+            np.mean([*guidance.distances(self._whole(one).map_points).values()])
+            for one in (found, *fits)
+        ]
+        misses[0] -= far * _FAR * np.linalg.norm(self.pair.fixed.grid.extent)
+        return (found, *fits)[int(np.argmin(misses))]
 
     def searched(self) -> Linear | None:
         """The given start, unless another place is clearly better; then the nearest such place.
@@ -84,9 +109,12 @@ def start_of(
         return start.given, False
     if stage.start == "automatic" and pair.points is not None:
         return start.at_landmarks(), True
-    found = start.searched()
+    found = start.searched() if stage.sees_intensities else start.given
     if found is None and pair.fixed_mask is not None:
         start = _Start(replace(pair, fixed_mask=None), stage, initial)
         if found := start.searched():
             notes.append("The fixed mask holds too little to find a start. The whole image did.")
-    return found or start.given, found not in (None, start.given)
+    found = found or start.given
+    if stage.has(LabelTerm):
+        found = start.at_labels(found)
+    return found, found is not start.given or not stage.sees_intensities

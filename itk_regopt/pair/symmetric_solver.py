@@ -11,12 +11,16 @@ from typing import cast
 import numpy as np
 
 from itk_regopt.images.filling import filled
-from itk_regopt.images.geometry import Image
+from itk_regopt.images.geometry import Image, apply_affine
 from itk_regopt.images.masks import region_of
 from itk_regopt.images.resampling import covered, resample
+from itk_regopt.metrics.anchors import Sides
+from itk_regopt.metrics.penalties import Penalty
+from itk_regopt.metrics.terms import GuidanceTerm, LabelTerm
 from itk_regopt.pair.common_domain import CommonDomain, MidwayPair, symmetric_cost
 from itk_regopt.pair.contrasts import by_descriptors, contrasts_differ
 from itk_regopt.pair.cost import Cost
+from itk_regopt.pair.guidance import guiding_penalty
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.outliers import without_outliers
 from itk_regopt.pair.solver import PairSolver
@@ -29,6 +33,7 @@ from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.stages import SymmetricStage
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.fields import BSpline
+from itk_regopt.transforms.fitting import nearest_matrix
 from itk_regopt.transforms.halfway import Halfway
 from itk_regopt.transforms.knots import control_grids
 from itk_regopt.transforms.unfolding import LEAST_DETERMINANT, unfolded
@@ -73,7 +78,11 @@ class SymmetricSolver(PairSolver[Halfway]):
         if self.resampled_by:
             pair = pair.each(partial(_resampled, self.resampled_by))
         identity = np.eye(pair.fixed.grid.dim + 1)
-        self.domain = CommonDomain(pair, identity if matrix is None else matrix)
+        self.domain = CommonDomain(pair, identity if matrix is None else matrix, not stage.axes)
+        self.along = None
+        if stage.axes:  # they are the moving image's, and the motion's vectors the fixed one's
+            turn = nearest_matrix(initial, pair.fixed.grid)[:-1, :-1]
+            self.along = np.linalg.solve(turn, stage.axes.projector(self.pair.moving.grid) @ turn)
         self.grids = control_grids(self.domain.grid, stage.spacings(self.domain.grid), _MARGIN)
         self._rng = np.random.default_rng(stage.seed)
         self._finest: tuple[list[MidwayPair], Cost] | None = None
@@ -94,6 +103,23 @@ class SymmetricSolver(PairSolver[Halfway]):
             choice = "agree, so intensities"
         self._notes.append(f"The contrasts {choice} are compared (DetectContrast).")
 
+    def _guiding(self, level: SymmetricLevel, motion: BSpline, maps: Halfway) -> list[Penalty]:
+        """The penalties of labels and rigid masks, on a motion that is followed by these maps."""
+        pair, grid = self.pair, level.view.scale.grid(self.domain.grid)
+
+        def after(side: int, points: np.ndarray) -> np.ndarray:
+            spline = maps.splines[side]
+            moved = apply_affine(
+                maps.linear[side], points + spline.clamped(spline.grid.index(points))
+            )
+            return self.resampled_by.map_points(moved) if side and self.resampled_by else moved
+
+        sides = Sides(motion, grid, (-0.5, 0.5), after=(partial(after, 0), partial(after, 1)))
+        terms = (term for term in level.penalties if isinstance(term, GuidanceTerm))
+        return [
+            guiding_penalty(t, pair.guidance, level, pair.fixed, sides, self._rng) for t in terms
+        ]
+
     def cost(self, number: int, motion: BSpline) -> Cost:
         """The cost of a level, at this motion or at what the level's search makes of it."""
         level, unit = self.stage.levels[number], self.stage.unit(self.domain.grid)
@@ -101,11 +127,15 @@ class SymmetricSolver(PairSolver[Halfway]):
         if level.search_radius:
             described = [channels[k].for_search() for k in level.by_channel(len(channels))]
             motion = searched_midway(motion, described, channels[0].grid, level.search_radius)
+            motion = self._confined(motion)
             del described
         if self.stage.detects_contrast:
             self._choose_similarity(level, motion)
             level = self.stage.levels[number]
-        cost = symmetric_cost(channels, level, motion, unit, self._rng)
+        guiding = self._guiding(
+            level, motion, Halfway.of(self.domain.linear, motion.of(motion.grid))
+        )
+        cost = symmetric_cost(channels, level, motion, unit, self._rng, guiding)
         for term in cast(list[SymmetricTerm], cost.terms):
             term.weigh_descriptors(motion)
         if level is self.stage.levels[-1] and self.stage.refinements:
@@ -157,12 +187,14 @@ class SymmetricSolver(PairSolver[Halfway]):
     def refinement(self, transform: Halfway) -> LevelProblem[Halfway] | None:
         if not (self._gains and self._steps < self.stage.refinements):
             return None
-        if not (self._steps or self._images_differ(transform.motion)):
+        if not (self._steps or self._images_differ(transform.motion) or self.stage.has(LabelTerm)):
             return None
         level, still = self._fine_level()
         unit = still.grid.spacing[0] if self.stage.normalized else 1.0
         channels = self.domain.channels(level.view.scale, transform)
-        cost = symmetric_cost(channels, level, still, unit, self._rng)
+        cost = symmetric_cost(
+            channels, level, still, unit, self._rng, self._guiding(level, still, transform)
+        )
         del channels  # the cost has its own copies
         cost.draw(_JUDGING_SAMPLES)
         for term in cast(list[SymmetricTerm], cost.terms):

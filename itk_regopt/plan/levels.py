@@ -14,9 +14,12 @@ from itk_regopt.metrics.terms import (
     BendingTerm,
     ConsistencyTerm,
     GroupTerm,
+    GuidanceTerm,
+    LabelTerm,
     LatticeTerm,
     MagnitudeTerm,
     PointsTerm,
+    RigidityTerm,
     SelfSimilarityTerm,
     SimilarityTerm,
     Term,
@@ -53,8 +56,9 @@ class Level:
     _describes: ClassVar = False
 
     def __post_init__(self) -> None:
-        if not (self.similarities or getattr(self, "groupwise", ())):
-            raise ValueError("A level needs a similarity.")
+        guided = isinstance(self, PairLevel) and self.has(PointsTerm, LabelTerm)
+        if not (self.similarities or guided or getattr(self, "groupwise", ())):
+            raise ValueError("A level needs a similarity, or for a pair points or labels.")
         if not self._describes and any(
             isinstance(t, SelfSimilarityTerm) for t in self.similarities
         ):
@@ -67,6 +71,10 @@ class Level:
         for term in self.penalties:
             if not isinstance(term, self._penalty_kinds):
                 raise TypeError(f"A {type(self).__name__} has no {type(term).__name__}.")
+
+    def has(self, *kinds: type[Term]) -> bool:
+        """Whether it has a penalty of one of these kinds."""
+        return any(isinstance(term, kinds) for term in self.penalties)
 
     @property
     def windows(self) -> list[WindowTerm]:
@@ -102,13 +110,13 @@ class PairLevel(Level):
 
 
 class LinearLevel(PairLevel):
-    _penalty_kinds = PointsTerm, MagnitudeTerm
+    _penalty_kinds = PointsTerm, MagnitudeTerm, LabelTerm
 
 
 @dataclass(frozen=True, kw_only=True)
 class DenseLevel(PairLevel):
     sampling: Sampling = field(default=Sampling("nodes"), init=False)
-    _penalty_kinds: ClassVar = LatticeTerm, PointsTerm, MagnitudeTerm
+    _penalty_kinds: ClassVar = LatticeTerm, PointsTerm, MagnitudeTerm, GuidanceTerm
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -136,7 +144,7 @@ class OnControlGrid(Level):
 
 @dataclass(frozen=True, kw_only=True)
 class SplineLevel(PairLevel, OnControlGrid):
-    _penalty_kinds: ClassVar[tuple[type, ...]] = LatticeTerm, PointsTerm, MagnitudeTerm
+    _penalty_kinds: ClassVar[tuple[type, ...]] = (*DenseLevel._penalty_kinds, RigidityTerm)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +153,7 @@ class SymmetricLevel(SplineLevel):
 
     global_share: float = 0.0
     """The share of the similarity that sees intensities without local normalization."""
-    _penalty_kinds: ClassVar = (LatticeTerm,)
+    _penalty_kinds: ClassVar = LatticeTerm, GuidanceTerm
     _describes: ClassVar = True
 
     def __post_init__(self) -> None:

@@ -6,8 +6,9 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from itk_regopt.images.geometry import Grid
-from itk_regopt.metrics.terms import MagnitudeTerm
+from itk_regopt.metrics.terms import MagnitudeTerm, Term
 from itk_regopt.optimizers import METHODS
+from itk_regopt.plan.axes import Axes
 from itk_regopt.plan.levels import (
     DenseLevel,
     Level,
@@ -59,6 +60,8 @@ class Stage:
     seed: int = 0
     guarded: bool = False
     """Whether a level is undone if the images' edges agree less after it. Only for a pair."""
+    axes: Axes | None = None
+    """Those along which points may move, if not all."""
     _level_kind: ClassVar[type]
 
     def __post_init__(self) -> None:
@@ -76,6 +79,10 @@ class Stage:
         """Whether no level has an iteration. Then nothing may move, by a search either."""
         return not any(level.options.max_iterations for level in self.levels)
 
+    def has(self, *kinds: type[Term]) -> bool:
+        """Whether a level has a penalty of one of these kinds."""
+        return any(level.has(*kinds) for level in self.levels)
+
     def unit(self, grid: Grid) -> float:
         """The length that penalties count in."""
         return grid.mean_spacing if self.normalized else 1.0
@@ -90,6 +97,10 @@ class PairStage(Stage):
     """The moving image's value outside it; None leaves such samples out."""
     relative: bool = False
     """Whether a term's weight is the size of its gradient over that of the first term."""
+
+    @property
+    def sees_intensities(self) -> bool:
+        return any(level.similarities for level in self.levels)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,12 +26,14 @@ from itk_regopt.elastix.transform_maps import numbered, write_chain
 from itk_regopt.errors import InputError, RegistrationWarning, warn
 from itk_regopt.images.geometry import Image
 from itk_regopt.images.resampling import resample
+from itk_regopt.io.images import as_image
 from itk_regopt.io.series import as_series
 from itk_regopt.io.text import as_number
+from itk_regopt.metrics.terms import LabelTerm, PointsTerm, RigidityTerm, StrainTerm
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.optimizers import Stop
-from itk_regopt.pair.forward_solver import check_stage, needs_points, run_stage
-from itk_regopt.pair.inputs import Pair, checked_pair
+from itk_regopt.pair.forward_solver import check_stage, run_stage
+from itk_regopt.pair.inputs import Pair, checked_pair, without_empty_channels
 from itk_regopt.pair.symmetric_solver import run_symmetric
 from itk_regopt.plan.progress import Monitor, Progress
 from itk_regopt.plan.quality import Quality
@@ -86,7 +88,7 @@ class Step(NamedTuple):
 def uses_points(routes: Sequence[Route]) -> bool:
     """Whether corresponding points may enter one of these stages."""
     stages = [one.stage for one in routes]
-    return any(s is None or (isinstance(s, PairStage) and needs_points(s)) for s in stages)
+    return any(s is None or (isinstance(s, PairStage) and s.has(PointsTerm)) for s in stages)
 
 
 def starts_from_points(routes: Sequence[Route]) -> bool:
@@ -108,6 +110,42 @@ def _check(pair: Pair, routes: Sequence[Route], start: InitialTransform) -> None
         _warn('(UseDirectionCosines "false") is not followed: the directions of the images count.')
     if pair.points is not None and not (uses_points(routes) or starts_from_points(routes)):
         _warn("The points are not used. Add CorrespondingPointsEuclideanDistanceMetric to Metric.")
+    stages = [one.stage for one in routes if one.stage]
+    if "labels" in pair.given and not any(stage.has(LabelTerm) for stage in stages):
+        _warn("The labels are not used. They need a map for two images, and a LabelWeight.")
+    holds = (isinstance(s, LinearStage) or s.has(StrainTerm, RigidityTerm) for s in stages)
+    if "rigid masks" in pair.given and not all(holds):
+        _warn("The rigid masks are not used. They need a map for two images, and a weight.")
+
+
+def _with_rigidity_images(pair: Pair, stage: PairStage) -> Pair:
+    """The pair with the files that the stage's rigidity penalty names."""
+    terms = (t for one in stage.levels for t in one.penalties if isinstance(t, RigidityTerm))
+    if not any(files := next(terms, RigidityTerm()).files):
+        return pair
+    fixed, moving = (as_image(file, "rigidity image") if file else None for file in files)
+    for file, image, own in zip(files, (fixed, moving), (pair.fixed, pair.moving), strict=True):
+        if image and not (image.grid.dim == own.grid.dim and image.grid.meets(own.grid)):
+            raise InputError(
+                f"The rigidity image '{file}' ({image.grid}) lies outside its image ({own.grid}). "
+                "Give one that was made on that scan."
+            )
+    return replace(pair, guidance=replace(pair.guidance, rigid=(fixed, moving)))
+
+
+def _on_channels(stage: PairStage, kept: Sequence[int]) -> PairStage:
+    """The stage for these of the channels alone."""
+    levels = []
+    for level in stage.levels:
+        terms = tuple(
+            term if term.channel is None else replace(term, channel=kept.index(term.channel))
+            for term in level.similarities
+            if term.channel in (None, *kept)
+        )
+        if level.similarities and not terms:
+            raise InputError("Metric compares only channels that are constant. Give it others.")
+        levels.append(replace(level, similarities=terms))
+    return replace(stage, levels=tuple(levels))
 
 
 def _on_engine(pair: Pair, stage: PairStage, before: Step, monitor: Monitor) -> Step:
@@ -200,9 +238,12 @@ class StageLoop:
         self.pair, self.routes, self._threads = pair, routes, threads
         self.first = Step(start.transform, list(start.links))
         stages = [one.stage for one in routes if isinstance(one.stage, PairStage)]
-        self.usable = checked_pair(pair, any(stage.padding for stage in stages)) if stages else pair
+        self.usable, self._kept = pair, list(range(len(pair.channels)))
+        if stages:
+            whole, self._kept = without_empty_channels(pair)
+            self.usable = checked_pair(whole, any(stage.padding for stage in stages))
         for stage in stages:
-            check_stage(self.usable, stage)
+            check_stage(_with_rigidity_images(self.usable, stage), stage)
 
     def _checked(self) -> Pair:
         if self.usable is not self.pair:
@@ -227,9 +268,11 @@ class StageLoop:
         If the user halts the run, the last step holds the best transform so far.
         """
         step = after or self.first
+        monitor.notes += self.pair.guidance.notes
         for route in self.routes if routes is None else routes:
             if isinstance(route.stage, PairStage):
-                step = _on_engine(self.usable, route.stage, step, monitor)
+                pair = _with_rigidity_images(self.usable, route.stage)
+                step = _on_engine(pair, _on_channels(route.stage, self._kept), step, monitor)
             elif isinstance(route.stage, SeriesStage):
                 step = _on_series(self.pair, route.stage, step, monitor)
             else:

@@ -48,6 +48,7 @@ class FolderRun:
             bool(start.links),
             stacked=are_stacks(start.links, grid),
             channels=len(pair.channels) or 1,
+            given=pair.given,
         )
         self.pair, self.start = pair, start
         self.routes = routes(maps, overrides or {}, setup, seed)

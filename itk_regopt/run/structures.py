@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from itk_regopt.errors import InputError, warn
+from itk_regopt.errors import warn
 from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.masks import dilated
 from itk_regopt.images.resampling import resample, values_at
-from itk_regopt.images.segmentation import Segment, Segmentation, box_of
+from itk_regopt.images.segmentation import Segment, Segmentation, box_of, partners
 from itk_regopt.plan.quality import StructureQuality
 from itk_regopt.run.alignment import Alignment
 from itk_regopt.transforms.base import Transform
@@ -41,21 +41,8 @@ def _agreement(one: np.ndarray, other: np.ndarray, grid: Grid) -> tuple[float, f
 
 
 def _partners(fixed: Segmentation, moving: Segmentation) -> dict[int, Segment]:
-    """By a fixed structure's number: the moving one of its name, or without names of its number."""
-
-    def key(segment: Segment) -> str | int:
-        return segment.name.casefold() if fixed.named and moving.named else segment.number
-
-    others = {key(one): one for one in moving.segments}
-    found = {one.number: others[key(one)] for one in fixed.segments if key(one) in others}
-    if not found:
-        raise InputError(
-            f"The fixed labels {[one.name for one in fixed.segments]} share no structure with the "
-            f"moving labels {[one.name for one in moving.segments]}. Give them equal names or "
-            "numbers, or give only the fixed ones."
-        )
-    alone = [one.name for one in fixed.segments if one.number not in found]
-    if alone := alone + [one.name for one in moving.segments if one not in found.values()]:
+    found, alone = partners(fixed.segments, moving.segments, fixed.named and moving.named)
+    if alone:
         warn(f"The structures {alone} are labelled in one image only, and get no Dice.")
     return found
 
@@ -75,7 +62,7 @@ def structure_table(
 ) -> list[StructureQuality]:
     """A row for each fixed structure. `maps` are the forward one and any inverse."""
     grid, rows = fixed.grid, []
-    partners = _partners(fixed, moving) if moving else {}
+    matched = _partners(fixed, moving) if moving else {}
     layers = moving.layers if moving else ()
     moved = [resample(Image(one, moving.grid), grid, maps[0].move, 0) for one in layers if moving]
     for segment in fixed.segments:
@@ -86,7 +73,7 @@ def structure_table(
             values_at(errors, points, 0),
         )
         known = np.isfinite(estimates)
-        if partner := partners.get(segment.number):
+        if partner := matched.get(segment.number):
             agreement = _agreement(mask, moved[partner.layer].array == partner.number, grid)
         rows.append(
             StructureQuality(

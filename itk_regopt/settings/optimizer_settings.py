@@ -12,11 +12,7 @@ from itk_regopt.settings.reader import Settings
 
 _FIXED_GAIN = {"gain": 400.0, "gain_exponent": 0.602}
 _FIXED_SIGMOID = {"sigmoid_max": 1.0, "sigmoid_min": -0.8, "sigmoid_scale": 1e-8}
-_WITHOUT_CURVATURE = {
-    "TotalVariationPenalty",
-    "FoldingPenalty",
-    "CorrespondingPointsEuclideanDistanceMetric",
-}
+_WITHOUT_CURVATURE = {"TotalVariationPenalty", "FoldingPenalty"}
 
 
 def method_of(settings: Settings) -> Method:
@@ -49,9 +45,9 @@ def works_in_rounds(settings: Settings, level: int) -> bool:
     return _round_length(settings, level) > 0
 
 
-def guards_levels(settings: Settings, by_points: bool) -> bool:
+def guards_levels(settings: Settings, guided: bool) -> bool:
     """Whether a level may be undone. Elastix's own optimizers are too slow to stray."""
-    if by_points:  # the images' edges have no say over landmarks
+    if guided:  # the images' edges have no say over landmarks and labels
         return False
     if "ConfirmCoarseLevels" in settings:
         return settings.flag("ConfirmCoarseLevels")

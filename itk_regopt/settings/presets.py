@@ -7,10 +7,11 @@ from typing import Any
 
 from itk_regopt.errors import InputError, suggestion
 from itk_regopt.inputs import FilePath
+from itk_regopt.settings.guidance import AXES, OF_IMAGE
 from itk_regopt.settings.keys import CELL_CAPS, KEYS, OLDER_SEARCH_KEYS
 from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map, read_parameter_file
-from itk_regopt.settings.reader import key_of
-from itk_regopt.settings.terms import CUSTOM, PENALTIES
+from itk_regopt.settings.reader import Settings, key_of
+from itk_regopt.settings.terms import CUSTOM, PENALTIES, only_inverts
 
 Preset = FilePath | Mapping[str, Any]
 """A preset's name, a parameter file's path, or a parameter map."""
@@ -30,6 +31,8 @@ _CAPS = {"MaximumNumberOfVoxels", "MaximumNumberOfPixels"}
 _FOR_SQUARES = {"LocalNormalizationSigma", "SearchRadius"}
 _VARIATION = "TotalVariationPenalty"
 _AS_INITIAL: ParameterMap = {"WriteResultImage": ("false",), "RequireClearGain": ("true",)}
+_SHARED = "RandomSeed", "DetectPadding", "UseIntensities", AXES, OF_IMAGE
+"""A map hands these keys to its InitialStage."""
 _REPLACES = [
     (_SPACINGS, {*_SPACINGS, *CELL_CAPS}),
     ({*_SPACINGS, "MaximumNumberOfGridCells"}, {"MaximumNumberOfRefinements"}),
@@ -127,9 +130,13 @@ def with_initial_stages(parameters: ParameterMap, depth: int = 0) -> list[Parame
     """The maps that InitialStage names, and then the map itself without that key."""
     if depth > 10:
         raise InputError("InitialStage leads back to a map that names it. Break the circle.")
-    shared: ParameterMap = {
-        name: parameters[name] for name in ("RandomSeed", "DetectPadding") if name in parameters
-    }
+    shared: ParameterMap = {name: parameters[name] for name in _SHARED if name in parameters}
+    if (
+        "Metric" in parameters
+        and PENALTIES.issuperset(parameters["Metric"])
+        and not only_inverts(Settings(parameters))
+    ):
+        shared["UseIntensities"] = ("false",)
     iterations = parameters.get("MaximumNumberOfIterations", ())
     if iterations and not any(word.strip("0.") for word in iterations):  # nothing may move
         shared["MaximumNumberOfIterations"] = ("0",)

@@ -35,12 +35,17 @@ class Settings:
     `read` gathers the keys that have an effect, so a key is read only where its value reaches the
     computation. `doubts` gathers what the user should be warned of, and `notes` what belongs in
     the log. `function` is the user's own similarity, and `channels` the number of pairs of images.
+    `given` names what else the user gave for a pair: "labels", "rigid masks" or "points".
     """
 
     def __init__(
-        self, parameters: ParameterMap, function: MetricFunction | None = None, channels: int = 1
+        self,
+        parameters: ParameterMap,
+        function: MetricFunction | None = None,
+        channels: int = 1,
+        given: frozenset[str] = frozenset(),
     ) -> None:
-        self.channels = channels
+        self.channels, self.given = channels, given
         self._map, self.function, self.read = parameters, function, set[str]()
         self.doubts, self.notes = set[str](), set[str]()
 

@@ -44,6 +44,8 @@ class Setup(NamedTuple):
     """Whether the initial transform is one for each frame of a series."""
     channels: int = 1
     """The number of images for each side."""
+    given: frozenset[str] = frozenset()
+    """Which of "labels", "rigid masks" and "points" a pair has."""
     after: Stage | None = None
     """The stage before it, if the engine has run all so far."""
     saved: Literal["folder", "transform", "nothing"] = "folder"
@@ -127,9 +129,7 @@ def _stage(parameters: ParameterMap, settings: Settings, output: Output, setup: 
                 raise Unsupported(f'The engine has no ({name} "{word}").')
     for name, words in parameters.items():
         if name in stock_keys.NEUTRAL:
-            of_slopes = name == "MovingImageDerivativeScales"
-            counted = words[: 0 if inverts else dim] if of_slopes else words
-            lacking = not all(_is_neutral(word, stock_keys.NEUTRAL[name]) for word in counted)
+            lacking = not all(_is_neutral(word, stock_keys.NEUTRAL[name]) for word in words)
         else:
             lacking = _is_for_one_component(name) or (name in _ONE_FOR_ALL and len(set(words)) > 1)
         if lacking:
@@ -206,7 +206,8 @@ def _remarks(parameters: ParameterMap, stage: Stage | None) -> tuple[list[str], 
 def route(parameters: ParameterMap, setup: Setup) -> Route:
     """Decide where a map runs. One that can run nowhere raises an `InputError`."""
     parameters = {name: tuple(w.strip() for w in words) for name, words in parameters.items()}
-    settings, stage, reason = Settings(parameters, setup.function, setup.channels), None, ""
+    settings = Settings(parameters, setup.function, setup.channels, setup.given)
+    stage, reason = None, ""
     for name in ("Transform", "Metric", "Optimizer"):
         settings.words(name)
     _check_components(parameters)
@@ -216,7 +217,7 @@ def route(parameters: ParameterMap, setup: Setup) -> Route:
         stage = _stage(parameters, settings, output, setup)
     except Unsupported as error:
         reason = str(error)
-        if additions := _additions(parameters):
+        if additions := _additions(parameters) + sorted(setup.given - {"points"}):
             raise InputError(
                 f"{reason} Stock elastix, in turn, has no {additions[0]}. Change one of the two."
             ) from None

@@ -12,7 +12,8 @@ WITHOUT_EFFECT = """
     ExactMetricEveryXIterations UseBinaryFormatForTransformationParameters
     OpenCLResamplerUseOpenCL OpenCLFixedGenericImagePyramidUseOpenCL
     OpenCLMovingGenericImagePyramidUseOpenCL OpenCLDeviceType OpenCLDeviceID
-    ScaleGradientWithRespectToMovingImageOrientation LowerThresholdForCenterGravity
+    LowerThresholdForCenterGravity CalculateLinearityCondition CalculateOrthonormalityCondition
+    CalculatePropernessCondition
 """.split()
 """They cannot change a result of the engine. The images state their own dimension."""
 
@@ -47,11 +48,6 @@ OBSOLETE = """
 """Published maps hold them, but today's elastix does not read them either."""
 
 OF_STOCK_COMPONENTS = """
-    RigidityPenaltyWeight UseFixedRigidityImage UseMovingRigidityImage
-    FixedRigidityImageName MovingRigidityImageName DilateRigidityImages DilationRadiusMultiplier
-    LinearityConditionWeight OrthonormalityConditionWeight PropernessConditionWeight
-    UseLinearityCondition UseOrthonormalityCondition UsePropernessCondition
-    CalculateLinearityCondition CalculateOrthonormalityCondition CalculatePropernessCondition
     SegmentedImageName PenaltyGridSpacingInVoxels NumEigenValues
     ForegroundValue UseComplement UseForegroundValue AirValue TissueValue Sigma
     OptimizeNormalizationFactor ShrinkageIntensity ShapeModelCalculation NormalizedShapeModel
@@ -73,7 +69,6 @@ OF_STOCK_COMPONENTS = """
 
 NEUTRAL: Mapping[str, str | None] = {
     "PassiveEdgeWidth": "0",
-    "MovingImageDerivativeScales": "1",
     "UseConstantStep": "false",
     "UseJacobianPreconditioning": "false",
     "FiniteDifferenceDerivative": "false",
@@ -94,7 +89,7 @@ COMPONENTS: Mapping[str, list[str]] = {
         "Registration": "MultiResolutionRegistrationWithFeatures",
         "Transform": """AffineDTITransform AffineLogTransform MultiBSplineTransformWithNormal
             SplineKernelTransform WeightedCombinationTransform BSplineTransformWithDiffusion""",
-        "Metric": """AdvancedKappaStatistic TransformRigidityPenalty
+        "Metric": """AdvancedKappaStatistic
             DistancePreservingRigidityPenalty GradientDifference NormalizedGradientCorrelation
             PatternIntensity KNNGraphAlphaMutualInformation MissingStructurePenalty PCAMetric
             PolydataDummyPenalty StatisticalShapePenalty Impact SumSquaredTissueVolumeDifference""",
@@ -125,7 +120,7 @@ SHARED = """
     AdvancedMattesMutualInformation NormalizedMutualInformation TransformBendingEnergyPenalty
     CorrespondingPointsEuclideanDistanceMetric AdaptiveStochasticGradientDescent
     StandardGradientDescent QuasiNewtonLBFGS ConjugateGradient PCAMetric2
-    SumOfPairwiseCorrelationCoefficientsMetric DisplacementMagnitudePenalty
+    SumOfPairwiseCorrelationCoefficientsMetric DisplacementMagnitudePenalty TransformRigidityPenalty
 """.split()
 """The metrics and optimizers that both stock elastix and the engine have."""
 
@@ -139,9 +134,6 @@ RETIRED: Mapping[str, str] = {
     "MattesMutualInformation": '"AdvancedMattesMutualInformation"',
     "MeanSquares": '"AdvancedMeanSquares"',
     "NormalizedCorrelation": '"AdvancedNormalizedCorrelation"',
-    "MattesMutualInformationWithRigidityPenalty": (
-        '"AdvancedMattesMutualInformation" "TransformRigidityPenalty"'
-    ),
     "CUDAResampler": '"DefaultResampler"',
 }
 """Components of old versions of elastix, and their successors."""

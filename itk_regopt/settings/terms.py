@@ -7,6 +7,7 @@ from typing import NamedTuple
 from itk_regopt.errors import InputError
 from itk_regopt.metrics import groupwise, terms
 from itk_regopt.metrics.terms import GroupTerm, SimilarityTerm, Term
+from itk_regopt.settings.guidance import RIGIDITY, WITH_RIGIDITY, guidance_terms, rigidity_keys
 from itk_regopt.settings.reader import Settings, Unsupported
 
 CUSTOM = "CustomMetric"
@@ -57,6 +58,7 @@ METRICS = {
     ),
     "AdvancedNormalizedCorrelation": Metric(terms.CorrelationTerm),
     "AdvancedMattesMutualInformation": Metric(terms.InformationTerm, _histogram, series=False),
+    WITH_RIGIDITY: Metric(terms.InformationTerm, _histogram, series=False),
     "NormalizedMutualInformation": Metric(
         terms.InformationTerm,
         lambda s, level: _histogram(s, level) | {"normalized": True},
@@ -75,6 +77,7 @@ METRICS = {
     CUSTOM: Metric(terms.CustomTerm, _custom, series=False),
     "TransformBendingEnergyPenalty": Metric(terms.BendingTerm),
     "CorrespondingPointsEuclideanDistanceMetric": Metric(terms.PointsTerm, series=False),
+    RIGIDITY: Metric(terms.RigidityTerm, rigidity_keys, series=False),
     "DisplacementMagnitudePenalty": Metric(terms.MagnitudeTerm),
     "ElasticPenalty": Metric(
         terms.ElasticTerm,
@@ -110,6 +113,11 @@ def only_inverts(s: Settings) -> bool:
     return "DisplacementMagnitudePenalty" in names and PENALTIES.issuperset(names)
 
 
+def sees_intensities(s: Settings) -> bool:
+    """Whether a pair's map compares the images, and not just their landmarks or labels."""
+    return not PENALTIES.issuperset(s.peek().words("Metric")) and s.flag("UseIntensities")
+
+
 def is_relative(s: Settings) -> bool:
     """Whether each term's weight follows the size of its gradient."""
     several = len(s.words("Metric")) > 1
@@ -123,9 +131,18 @@ def _weight(s: Settings, entry: int, level: int) -> float:
     return s.number(name, level)
 
 
+def _rigidity_of_retired(s: Settings, level: int, linear: bool) -> list[Term]:
+    """The second half of the metric in which elastix once joined it to mutual information."""
+    if linear:
+        s.doubts.add(f"The penalty of {WITH_RIGIDITY} acts on a B-spline only.")
+    weight = 0 if linear else s.number("RigidityPenaltyWeight", level)
+    return [METRICS[RIGIDITY].kind(weight, **rigidity_keys(s, level))] if weight else []
+
+
 def terms_of(s: Settings, level: int, series: bool, linear: bool) -> dict[str, tuple[Term, ...]]:
     """The `similarities` and the `penalties` of a level, and a series' `groupwise` ones."""
     similarities, penalties = list[Term](), list[Term]()
+    compares = series or sees_intensities(s)
     for i, name in enumerate(s.words("Metric")):
         metric = s.choice("Metric", METRICS, i)
         if not (metric.series if series else metric.pairs):
@@ -133,7 +150,11 @@ def terms_of(s: Settings, level: int, series: bool, linear: bool) -> dict[str, t
             raise Unsupported(f'The engine has no (Metric "{name}") for {what}.')
         if series and metric.kind is terms.MagnitudeTerm and (linear or not only_inverts(s)):
             raise Unsupported(f"For a series, the engine has {name} only alone, on a B-spline.")
-        on_field = issubclass(metric.kind, terms.LatticeTerm)
+        on_field = issubclass(metric.kind, terms.LatticeTerm | terms.RigidityTerm)
+        if name == WITH_RIGIDITY:
+            penalties += _rigidity_of_retired(s, level, linear)
+        if not (compares or name in PENALTIES):
+            continue
         if linear and metric.kind is terms.ConsistencyTerm:
             continue  # its inverse is exact
         if on_field and linear:
@@ -156,8 +177,16 @@ def terms_of(s: Settings, level: int, series: bool, linear: bool) -> dict[str, t
             (penalties if name in PENALTIES else similarities).append(term)
     if not similarities and any(isinstance(term, terms.MagnitudeTerm) for term in penalties):
         similarities.append(terms.SquaresTerm(0.0))  # an inversion needs no intensities
-    if not similarities:
-        raise Unsupported("The engine needs a similarity of the images in Metric.")
+    if not series:
+        penalties += guidance_terms(s, level, linear, penalties, not similarities)
+    guided = any(isinstance(term, terms.PointsTerm | terms.LabelTerm) for term in penalties)
+    if not (similarities or (guided and not series)):
+        if "UseIntensities" in s and not compares:
+            raise InputError(
+                'With (UseIntensities "false"), nothing is left to compare. Give landmarks or '
+                "labels for both images."
+            )
+        raise Unsupported("The engine needs a similarity of the images in Metric, or points.")
     group = tuple(term for term in similarities if isinstance(term, GroupTerm))
     found = {
         "similarities": tuple(term for term in similarities if term not in group),

@@ -11,8 +11,10 @@ from itk_regopt.metrics.terms import (
     BendingTerm,
     ConsistencyTerm,
     ElasticTerm,
+    LabelTerm,
     MagnitudeTerm,
     PointsTerm,
+    RigidityTerm,
     SimilarityTerm,
 )
 from itk_regopt.plan.levels import (
@@ -37,6 +39,7 @@ from itk_regopt.plan.stages import (
 )
 from itk_regopt.search.cost_volume import MOST_RADIUS
 from itk_regopt.settings import components
+from itk_regopt.settings.guidance import RIGIDITY, axes_of
 from itk_regopt.settings.keys import CELL_CAPS, OLDER_SEARCH_KEYS
 from itk_regopt.settings.optimizer_settings import (
     fixes_gain,
@@ -48,7 +51,14 @@ from itk_regopt.settings.optimizer_settings import (
 from itk_regopt.settings.reader import Settings, Unsupported
 from itk_regopt.settings.sampling import sampling_of
 from itk_regopt.settings.steps import contrast_of, first_step, is_preconditioned, scaling_of
-from itk_regopt.settings.terms import METRICS, OF_SERIES, is_relative, only_inverts, terms_of
+from itk_regopt.settings.terms import (
+    METRICS,
+    OF_SERIES,
+    is_relative,
+    only_inverts,
+    sees_intensities,
+    terms_of,
+)
 from itk_regopt.settings.views import Views
 
 _RADIUS_OF_ROUNDS = 4  # the search that stands for NumberOfPropagationRounds
@@ -67,7 +77,7 @@ def is_for_series(settings: Settings) -> bool:
 
 
 def _has(levels: tuple[Level, ...], *kinds: type) -> bool:
-    return any(isinstance(term, kinds) for level in levels for term in level.penalties)
+    return any(level.has(*kinds) for level in levels)
 
 
 class Translation:
@@ -81,6 +91,11 @@ class Translation:
     ) -> None:
         self.s, self.dim, self.chained = s, dim, chained
         self.transform = s.choice("Transform", components.TRANSFORMS)
+        if "rigid masks" in s.given and self.transform in ("similarity", "affine"):
+            s.notes.add(
+                f"The {self.transform} stage is rigid: any other would strain the rigid masks."
+            )
+            self.transform = "rigid"
         self.numbers, self.series = range(s.integer("NumberOfResolutions")), series
         self.stock_series = self.series and s.word("Transform") != "SymmetricBSplineTransform"
         self.stacked = s.word("Transform") == "BSplineStackTransform"
@@ -108,7 +123,8 @@ class Translation:
             schedules = replace(self.views, axes=self.dim) if self.stacked else self.views
             found["grid_factor"] = schedules.at(level, "GridSpacingSchedule")
             found["contrast"] = None if only_inverts(s) else contrast_of(s, level)
-            found["search_radius"] = self._search_radius(level)
+            searches = self.series or found["similarities"]
+            found["search_radius"] = self._search_radius(level) if searches else 0
         return found if dense else found | {"sampling": sampling}
 
     def _search_radius(self, level: int) -> int:
@@ -129,6 +145,7 @@ class Translation:
             "normalized": has_lengths and s.flag("UseNormalizedWeights"),
             "padding": s.flag("DetectPadding"),
             "seed": s.integer("RandomSeed"),
+            "axes": None if only_inverts(s) else axes_of(s, self.dim),
         }
         if is_relative(s):
             first = METRICS[s.word("Metric")].kind
@@ -140,7 +157,7 @@ class Translation:
                 )
             found["relative"] = True
         if not self.series:
-            found["guarded"] = guards_levels(s, _has(levels, PointsTerm))
+            found["guarded"] = guards_levels(s, _has(levels, PointsTerm, LabelTerm))
         if "OutsideValue" in s and not self.series:
             found["outside"] = s.number("OutsideValue")
         return found
@@ -209,6 +226,10 @@ class Translation:
             raise InputError(
                 'A dense field lies on the fixed voxels. Write (HowToCombineTransforms "Add").'
             )
+        if RIGIDITY in s.words("Metric"):
+            raise InputError(
+                f"{RIGIDITY} needs a BSplineTransform. Remove it, and give a rigid mask instead."
+            )
         levels = tuple(DenseLevel(**self._of_level(n)) for n in self.numbers)
         if staggered := s.flag("UseStaggeredGrid"):
             self._check_staggered(levels)
@@ -222,8 +243,12 @@ class Translation:
     def _check_staggered(self, levels: tuple[Level, ...]) -> None:
         if not all(isinstance(term, ElasticTerm) for one in levels for term in one.penalties):
             raise InputError(
-                "A staggered grid has no penalty but ElasticPenalty. Remove the others from "
-                'Metric, or set (UseStaggeredGrid "false").'
+                "A staggered grid has no penalty but ElasticPenalty, and takes no labels or rigid "
+                'masks. Remove those, or set (UseStaggeredGrid "false").'
+            )
+        if axes_of(self.s, self.dim):
+            raise InputError(
+                'A staggered grid moves along all axes. Set (UseStaggeredGrid "false").'
             )
         if "Preconditioner" in self.s and is_preconditioned(self.s):
             raise InputError(
@@ -241,8 +266,10 @@ class Translation:
             *(
                 n
                 for n, kind in kinds.items()
-                if kind in (PointsTerm, MagnitudeTerm) or not getattr(kind, "symmetric", 1)
+                if kind in (PointsTerm, MagnitudeTerm, RigidityTerm)
+                or not getattr(kind, "symmetric", 1)
             ),
+            *(["no similarity"] if not sees_intensities(look) else []),
             *(["OutsideValue"] if "OutsideValue" in look else []),
             *(["UseRelativeWeights"] if is_relative(look) else []),
             *(["a lower degree"] if look.integer("BSplineTransformSplineOrder") < 3 else []),
@@ -276,6 +303,8 @@ class Translation:
         s, symmetric = self.s, self._is_symmetric()
         levels = tuple(self._spline_level(number, symmetric) for number in self.numbers)
         more = self._of_symmetric() if symmetric else self._degree()
+        if _has(levels, RigidityTerm) and more["degree"] < 3:
+            raise Unsupported(f"The engine has {RIGIDITY} only for a cubic B-spline.")
         return (SymmetricStage if symmetric else SplineStage)(
             **self._of_stage(levels),
             **more,

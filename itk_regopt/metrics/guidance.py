@@ -1,0 +1,183 @@
+"""What a user knows of a pair, as penalties: structures that match, and regions that are rigid.
+
+Both are integrals over the image's volume, like a similarity. So a weight means the same for a
+small structure and a large one, and in any field of view.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from itk_regopt.images.geometry import Image
+from itk_regopt.images.surfaces import Surface
+from itk_regopt.metrics.anchors import Anchors, Sides
+from itk_regopt.metrics.penalties import Penalty
+from itk_regopt.transforms.base import Parametric
+from itk_regopt.transforms.fields import Lattice
+
+_FEWEST, _MOST = 1000, 30_000  # anchors of a penalty; each structure has at least a tenth of that
+_PER_CELL = 4  # anchors for the area or the volume of a control grid's cell
+
+
+class _Residuals(NamedTuple):
+    """Residuals of the anchors' places, and their derivative as two products."""
+
+    values: np.ndarray
+    changes: Callable[[np.ndarray], np.ndarray]
+    """From (2, n, dim) velocities of the places."""
+    forces: Callable[[np.ndarray], np.ndarray]
+    """The transpose of that."""
+
+
+class _OnAnchors(Penalty):
+    """Σ weight · ρ(residual), where ρ(r) is r² up to about `_knee`, and then grows like |r|."""
+
+    _anchors: Anchors
+    _weights: np.ndarray
+    _knee = np.inf
+
+    @abstractmethod
+    def _residuals(self, places: np.ndarray) -> _Residuals: ...
+
+    def _evaluated(self, transform: Parametric) -> tuple[float, _Residuals, np.ndarray]:
+        """The value, the residuals, and the weights of the squares that touch the cost there."""
+        found = self._residuals(self._anchors.places(transform))
+        roots = np.sqrt(1 + (found.values / self._knee) ** 2)
+        value = np.sum(self._weights * 2 * found.values**2 / (1 + roots))
+        return float(value), found, 2 * self._weights / roots
+
+    def add(self, transform: Parametric, gradient: np.ndarray) -> float:
+        value, found, gains = self._last = self._evaluated(transform)
+        self._anchors.scatter(transform, found.forces(gains * found.values), gradient)
+        self._last_at = transform
+        return value
+
+    def add_curvature(self, transform: Parametric, direction: np.ndarray, out: np.ndarray) -> None:
+        known = getattr(self, "_last_at", None) is transform
+        _, found, gains = self._last if known else self._evaluated(transform)
+        changes = found.changes(self._anchors.velocities(transform, direction))
+        self._anchors.scatter(transform, found.forces(gains * changes), out)
+
+
+def _cell(sides: Sides) -> float:
+    transform = sides.transform
+    return transform.grid.mean_spacing if isinstance(transform, Lattice) else np.inf
+
+
+class SurfaceDistance(_OnAnchors):
+    """At points on both surfaces of each structure, the difference of the two signed distances.
+
+    It counts in voxels, over a shell that is one voxel thick.
+    """
+
+    def __init__(
+        self,
+        structures: Sequence[tuple[Surface, Surface]],
+        sides: Sides,
+        weight: float,
+        rng: np.random.Generator,
+    ) -> None:
+        grid, self._structures = sides.grid, structures
+        areas = np.array([[one.areas.sum() for one in both] for both in structures]).T / 2
+        total = np.clip(_PER_CELL * areas.sum() / _cell(sides) ** (grid.dim - 1), _FEWEST, _MOST)
+        counts = np.maximum(total * areas / areas.sum(), _FEWEST / 20).astype(int)
+        points, owners = [], np.concatenate([np.repeat(np.arange(len(n)), n) for n in counts])
+        for side, own in enumerate(counts):
+            drawn = [both[side].drawn(n, rng) for both, n in zip(structures, own, strict=True)]
+            points.append(sides.pulled_back(np.concatenate(drawn), side))
+        order = np.argsort(owners, kind="stable")
+        self._anchors = sides.anchors(np.concatenate(points)[order])
+        ends = np.r_[0, np.cumsum(counts.sum(axis=0))]
+        self._rows = list(map(slice, ends, ends[1:]))
+        self._knee = grid.mean_spacing
+        each = np.repeat((areas / counts).ravel(), counts.ravel())[order]
+        self._weights = weight * each / (grid.mean_spacing * grid.extent.prod())
+        places = self._anchors.places(sides.transform)
+        for rows, both in zip(self._rows, structures, strict=True):
+            self._weights[rows] *= both[0].knows(places[0, rows]) & both[1].knows(places[1, rows])
+
+    def _residuals(self, places: np.ndarray) -> _Residuals:
+        distances, slopes = np.empty(places.shape[:2]), np.empty_like(places)
+        for rows, both in zip(self._rows, self._structures, strict=True):
+            for side, surface in enumerate(both):
+                distances[side, rows], slopes[side, rows] = surface.at(places[side, rows])
+        slopes[0] *= -1
+        return _Residuals(
+            distances[1] - distances[0],
+            lambda velocities: np.einsum("snk,snk->n", slopes, velocities),
+            lambda sizes: slopes * sizes[:, None],
+        )
+
+    def node_curvatures(self, transform: Lattice) -> np.ndarray:
+        return self._at_nodes(transform, self._anchors.inputs, 2 * self._weights)
+
+
+def _simplex(dim: int) -> np.ndarray:
+    """The corners of a regular simplex about the origin, with edges of length one."""
+    corners = np.eye(dim + 1) - 1 / (dim + 1)
+    return corners @ np.linalg.svd(corners)[2][:dim].T / np.sqrt(2)
+
+
+class Strain(_OnAnchors):
+    """The mean squared strain of the whole map, along the edges of small simplices in some masks.
+
+    `masks` are on the fixed and on the moving image.
+    """
+
+    def __init__(
+        self, masks: Sequence[Image | None], sides: Sides, weight: float, rng: np.random.Generator
+    ) -> None:
+        grid, centers, volumes = sides.grid, [], []
+        for side, mask in enumerate(masks):
+            if mask is not None:
+                volume = np.count_nonzero(mask.array) * mask.grid.spacing.prod()
+                count = np.clip(_PER_CELL * volume / _cell(sides) ** grid.dim, _FEWEST, _MOST / 4)
+                centers.append(sides.pulled_back(points_in(mask, int(count), rng), side))
+                volumes.append(np.full(int(count), volume / int(count)))
+        self._edge = min(grid.mean_spacing, _cell(sides)) / 2
+        corners = np.concatenate(centers) + self._edge * _simplex(grid.dim)[:, None]
+        self._anchors = sides.anchors(corners.reshape(-1, grid.dim))
+        ends = np.eye(grid.dim + 1)[np.array(np.triu_indices(grid.dim + 1, 1))]
+        self._incidence = ends[0] - ends[1]
+        shares = np.concatenate(volumes) / (len(centers) * grid.extent.prod())
+        self._weights = weight * shares / len(self._incidence)
+
+    def _edges(self, places: np.ndarray) -> np.ndarray:
+        """(2, edges, simplices, dim), in units of their length at rest."""
+        corners = places.reshape(2, self._incidence.shape[1], -1)
+        return (self._incidence @ corners / self._edge).reshape(
+            2, len(self._incidence), -1, places.shape[-1]
+        )
+
+    def _residuals(self, places: np.ndarray) -> _Residuals:
+        edges = self._edges(places)
+        lengths = np.sqrt(np.einsum("senk,senk->sen", edges, edges))
+        along = edges / np.maximum(lengths, 1e-9)[..., None]
+        along[0] *= -1
+
+        def forces(sizes: np.ndarray) -> np.ndarray:
+            pulls = (along * sizes[..., None]).reshape(2, len(sizes), -1)
+            return (self._incidence.T @ pulls / self._edge).reshape(places.shape)
+
+        return _Residuals(
+            lengths[1] - lengths[0],
+            lambda velocities: np.einsum("senk,senk->en", along, self._edges(velocities)),
+            forces,
+        )
+
+    def node_curvatures(self, transform: Lattice) -> np.ndarray:
+        corners = self._incidence.shape[1]
+        gains = (
+            2 * len(self._incidence) / corners * self._weights / transform.grid.spacing.min() ** 2
+        )
+        return self._at_nodes(transform, self._anchors.inputs, np.tile(gains, corners))
+
+
+def points_in(mask: Image, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Random points that are spread evenly over a mask."""
+    voxels = np.flatnonzero(mask.array)
+    chosen = voxels[((np.arange(count) + rng.random(count)) * (len(voxels) / count)).astype(int)]
+    index = np.transpose(np.unravel_index(chosen, mask.grid.shape)[::-1])
+    return mask.grid.physical(index + rng.uniform(-0.5, 0.5, index.shape))
