@@ -13,11 +13,15 @@ import numpy as np
 from itk_regopt.images.geometry import Image
 from itk_regopt.images.surfaces import Surface
 from itk_regopt.metrics.anchors import Anchors, Sides
-from itk_regopt.metrics.penalties import Penalty
+from itk_regopt.metrics.penalties import Penalty, at_nodes
+from itk_regopt.metrics.stiff_nodes import Stiffness
 from itk_regopt.transforms.base import Parametric
 from itk_regopt.transforms.fields import Lattice
 
-_FEWEST, _MOST = 1000, 30_000  # anchors of a penalty; each structure has at least a tenth of that
+_FEWEST, _MOST = 2000, 30_000  # points of a penalty
+_SURFACES, _STRAIN = 40.0, 1500.0  # what a weight of 1 stands for, beside a similarity of about 1
+_SLOPE_SHARE = 0.25  # of a squared slope is the mean squared strain along all directions
+_FEWEST_EACH = 50  # on each surface
 _PER_CELL = 4  # anchors for the area or the volume of a control grid's cell
 
 
@@ -82,7 +86,7 @@ class SurfaceDistance(_OnAnchors):
         grid, self._structures = sides.grid, structures
         areas = np.array([[one.areas.sum() for one in both] for both in structures]).T / 2
         total = np.clip(_PER_CELL * areas.sum() / _cell(sides) ** (grid.dim - 1), _FEWEST, _MOST)
-        counts = np.maximum(total * areas / areas.sum(), _FEWEST / 20).astype(int)
+        counts = np.maximum(total * areas / areas.sum(), _FEWEST_EACH).astype(int)
         points, owners = [], np.concatenate([np.repeat(np.arange(len(n)), n) for n in counts])
         for side, own in enumerate(counts):
             drawn = [both[side].drawn(n, rng) for both, n in zip(structures, own, strict=True)]
@@ -93,7 +97,7 @@ class SurfaceDistance(_OnAnchors):
         self._rows = list(map(slice, ends, ends[1:]))
         self._knee = grid.mean_spacing
         each = np.repeat((areas / counts).ravel(), counts.ravel())[order]
-        self._weights = weight * each / (grid.mean_spacing * grid.extent.prod())
+        self._weights = _SURFACES * weight * each / (grid.mean_spacing * grid.extent.prod())
         places = self._anchors.places(sides.transform)
         for rows, both in zip(self._rows, structures, strict=True):
             self._weights[rows] *= both[0].knows(places[0, rows]) & both[1].knows(places[1, rows])
@@ -110,8 +114,8 @@ class SurfaceDistance(_OnAnchors):
             lambda sizes: slopes * sizes[:, None],
         )
 
-    def node_curvatures(self, transform: Lattice) -> np.ndarray:
-        return self._at_nodes(transform, self._anchors.inputs, 2 * self._weights)
+    def node_stiffness(self, transform: Lattice) -> Stiffness:
+        return Stiffness(at_nodes(transform, self._anchors.inputs, 2 * self._weights))
 
 
 def _simplex(dim: int) -> np.ndarray:
@@ -142,7 +146,7 @@ class Strain(_OnAnchors):
         ends = np.eye(grid.dim + 1)[np.array(np.triu_indices(grid.dim + 1, 1))]
         self._incidence = ends[0] - ends[1]
         shares = np.concatenate(volumes) / (len(centers) * grid.extent.prod())
-        self._weights = weight * shares / len(self._incidence)
+        self._weights = _STRAIN * weight * shares / len(self._incidence)
 
     def _edges(self, places: np.ndarray) -> np.ndarray:
         """(2, edges, simplices, dim), in units of their length at rest."""
@@ -167,12 +171,10 @@ class Strain(_OnAnchors):
             forces,
         )
 
-    def node_curvatures(self, transform: Lattice) -> np.ndarray:
-        corners = self._incidence.shape[1]
-        gains = (
-            2 * len(self._incidence) / corners * self._weights / transform.grid.spacing.min() ** 2
-        )
-        return self._at_nodes(transform, self._anchors.inputs, np.tile(gains, corners))
+    def node_stiffness(self, transform: Lattice) -> Stiffness:
+        edges, corners = self._incidence.shape
+        amounts = np.tile(_SLOPE_SHARE * 2 * edges * self._weights / corners, corners)
+        return Stiffness(of_strains=at_nodes(transform, self._anchors.inputs, amounts))
 
 
 def points_in(mask: Image, count: int, rng: np.random.Generator) -> np.ndarray:

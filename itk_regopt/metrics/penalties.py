@@ -10,6 +10,7 @@ from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Grid
 from itk_regopt.kernels import bending, lattice
 from itk_regopt.kernels.threads import thread_count
+from itk_regopt.metrics.stiff_nodes import Stiffness
 from itk_regopt.transforms import knots
 from itk_regopt.transforms.base import Parametric, Transform, chained
 from itk_regopt.transforms.fields import Lattice
@@ -28,20 +29,20 @@ class Penalty(ABC):
         if self.quadratic:
             self.add(transform.with_parameters(direction), out)
 
-    def node_curvatures(self, transform: Lattice) -> np.ndarray | None:
-        """For a penalty that is stiff in a few places: about its curvature at each parameter."""
+    def node_stiffness(self, transform: Lattice) -> Stiffness | None:
+        """For a penalty that is stiff in some places only."""
         return None
-
-    @staticmethod
-    def _at_nodes(transform: Lattice, points: Cloud, amounts: np.ndarray) -> np.ndarray:
-        """Each parameter's share of amounts that lie at some points."""
-        out, scales = np.zeros_like(transform.parameters), amounts[None].astype(np.float32)
-        transform.scatter(points, np.ones_like(points.array), scales, out)
-        return out
 
     def use_sample(self, cloud: Cloud, mapped: Cloud, inputs: Cloud) -> None:  # noqa: B027
         """Take note of a new sample: its points, their places after any initial transform, and
         the points that the transform acts on."""
+
+
+def at_nodes(transform: Lattice, points: Cloud, amounts: np.ndarray) -> np.ndarray:
+    """Each node's share of amounts that lie at some points."""
+    out, scales = np.zeros_like(transform.parameters), amounts[None].astype(np.float32)
+    transform.scatter(points, np.ones_like(points.array), scales, out)
+    return np.maximum(out[:: transform.dim], 0)  # rounding can leave a weight just under 0
 
 
 def _bands(matrices: np.ndarray) -> np.ndarray:
@@ -172,9 +173,9 @@ class PointDistance(Penalty):
         velocities = transform.velocities(self._inputs, direction)[:, : transform.dim]
         transform.scatter(self._inputs, padded(velocities), gains, out)
 
-    def node_curvatures(self, transform: Lattice) -> np.ndarray | None:
+    def node_stiffness(self, transform: Lattice) -> Stiffness | None:
         gains = self._gains(np.ones(len(self._fixed)))[0]
-        return self._at_nodes(transform, self._inputs, gains) if self._squared else None
+        return Stiffness(at_nodes(transform, self._inputs, gains)) if self._squared else None
 
 
 class DisplacementMagnitude(Penalty):

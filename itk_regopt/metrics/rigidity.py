@@ -17,6 +17,7 @@ from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Grid
 from itk_regopt.metrics.penalties import Penalty
+from itk_regopt.metrics.stiff_nodes import Stiffness
 from itk_regopt.transforms.fields import Lattice
 
 _TAPS = np.array([[1 / 6, 4 / 6, 1 / 6], [-0.5, 0, 0.5], [0.5, -1, 0.5]])
@@ -130,11 +131,11 @@ class Rigidity(Penalty):
         growths = np.einsum("nij,nij->n", _cofactors(jacobians), slopes)
         self._pull(jacobians, second, np.triu(halves + halves.transpose(0, 2, 1)), growths, out)
 
-    def node_curvatures(self, transform: Lattice) -> np.ndarray:
+    def node_stiffness(self, transform: Lattice) -> Stiffness:
         linearity, orthonormality, properness = self._weights
         shares, cell = np.zeros(self._grid.shape, np.float32), self._grid.spacing.min()
         shares.flat[self._nodes] = self._shares
         for axis, filters in enumerate(self._transposed):
             shares = filters[0].apply(shares, axis)
-        gain = 2 * (4 * linearity / cell**2 + 4 * orthonormality + properness) / cell**2
-        return np.repeat(gain * shares.ravel(), transform.dim)
+        gain = 2 * (linearity / cell**2 + 4 * orthonormality + properness)
+        return Stiffness(of_strains=gain * shares.ravel())

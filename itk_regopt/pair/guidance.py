@@ -18,8 +18,6 @@ from itk_regopt.metrics.terms import GuidanceTerm, LabelTerm, RigidityTerm, Squa
 from itk_regopt.plan.levels import PairLevel
 from itk_regopt.transforms.fields import Lattice
 
-_LABELS, _STRAIN = 10.0, 300.0
-"""The weights that a key's 1 stands for, against a similarity that varies by about 1."""
 _FLAT = 1e-3  # of their spread: landmarks that leave a line or a plane by less lie in it
 _PROBES = 500  # points of a surface at which its distance is measured
 
@@ -83,8 +81,8 @@ def guiding_penalty(
     """The penalty for the labels, or that for the rigid masks."""
     weight = term.weight * _similarity_size(level, fixed)
     if isinstance(term, LabelTerm):
-        return SurfaceDistance(list(guidance.structures.values()), sides, _LABELS * weight, rng)
-    return Strain(guidance.rigid, sides, _STRAIN * weight, rng)
+        return SurfaceDistance(list(guidance.structures.values()), sides, weight, rng)
+    return Strain(guidance.rigid, sides, weight, rng)
 
 
 def _dilated(image: Image, control: Grid, cells: float) -> Image:

@@ -7,6 +7,7 @@ from itk_regopt.images.samplers import Sampler
 from itk_regopt.metrics import preconditioning
 from itk_regopt.metrics.penalties import Elastic
 from itk_regopt.metrics.preconditioning import Contrast, Preconditioner
+from itk_regopt.metrics.stiff_nodes import Stiffness, relaxed
 from itk_regopt.metrics.terms import GuidanceTerm
 from itk_regopt.optimizers.algebra import norm
 from itk_regopt.optimizers.gain import MEASUREMENTS
@@ -75,17 +76,16 @@ def _for_stiff_nodes(cost: Cost, scaling: Preconditioner | None) -> Precondition
     """Shorter steps for the nodes that labels or rigid regions hold. Else they would slow all."""
     field = cost.transform
     assert isinstance(field, Lattice)
-    each = [penalty.node_curvatures(field) for penalty in cost.penalties]
+    each = [penalty.node_stiffness(field) for penalty in cost.penalties]
     if not (stiff := [one for one in each if one is not None]):
         return scaling
     scaling = scaling or preconditioning.diagonal(np.ones(1, np.float32))
     others = [penalty for penalty, one in zip(cost.penalties, each, strict=True) if one is None]
-    scaled = np.sum(stiff, axis=0) * scaling.forward(scaling.transpose(np.ones_like(stiff[0])))
+    total, ones = Stiffness(*map(sum, zip(*stiff, strict=True))), np.ones_like(field.parameters)
+    squares = np.abs(scaling.forward(scaling.transpose(ones))[:: field.dim])
     usual = _largest_curvature(Cost(field, cost.terms, others), scaling)
-    usual = max(usual, _MOST_DAMPING**-2 * float(scaled.max())) or 1.0
-    return preconditioning.composed(
-        preconditioning.diagonal((1 + np.abs(scaled) / usual) ** -0.5), scaling
-    )
+    usual = max(usual, float(np.max(squares * total.of_vectors)) / _MOST_DAMPING**2) or 1.0
+    return relaxed(scaling, field.grid, total, squares / usual)
 
 
 def _unconfined(cost: Cost, stage: PairStage, level: PairLevel) -> Preconditioner | None:

@@ -16,13 +16,14 @@ from itk_regopt.images.masks import region_of
 from itk_regopt.images.resampling import covered, resample
 from itk_regopt.metrics.anchors import Sides
 from itk_regopt.metrics.penalties import Penalty
-from itk_regopt.metrics.terms import GuidanceTerm, LabelTerm
+from itk_regopt.metrics.terms import GuidanceTerm, LabelTerm, StrainTerm
 from itk_regopt.pair.common_domain import CommonDomain, MidwayPair, symmetric_cost
 from itk_regopt.pair.contrasts import by_descriptors, contrasts_differ
 from itk_regopt.pair.cost import Cost
 from itk_regopt.pair.guidance import guiding_penalty
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.outliers import without_outliers
+from itk_regopt.pair.rigid_fit import rigid_fit
 from itk_regopt.pair.solver import PairSolver
 from itk_regopt.pair.symmetric_maps import ThroughMidway, backward_map, forward_map
 from itk_regopt.pair.symmetric_term import SymmetricTerm
@@ -222,5 +223,8 @@ def run_symmetric(
     grids = pair.fixed.grid, pair.moving.grid
     least = solver.least_determinant if stage.unfold and not monitor.halted else None
     forward = forward_map(maps, initial, stage.added, grids[0], least)
+    if (weight := stage.levels[-1].weight_of(StrainTerm)) and not (monitor.halted or stage.idle):
+        voxels = stage.levels[-1].view.scale.grid(grids[0])
+        forward = rigid_fit(forward, pair.guidance.rigid, weight, voxels, least, monitor)
     backward = partial(backward_map, maps, forward, grids, least)
     return forward, None if solver.resampled_by else backward

@@ -76,6 +76,9 @@ class Level:
         """Whether it has a penalty of one of these kinds."""
         return any(isinstance(term, kinds) for term in self.penalties)
 
+    def weight_of(self, kind: type[Term]) -> float:
+        return sum(term.weight for term in self.penalties if isinstance(term, kind))
+
     @property
     def windows(self) -> list[WindowTerm]:
         return [term for term in self.similarities if isinstance(term, WindowTerm)]
@@ -173,9 +176,6 @@ class SeriesLevel(Level):
         super().__post_init__()
         if not all(term.symmetric for term in self.similarities):
             raise TypeError("A series needs similarities whose images may change places.")
-
-    def weight_of(self, kind: type[Term]) -> float:
-        return sum(term.weight for term in self.penalties if isinstance(term, kind))
 
 
 class LinearSeriesLevel(SeriesLevel):
