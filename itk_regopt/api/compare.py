@@ -23,7 +23,8 @@ from itk_regopt.io.series import as_series
 from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.problem import SeriesProblem
-from itk_regopt.motion.solver import solve_series, solve_stages
+from itk_regopt.motion.screening import solve_stages
+from itk_regopt.motion.solver import solve_series
 from itk_regopt.optimizers.objective import Curvature, Objective, Wrapped
 from itk_regopt.pair.cost import Cost
 from itk_regopt.pair.forward_cost import level_cost

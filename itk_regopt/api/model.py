@@ -94,6 +94,11 @@ class MotionModel:
         """Whether the last frame is followed by the first."""
         return self._maps.time.cyclic
 
+    @property
+    def left_out_frames(self) -> tuple[int, ...]:
+        """The frames that were blank, ruined or named. They have the motion of their neighbours."""
+        return self._maps.left_out
+
     # Points
 
     def map_points(self, points: ArrayLike, source: Time, target: Time) -> np.ndarray:
@@ -276,7 +281,8 @@ class MotionModel:
     def image_at(self, frames: SeriesSource, time: Time, *, interpolation: str = "linear") -> Any:
         """The series' image at any time: its two nearest frames, moved there and blended.
 
-        At "mean" it is the mean-position image, of all frames. Its pixels are float.
+        At "mean" it is the mean-position image, of all frames. Frames that were left out do not
+        enter. Its pixels are float.
 
         Returns:
             An `itk.Image`.
@@ -284,7 +290,7 @@ class MotionModel:
         Raises:
             InputError: These are not the model's frames, in its order.
         """
-        weights = tracking.frame_weights(self._maps.time, time)
+        weights = tracking.frame_weights(self._maps, time)
         return self._blended(self._series(frames), weights, time, interpolation)
 
     def corrected(

@@ -1,13 +1,13 @@
 """Registering all frames of a series at once."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.api.arguments import all_overrides, frame_points
+from itk_regopt.api.arguments import all_overrides, axes_keys, frame_points
 from itk_regopt.api.model import MotionModel
 from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Series
@@ -19,11 +19,10 @@ from itk_regopt.inputs import (
     PyramidFilter,
     SeriesSource,
 )
-from itk_regopt.io.labels import as_mask
+from itk_regopt.io.labels import frame_masks
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.series import as_series
-from itk_regopt.motion.problem import SeriesProblem, takes_features
-from itk_regopt.motion.solver import solve_stages
+from itk_regopt.motion.screening import SeriesInputs, solve_screened
 from itk_regopt.plan.progress import Callback
 from itk_regopt.plan.quality import warn_of_doubts
 from itk_regopt.plan.stages import SeriesStage, SplineSeriesStage
@@ -68,20 +67,27 @@ def _warn_of_kept_knots(stage: SeriesStage, overrides: Overrides, frames: int) -
         )
 
 
-def series_problems(
+def _named_frames(frames: Iterable[int], count: int) -> list[int]:
+    named = list(frames) if np.iterable(frames) else [frames]
+    if not all(one in range(count) for one in named):
+        raise InputError(f"leave_out is {frames!r}. Give frame numbers from 0 to {count - 1}.")
+    return list(map(int, named))
+
+
+def series_inputs(
     series: Series,
     preset: MapSource,
     overrides: Overrides,
     *,
     cyclic: bool,
-    mask: LabelsSource | None,
+    mask: LabelsSource | Sequence[LabelsSource] | None,
     times: ArrayLike | None,
     period: float | None,
     features: Literal["sift"] | Iterable[PointsSource] | None,
     seed: int | None = None,
     pyramid: Pyramid | None = None,
-) -> tuple[list[ParameterMap], list[SeriesProblem]]:
-    """Each stage's settings and checked problem, for the arguments of `register_sequence`."""
+) -> tuple[list[ParameterMap], list[SeriesStage], SeriesInputs]:
+    """The maps, their stages and the inputs, for the arguments of `register_sequence`."""
     if times is not None:
         series = replace(series, times=np.asarray(times, float))
     if isinstance(features, str):
@@ -91,16 +97,9 @@ def series_problems(
     known = None if features is None else frame_points(features, series)
     parameters, stages = plan_series(preset, overrides, series.grid.dim, cyclic, seed, pyramid)
     _warn_of_kept_knots(stages[-1], overrides, len(series))
-    region, problems = None if mask is None else as_mask(mask, series.grid, "mask"), []
-    for stage in stages:
-        if stage is stages[-1] or takes_features(stage):
-            problems.append(SeriesProblem(series, stage, region, known, period))
-        else:
-            problems.append(
-                SeriesProblem(series, replace(stage, find_features=False), region, None, period)
-            )
-        series, region = problems[-1].series, problems[-1].mask
-    return parameters, problems
+    masks = [] if mask is None else frame_masks(mask, series)
+    shared, own = (masks[0], []) if len(masks) == 1 else (None, masks)
+    return parameters, stages, SeriesInputs(series, shared, own, known, period)
 
 
 def register_sequence(
@@ -108,7 +107,9 @@ def register_sequence(
     preset: MapSource = FOR_SERIES,
     *,
     cyclic: bool = False,
-    mask: LabelsSource | None = None,
+    mask: LabelsSource | Sequence[LabelsSource] | None = None,
+    leave_out: Iterable[int] = (),
+    axes: str | None = None,
     times: ArrayLike | None = None,
     period: float | None = None,
     features: Literal["sift"] | Iterable[PointsSource] | None = None,
@@ -130,7 +131,11 @@ def register_sequence(
             "rigid-series" is.
         cyclic: Whether the last frame is followed by the first, as in breathing or a heartbeat.
         mask: An image or structures. Only its non-zero voxels count, so let it cover the structure
-            in all frames.
+            in all frames. Or a mask for each frame: a list, or an image with a time axis.
+        leave_out: Frames that are known to be bad. They get the motion of their neighbours, as
+            blank and ruined ones do.
+        axes: The only axes along which points move: letters of "xyz" for LPS, or of "ijk" for the
+            frames' own.
         times: The frames' time stamps, in any unit; by default the file's, or else even ones.
         period: The length of a cycle in that unit; by default one usual step past the last frame.
         features: "sift" to find features, or known ones: (N, dim) LPS points in mm for each frame,
@@ -152,9 +157,9 @@ def register_sequence(
     """
     series = as_series(frames)
     levels = None if pyramid is None else Pyramid.of(pyramid, series.grid.dim)
-    changes = all_overrides(overrides, optimizer, levels)
+    changes = all_overrides(overrides, optimizer, levels, axes_keys(axes, series.grid.dim))
     with running(threads, callback, progress) as monitor:
-        parameters, problems = series_problems(
+        parameters, stages, inputs = series_inputs(
             series,
             preset,
             changes,
@@ -166,9 +171,10 @@ def register_sequence(
             seed=seed,
             pyramid=levels,
         )
-        maps = solve_stages(problems, monitor)
-        quality = series_quality(problems[-1], maps, monitor)
+        inputs = inputs.without(_named_frames(leave_out, len(series)), "")
+        solved = solve_screened(inputs, stages, monitor)
+        quality = series_quality(solved, monitor)
     warn_of_doubts(quality)
     return MotionModel(
-        series_result(maps, monitor, parameters, quality)._replace(marks=series.marks())
+        series_result(solved.maps, monitor, parameters, quality)._replace(marks=series.marks())
     )

@@ -1,6 +1,6 @@
 """Images as continuous functions: B-spline models of degree 0 to 3."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ class ImageModel:
     """Frames on one grid, to be sampled anywhere.
 
     A point outside the image or its mask gets no weight. With `extend`, a point outside the image
-    takes the value at the edge.
+    takes the value at the edge. `frame_masks` has one more mask for each frame.
     """
 
     def __init__(
@@ -43,7 +43,9 @@ class ImageModel:
         count: int = 1,
         mask: Image | None = None,
         extend: bool = False,
+        frame_masks: Sequence[Image] = (),
     ) -> None:
+        self._frame_masks = frame_masks
         self.grid, self.degree, self.mask, self._outside = grid, degree, mask, float(extend)
         self._direct = degree == 1 and grid.size[0] > 1
         padding = 0 if self._direct else interpolation.PADDING
@@ -83,4 +85,7 @@ class ImageModel:
             interpolation.apply_mask(mask, points, to_mask, out.weights.ravel()[: len(points)])
             if len(cloud.array) == 1:
                 out.weights[1:] = out.weights[0]
+        for t, own in enumerate(self._frame_masks):
+            points, to_mask = cloud.array[t % len(cloud.array)], cloud.to_index_of(own.grid)
+            interpolation.apply_mask(as_volume(own.array), points, to_mask, out.weights[t])
         return out

@@ -6,8 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from itk_regopt.errors import InputError, warn
-from itk_regopt.images.geometry import Grid, Image
+from itk_regopt.images.geometry import Grid, Image, Series
 from itk_regopt.images.masks import half_filled
 from itk_regopt.images.segmentation import Segment, Segmentation, chosen
 from itk_regopt.inputs import FilePath, SeriesSource
@@ -20,7 +22,7 @@ from itk_regopt.io.images import as_image, image_on, label_image, to_itk, write_
 from itk_regopt.io.nrrd import header_of
 from itk_regopt.io.seg_nrrd import is_segmentation, read_seg_nrrd, write_seg_nrrd
 from itk_regopt.io.selection import Selection
-from itk_regopt.io.series import as_frames
+from itk_regopt.io.series import as_frames, has_time
 
 
 class Labels(Mapping[str, Any]):
@@ -159,6 +161,30 @@ def as_mask(source: Any, grid: Grid, name: str) -> Image:
     return (
         as_labels(source, grid, name).union() if has_names(source) else image_on(source, grid, name)
     )
+
+
+def frame_masks(source: Any, series: Series) -> list[Image]:
+    """A mask for each frame, from a list, a folder or an image with a time axis; else just one."""
+    grid = series.grid
+    if isinstance(source, np.ndarray) and source.shape[1:] == grid.shape:
+        source = list(source)
+    if isinstance(source, list | tuple):
+        found = [as_mask(one, grid, "mask") for one in source]
+    elif (
+        has_names(source)
+        or isinstance(source, Selection | np.ndarray)
+        or not has_time(source, grid.dim)
+    ):
+        return [as_mask(source, grid, "mask")]
+    else:
+        masks = as_frames(source)
+        found = [masks[t] for t in range(len(masks))]
+    if len(found) not in (1, len(series)):
+        raise InputError(
+            f"There are {len(found)} masks for {len(series)} frames. Give one for each frame, or "
+            "one for all."
+        )
+    return found
 
 
 def as_dicom_scan(source: Any) -> Scan:

@@ -60,6 +60,7 @@ def write_model(model: StoredModel, path: FilePath) -> None:
         "parameter_map": last,
         "notes": list(model.notes),
         "frame_marks": list(model.marks),
+        "frames_left_out": list(maps.left_out),
         "quality": quality and {k: v for k, v in quality.items() if k not in _AGREEMENTS},
         "agreements": quality and {name: quality[name] for name in _AGREEMENTS},
         "history": {
@@ -125,7 +126,7 @@ def _parsed(archive: Any) -> StoredModel:
     columns = [header["history"][name] for name in Progress._fields]
     quality = header.get("quality") and header["quality"] | (header.get("agreements") or {})
     return StoredModel(
-        MotionMaps(grid, time, splines, linear),
+        MotionMaps(grid, time, splines, linear, tuple(map(int, header.get("frames_left_out", ())))),
         [Progress(*row) for row in zip(*columns, strict=True)],
         header["stop_reason"],
         header["finished"],

@@ -189,6 +189,16 @@ def _image_files(source: Any) -> list[Path]:
     return natural_order(images)
 
 
+def has_time(source: Any, dim: int) -> bool:
+    """Whether it holds several frames of `dim` axes, and not one image."""
+    if is_scan(source) and not _image_files(source):
+        return False
+    if _image_files(source)[1:] or "list" in header_of(source).get("kinds", "").split():
+        return True
+    voxels = load_voxels(source, "image")
+    return voxels.dim > dim and len(voxels.array) > 1
+
+
 def _from_image(source: Any) -> Scan:
     header = header_of(source)
     if is_segmentation(header):

@@ -86,6 +86,15 @@ def diagonal(scales: np.ndarray) -> Preconditioner:
     return Preconditioner(scaled, scaled, scales)
 
 
+def blockwise(block: np.ndarray) -> Preconditioner:
+    """S has one small matrix all along its diagonal. It is for single precision."""
+    matrix = block.astype(np.float32)
+    return Preconditioner(
+        lambda z: (z.reshape(-1, len(matrix)) @ matrix.T).ravel(),
+        lambda g: (g.reshape(-1, len(matrix)) @ matrix).ravel(),
+    )
+
+
 def composed(outer: Preconditioner, inner: Preconditioner) -> Preconditioner:
     """S = outer · inner."""
     return Preconditioner(

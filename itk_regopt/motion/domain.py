@@ -1,5 +1,6 @@
-"""Where a series is sampled when whole frames move."""
+"""Where a series is sampled when whole frames move, or each has its own mask."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,10 @@ from itk_regopt.errors import warn
 from itk_regopt.images.geometry import Grid, Image, apply_affine
 from itk_regopt.images.masks import eroded, mask_on
 from itk_regopt.images.pyramids import Scale
+from itk_regopt.images.resampling import covered
 from itk_regopt.images.samplers import Sampler
 from itk_regopt.plan.levels import Level
+from itk_regopt.transforms.linear import Linear
 from itk_regopt.transforms.linear_stack import LinearStack
 
 _MOST_GROWTH = 4  # of the sample, over a domain that a drift has widened; it bounds the time
@@ -44,6 +47,33 @@ def interior(grid: Grid, mask: Image | None, scale: Scale, finest: bool) -> Imag
             "back. Fill its holes and widen it."
         )
     return mask if kept is None else Image(kept, grid)
+
+
+def sampler_in(
+    masks: Sequence[Image],
+    start: LinearStack | None,
+    domain: Grid,
+    level: Level,
+    grid: Grid,
+    rng: np.random.Generator,
+) -> tuple[Sampler, float]:
+    """An even sampler of all that the frames' masks hold, and how many times a usual one that is."""
+    common = domain.resized(
+        np.ceil(domain.extent / grid.spacing * 2).clip(max=domain.size).astype(int)
+    )
+    matrices = start.matrices() if start else [np.eye(grid.dim + 1)] * len(masks)
+    counts = np.zeros(common.shape, np.int32)
+    for mask, matrix in zip(masks, matrices, strict=True):
+        counts += covered(mask, common, Linear.of_matrix(matrix).move)
+    region = Image(counts > 0, common) if counts.any() else None
+    sampler = Sampler(
+        replace(level.sampling, importance=0),
+        Image(counts, common),
+        region,
+        rng,
+        level.stencil(grid),
+    )
+    return sampler, len(masks) * np.count_nonzero(counts) / (int(counts.sum()) or 1) or 1.0
 
 
 def sampler_over(

@@ -26,9 +26,9 @@ class Family(ABC, Generic[AnyStack]):
 
     @abstractmethod
     def preconditioner(
-        self, number: int, terms: EnergyTerms, knots: AnyStack
+        self, number: int, terms: EnergyTerms, knots: AnyStack, along: np.ndarray | None
     ) -> Preconditioner | None:
-        """The change of variables at a level."""
+        """The change of variables at a level. `along` projects on the axes that are free."""
 
     def energy(self, terms: EnergyTerms, knots: AnyStack) -> SymmetricEnergy:
         """The energy of T alone."""

@@ -5,12 +5,13 @@ from typing import cast
 import numpy as np
 
 from itk_regopt.images.geometry import Grid
-from itk_regopt.metrics.preconditioning import Preconditioner, motion_gram, whitening
+from itk_regopt.metrics.preconditioning import Preconditioner, blockwise, motion_gram, whitening
 from itk_regopt.metrics.similarity import MeanSquares
 from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.family import Family
 from itk_regopt.motion.level import EnergyTerms
 from itk_regopt.optimizers.objective import Curvature, CurvatureOperator
+from itk_regopt.plan.axes import confined_linear
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.plan.stages import LinearSeriesStage
 from itk_regopt.transforms.linear import Linear
@@ -58,15 +59,13 @@ class LinearFamily(Family[LinearStack]):
         return (_GaussNewtonEnergy if squares and alone else SymmetricEnergy)(terms, knots)
 
     def preconditioner(
-        self, number: int, terms: EnergyTerms, knots: LinearStack
+        self, number: int, terms: EnergyTerms, knots: LinearStack, along: np.ndarray | None
     ) -> Preconditioner | None:
-        if not self._stage.preconditioned:
+        if not self._stage.preconditioned and along is None:
             return None
-        still = Linear.start(knots.kind, knots.center, zyx=knots.zyx)
-        gram = motion_gram(still, terms.sampler.draw(TYPICAL_SAMPLES))
-        each = whitening(gram, terms.frames.grid.mean_spacing).forward(np.eye(len(gram)))
-        matrix = each.astype(np.float32)
-        return Preconditioner(
-            lambda z: (z.reshape(-1, len(gram)) @ matrix.T).ravel(),
-            lambda g: (g.reshape(-1, len(gram)) @ matrix).ravel(),
-        )
+        still, grid = Linear.start(knots.kind, knots.center, zyx=knots.zyx), terms.frames.grid
+        each = np.eye(len(still.parameters))
+        if self._stage.preconditioned:
+            gram = motion_gram(still, terms.sampler.draw(TYPICAL_SAMPLES))
+            each = whitening(gram, grid.mean_spacing).forward(each)
+        return blockwise(each if along is None else confined_linear(each, still, grid, along))

@@ -30,6 +30,8 @@ class MotionMaps:
     """The knots in time of T's B-spline and of H's."""
     linear: LinearStack | None = None
     """T's for each frame. Between two frames its parameters change evenly, so no jump rings."""
+    left_out: tuple[int, ...] = ()
+    """The frames that were not looked at, and have the motion of their neighbours."""
 
     def _linear_at(self, time: Time) -> np.ndarray:
         assert self.linear is not None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from itk_regopt.images.continuous import ImageModel
 from itk_regopt.images.filters import AxisFilter
 from itk_regopt.images.geometry import Image, Series, apply_affine
 from itk_regopt.images.masks import mask_on, usable
+from itk_regopt.images.normalizing import Normalizer
 from itk_regopt.images.samplers import Sampler, Sampling
 from itk_regopt.kernels.arithmetic import combine
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.metrics.groupwise import GroupSimilarity
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.terms import ConsistencyTerm, MagnitudeTerm, PointsTerm
-from itk_regopt.motion.domain import interior, sampler_over, swept_grid
+from itk_regopt.motion.domain import interior, sampler_in, sampler_over, swept_grid
 from itk_regopt.motion.family import Family
 from itk_regopt.motion.level import EnergyTerms, LinearlyMoved
 from itk_regopt.motion.linear_family import LinearFamily
@@ -93,6 +95,8 @@ class SeriesProblem:
     """Linear transforms start from it. B-splines see the frames through it."""
     to_invert: Sequence[Transform] = ()
     """For a stage that inverts, each frame's transform."""
+    frame_masks: Sequence[Image] = ()
+    """Where each frame counts: boolean, on the frames' grid, and within the `mask`."""
 
     def __post_init__(self) -> None:
         self.stage = _within_memory(self.stage, len(self.series))
@@ -102,6 +106,7 @@ class SeriesProblem:
         if isinstance(stage, SplineSeriesStage) and stage.frames_per_knot is not None:
             self.basis = self.time.basis(self.time.frames)
         self.start_from(self.start)
+        self.along = stage.axes.projector(grid) if stage.axes else None
         self.rng = np.random.default_rng(stage.seed)
         each = self.family.identity(-1, 1).field.size
         most = len(self.series) if self.adaptable else self.knots
@@ -112,6 +117,13 @@ class SeriesProblem:
             raise InputError("Features need a weight. Add FeatureDistancePenalty to Metric.")
         if self.stage.find_features:
             self._find_features()
+
+    def mask_of(self, frame: int) -> Image | None:
+        return self.frame_masks[frame] if self.frame_masks else self.mask
+
+    def confined(self, vectors: np.ndarray) -> np.ndarray:
+        """What a search has found, without its motion along axes that are not free."""
+        return vectors if self.along is None else vectors @ self.along.T.astype(vectors.dtype)
 
     def start_from(self, start: LinearStack | None) -> None:
         """Take a start. The common domain then holds all that the frames show."""
@@ -127,7 +139,10 @@ class SeriesProblem:
     def _find_features(self) -> None:
         from itk_regopt.motion.matching import match_features
 
-        found = match_features(self.series, mask=self.mask, cyclic=self.stage.cyclic)
+        mask = self.mask
+        if self.frame_masks:
+            mask = Image(np.any([one.array for one in self.frame_masks], axis=0), self.series.grid)
+        found = match_features(self.series, mask=mask, cyclic=self.stage.cyclic)
         if not found.size:
             message = "No feature could be matched through all frames; intensities alone are used."
             warn(message)
@@ -177,25 +192,37 @@ class SeriesProblem:
             combine(1, mean.ravel(), 1 / len(series), array.ravel(), mean.ravel())
             return array
 
-        inside = mask_on(self.mask, grid) if self.mask and scale.masked else None
-        normalized = scale.normalizer(grid, inside)
-        reduced = side_by_side(
-            lambda t: normalized(scale.image(series[t], self.mask).array), range(len(series))
-        )
+        @lru_cache(maxsize=1)  # most series have one mask
+        def normalizer(mask: Image | None) -> Normalizer:
+            return scale.normalizer(grid, mask_on(mask, grid) if mask and scale.masked else None)
+
+        def prepared(t: int) -> np.ndarray:
+            return normalizer(own := self.mask_of(t))(scale.image(series[t], own).array)
+
+        reduced = side_by_side(prepared, range(len(series)))
         mask, start = level_mask(self.mask, level.view.erosion), None if self.linear else self.start
         # Whole frames may move far beyond the mask, to where the pyramid has made their values up.
         within = None
         if scale.masked and (self.linear or start):
             within = interior(grid, mask, scale, number == len(self.stage.levels) - 1)
         model = ImageModel(
-            map(counted, reduced), grid, level.view.degree, count=len(series), mask=within
+            map(counted, reduced),
+            grid,
+            level.view.degree,
+            count=len(series),
+            mask=within,
+            frame_masks=[level_mask(one, level.view.erosion) or one for one in self.frame_masks],
         )
         frames = LinearlyMoved(model, start) if start else model
         sampler = Sampler(level.sampling, Image(mean, grid), mask, self.rng, level.stencil(grid))
         typical = typical_values(model, sampler)
         growth = self.domain.count / series.grid.count
         wide = (self.domain.extent / series.grid.extent).max() > _WIDE
-        if wide and not level.groupwise:  # those need points that all frames see
+        if self.frame_masks:
+            sampler, growth = sampler_in(
+                self.frame_masks, self.start, self.domain, level, grid, self.rng
+            )
+        elif wide and not level.groupwise:  # those need points that all frames see
             sampler = sampler_over(self.domain, growth, level, grid, self.rng)
         features = self.features
         if start and features is not None:

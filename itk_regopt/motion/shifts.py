@@ -5,6 +5,8 @@ each moved back by its shift: one spoilt frame does not lose the trail.
 """
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +35,7 @@ class Shifts(NamedTuple):
     """The correlation at each frame's shift, over that without any."""
 
 
-def _edges(array: np.ndarray, grid: Grid, normalized: Normalizer) -> np.ndarray:
+def edge_strength(array: np.ndarray, grid: Grid, normalized: Normalizer) -> np.ndarray:
     squares = np.zeros(array.shape, np.float32)
     for axis, step in enumerate(grid.spacing[::-1].astype(np.float32)):
         if array.shape[axis] > 1:
@@ -65,32 +67,36 @@ def _peak(correlations: np.ndarray, last: np.ndarray) -> np.ndarray | None:
     return start + (best - start + shape // 2) % shape - shape // 2 + (after - before) / (2 * bend)
 
 
-def tracked_shifts(series: Series, mask: Image | None) -> Shifts:
+def tracked_shifts(series: Series, mask_of: Callable[[int], Image | None]) -> Shifts:
     from scipy import fft
 
     grid = _SCALE.grid(series.grid)
-    inside = None if mask is None else mask_on(mask, grid)
-    normalized = Normalizer(grid, 3, 1, inside)
-    # The border stands still, and so must not look like structure.
-    window = np.pad(np.ones(grid.shape) if inside is None else inside, 2).astype(np.float32)
-    window = apply_filters(window, [gaussian(n, 1.0) for n in window.shape])
-    window = window[(slice(2, -2),) * grid.dim] ** 2
     shape = [fft.next_fast_len(n + n // 4, True) for n in grid.shape]
     waves = np.ix_(*[fft.fftfreq(n) for n in shape[:-1]], fft.rfftfreq(shape[-1]))
 
-    def spectrum(frame: int) -> np.ndarray:
-        edges = _edges(_SCALE.image(series[frame], mask).array, grid, normalized)
-        return fft.rfftn(edges * window, shape)
+    @lru_cache(maxsize=1)  # most series have one mask
+    def within(mask: Image | None) -> tuple[Normalizer, np.ndarray, np.ndarray]:
+        inside = None if mask is None else mask_on(mask, grid)
+        # The border stands still, and so must not look like structure.
+        window = np.pad(np.ones(grid.shape) if inside is None else inside, 2).astype(np.float32)
+        window = apply_filters(window, [gaussian(n, 1.0) for n in window.shape])
+        window = window[(slice(2, -2),) * grid.dim] ** 2
+        return Normalizer(grid, 3, 1, inside), window, fft.rfftn(window, shape)
+
+    def spectra(frame: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of its edges, and of its window."""
+        normalized, window, view = within(mask := mask_of(frame))
+        edges = edge_strength(_SCALE.image(series[frame], mask).array, grid, normalized)
+        return fft.rfftn(edges * window, shape), view
 
     shifts, gains = np.zeros((len(series), grid.dim)), np.ones(len(series))
-    view = fft.rfftn(window, shape)
-    template, extent = spectrum(0), view.copy()
+    template, extent = spectra(0)
     for first in range(1, len(series), _BATCH):
         frames = range(first, min(first + _BATCH, len(series)))
-        for t, seen in zip(frames, side_by_side(spectrum, frames), strict=True):
+        for t, (seen, view) in zip(frames, side_by_side(spectra, frames), strict=True):
             correlations = fft.irfftn(seen * template.conj(), shape)
             overlaps = fft.irfftn(view * extent.conj(), shape)  # a large one must not attract
-            correlations /= np.maximum(overlaps, _LEAST_OVERLAP * overlaps.max())
+            correlations /= np.maximum(overlaps, _LEAST_OVERLAP * overlaps.max() + 1e-20)
             peak = _peak(correlations, shifts[t - 1])
             shifts[t] = shifts[t - 1] if peak is None else peak
             top = correlations[tuple(np.rint(shifts[t]).astype(int) % shape)]

@@ -3,7 +3,6 @@
 The levels find T alone. H starts as its inverse, and the refinements solve H and T in turn.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
@@ -74,8 +73,8 @@ class SeriesSolver(Solver[Knots]):
             assert isinstance(forward, BSpline)
             frames = series.at_frames(forward)
             frames = searched_frames(self._terms, frames, series.mask, level.search_radius)
-            forward = series.to_knots(frames)
-        self._scaling = series.family.preconditioner(number, self._terms, forward)
+            forward = series.to_knots(frames.with_field(series.confined(frames.field)))
+        self._scaling = series.family.preconditioner(number, self._terms, forward, series.along)
         name = stage.kind if isinstance(stage, LinearSeriesStage) else "forward"
         return self._problem(series.family.energy(self._terms, forward), name, number)
 
@@ -156,7 +155,8 @@ class SeriesSolver(Solver[Knots]):
 def _start_from_shifts(problem: SeriesProblem, notes: list[str]) -> None:
     """Linear transforms always do. A B-spline does only if its first level cannot reach them."""
     grid = problem.series.grid
-    vectors, gains = tracked_shifts(problem.series, problem.mask)
+    vectors, gains = tracked_shifts(problem.series, problem.mask_of)
+    vectors = problem.confined(vectors)
     farthest = np.linalg.norm(vectors, axis=1).max()
     reach = problem.stage.levels[0].view.scale.grid(grid).mean_spacing
     if problem.linear or (farthest > reach and gains.max() > _LEAST_SHIFT_GAIN):
@@ -172,16 +172,3 @@ def solve_series(problem: SeriesProblem, monitor: Monitor) -> MotionMaps:
     if monitor.halted and not monitor.history:
         raise KeyboardInterrupt
     return problem.maps(*knots)
-
-
-def solve_stages(problems: Sequence[SeriesProblem], monitor: Monitor) -> MotionMaps:
-    """Each problem from the linear transforms of the one before."""
-    first, *others = problems
-    maps = solve_series(first, monitor)
-    for problem in others:
-        if monitor.halted:
-            break
-        monitor.stage += 1
-        problem.start_from(maps.linear)
-        maps = solve_series(problem, monitor)
-    return maps

@@ -9,6 +9,7 @@ from itk_regopt.metrics.terms import LatticeTerm
 from itk_regopt.motion.energy import InversionEnergy, SymmetricEnergy
 from itk_regopt.motion.family import Family
 from itk_regopt.motion.level import EnergyTerms
+from itk_regopt.plan.axes import confined_field
 from itk_regopt.plan.preparing import TYPICAL_SAMPLES
 from itk_regopt.plan.stages import SplineSeriesStage
 from itk_regopt.transforms import knots
@@ -26,13 +27,14 @@ class SplineFamily(Family[BSpline]):
         return SPLINES[self.stage.degree].of(self.grids[number], frames=count)
 
     def preconditioner(
-        self, number: int, terms: EnergyTerms, knots: BSpline
+        self, number: int, terms: EnergyTerms, knots: BSpline, along: np.ndarray | None
     ) -> Preconditioner | None:
-        if (contrast := self.stage.levels[number].contrast) is None:
-            return None
-        cloud = terms.sampler.draw(2 * TYPICAL_SAMPLES)
-        image = terms.frames.sample(cloud, gradients=True)
-        return by_contrast(knots, [(cloud, image)], terms.frames.grid.mean_spacing, contrast)
+        scaling = None
+        if (contrast := self.stage.levels[number].contrast) is not None:
+            cloud = terms.sampler.draw(2 * TYPICAL_SAMPLES)
+            image = terms.frames.sample(cloud, gradients=True)
+            scaling = by_contrast(knots, [(cloud, image)], terms.frames.grid.mean_spacing, contrast)
+        return scaling if along is None else confined_field(scaling, along)
 
     def energy(self, terms: EnergyTerms, knots: BSpline) -> SymmetricEnergy:
         return (SymmetricEnergy if terms.to_invert is None else InversionEnergy)(terms, knots)

@@ -68,10 +68,17 @@ def blended(
     return Image(np.divide(total, seen, out=unmoved, where=seen > 0), grid)
 
 
-def frame_weights(axis: TimeAxis, time: Time) -> np.ndarray:
-    """Each frame's share in the image at a time: its two neighbours, or all for the mean."""
-    check_time(axis, time)
-    return np.ones(len(axis.stamps)) if isinstance(time, str) else axis.neighbours(time)
+def frame_weights(maps: MotionMaps, time: Time) -> np.ndarray:
+    """Each frame's share in the image at a time: its two good neighbours, or all for the mean."""
+    check_time(maps.time, time)
+    count = len(maps.time.stamps)
+    kept, weights = np.setdiff1d(np.arange(count), maps.left_out), np.zeros(count)
+    if isinstance(time, str):
+        weights[kept] = 1
+    else:
+        period = count if maps.time.cyclic else None
+        weights[kept] = [np.interp(time, kept, kept == t, period=period) for t in kept]
+    return weights
 
 
 class Structure(NamedTuple):

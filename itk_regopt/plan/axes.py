@@ -6,7 +6,7 @@ import numpy as np
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.geometry import Grid
-from itk_regopt.metrics.preconditioning import Preconditioner, composed
+from itk_regopt.metrics.preconditioning import Preconditioner, blockwise, composed
 from itk_regopt.transforms.linear import Linear
 
 _NEGLIGIBLE = 1e-3  # of a direction's motion may lie along the other axes
@@ -25,12 +25,7 @@ class Axes(NamedTuple):
 
 def confined_field(scaling: Preconditioner | None, projector: np.ndarray) -> Preconditioner:
     """For parameters that are vectors."""
-    matrix = projector.astype(np.float32)
-    along = Preconditioner(
-        lambda z: (z.reshape(-1, len(matrix)) @ matrix.T).ravel(),
-        lambda g: (g.reshape(-1, len(matrix)) @ matrix).ravel(),
-    )
-    return composed(along, scaling) if scaling else along
+    return composed(blockwise(projector), scaling) if scaling else blockwise(projector)
 
 
 def confined_linear(

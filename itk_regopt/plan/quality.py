@@ -80,8 +80,10 @@ class Quality:
             )
         if None in self._pairs:
             raise InputError("This is the quality of two images. Leave out the frame.")
+        first, *_, last = *self._pairs, max(filter(None, self._pairs))
         raise InputError(
-            f"This is the quality of a series. Give a frame from 1 to {len(self._pairs)}."
+            f"This is the quality of a series. Give a frame from {first} to {last} that was not "
+            "left out."
         )
 
     def error_map(self, frame: int | None = None) -> Any:

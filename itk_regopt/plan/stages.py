@@ -176,6 +176,8 @@ class SeriesStage(Stage):
     find_features: bool = False
     most_samples: float = np.inf
     """Of all frames together."""
+    detects_ruined: bool = False
+    """Whether frames that match no other in the end are left out, and the run repeated."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -185,6 +187,8 @@ class LinearSeriesStage(SeriesStage):
     center: tuple[float, ...] | None = None
     zyx: bool = False
     preconditioned: bool = True
+    detects_still: bool = False
+    """Whether regions that stand still while the rest moves are left out."""
     _level_kind: ClassVar = LinearSeriesLevel
 
 

@@ -1,6 +1,6 @@
 """The report of a series."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from itk_regopt.images.geometry import Series
 from itk_regopt.images.resampling import values_at
 from itk_regopt.inputs import FilePath, LabelsSource, PointsSource, SeriesSource
 from itk_regopt.io.files import protect_inputs
-from itk_regopt.io.labels import as_mask
+from itk_regopt.io.labels import frame_masks
 from itk_regopt.io.series import as_series
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.pair.inputs import Pair
@@ -37,29 +37,32 @@ def frame_alignments(
     maps: MotionMaps,
     series: Series,
     points: np.ndarray | None = None,
-    mask: LabelsSource | None = None,
-) -> list[Alignment]:
-    """Frame 0 against each frame, itself included."""
-    region = None if mask is None else as_mask(mask, series.grid, "mask")
-    sample = sample_points(series.grid, region, max(_SAMPLES // len(series), 5000))
-    window = grey_window(values_at(series[0], sample))
-    return [
-        Alignment(
-            series[0],
+    mask: LabelsSource | Sequence[LabelsSource] | None = None,
+) -> dict[int, Alignment]:
+    """The first frame against each frame, itself included, but for those that were left out."""
+    first, *_ = kept = [t for t in range(len(series)) if t not in maps.left_out]
+    masks = [None] if mask is None else frame_masks(mask, series)
+    sample = sample_points(
+        series.grid, masks[first % len(masks)], max(_SAMPLES // len(series), 5000)
+    )
+    window = grey_window(values_at(series[first], sample))
+    return {
+        frame: Alignment(
+            series[first],
             series[frame],
-            maps.between(0, frame),
+            maps.between(first, frame),
             sample,
-            maps.between(frame, 0),
-            None if points is None else (points[0], points[frame]),
+            maps.between(frame, first),
+            None if points is None else (points[first], points[frame]),
             common_window(window, values_at(series[frame], sample)),
         )
-        for frame in range(len(series))
-    ]
+        for frame in kept
+    }
 
 
-def farthest_frame(alignments: list[Alignment]) -> int:
-    """The frame that moves most from frame 0."""
-    return 1 + int(np.argmax([a.displacements.mean() for a in alignments[1:]]))
+def farthest_frame(alignments: dict[int, Alignment]) -> int:
+    """The frame that moves most from the first."""
+    return max(list(alignments)[1:], key=lambda frame: alignments[frame].displacements.mean())
 
 
 def write_motion_report(
@@ -68,7 +71,7 @@ def write_motion_report(
     frames: SeriesSource,
     *,
     points: Iterable[PointsSource] | None = None,
-    mask: LabelsSource | None = None,
+    mask: LabelsSource | Sequence[LabelsSource] | None = None,
 ) -> list[str]:
     """Write one self-contained HTML page about a model, and return the warnings that it shows.
 
@@ -94,30 +97,35 @@ def write_motion_report(
     }
     with threads_of():
         alignments = frame_alignments(model._maps, series, landmarks, mask)
-        far, others = farthest_frame(alignments), alignments[1:]
+        (first, *later), far = alignments, farthest_frame(alignments)
+        others, start = [alignments[t] for t in later], f"frame {first}"
         planes = sections.planes_of(alignments[far])
-        shown = np.unique(np.linspace(0, len(series) - 1, _ANIMATED_FRAMES).round().astype(int))
+        places = np.linspace(0, len(later), _ANIMATED_FRAMES).round().astype(int)
+        shown = np.unique(np.take([*alignments], places))
         jpegs = figures.animation_frames([alignments[k] for k in shown], planes)
         stills = {f"Frame {k}": still for k, still in zip(shown, jpegs, strict=True)}
-        note = "Each frame as acquired, and as corrected to frame 0, which should stand still."
+        note = f"Each frame as acquired, and as corrected to {start}, which should stand still."
         parts = {"Animation": [page.text(note), page.player(stills)]}
-        parts |= sections.map_sections(alignments[far], planes, "frame 0", f"frame {far}")
+        parts |= sections.map_sections(alignments[far], planes, start, f"frame {far}")
         seen = inspected(model.quality, far) or Inspected.of(
-            Pair(series[0], series[far]), alignments[far].forward
+            Pair(series[first], series[far]), alignments[far].forward
         )
-        parts["Estimated error"] = sections.error_section(alignments[far], seen.errors, "frame 0")
+        parts["Estimated error"] = sections.error_section(alignments[far], seen.errors, start)
         if model._maps.linear:
             chart = figures.encoded(charts.motion_parameters(model.motion_parameters()))
             note = "The shift of the image's centre, and the turn about it, since frame 0."
             parts["Motion parameters"] = [page.text(note), page.picture(chart, note)]
-        parts["Frames"] = [page.text("From frame 0 to each other frame."), _frame_table(others)]
+        parts["Frames"] = [
+            page.text(f"From {start} to each other frame."),
+            _frame_table(later, others),
+        ]
         if landmarks is not None:
             errors = np.hstack([alignment.landmark_errors for alignment in others])
             parts["Landmarks"] = sections.landmark_section(errors)
             inputs["Landmarks"] = source_name(points)
         parts["Convergence"] = sections.convergence_section(model.history, model.stop_reason)
         parts["Settings"] = sections.settings_section(inputs, model.parameter_maps)
-        near = [t for t in range(1, len(series)) if reference_frame(model._maps, t) == 0]
+        near = [t for t in later if reference_frame(model._maps, t) == 0]
         alike = GROUPWISE.isdisjoint(model.parameter_map.get("Metric", ()))
         doubts = (
             sections.unfinished(model)
@@ -139,12 +147,12 @@ def _series_of(model: MotionModel, frames: SeriesSource) -> Series:
     return model._series(series)
 
 
-def _frame_table(alignments: list[Alignment]) -> str:
+def _frame_table(frames: list[int], alignments: list[Alignment]) -> str:
     def change(before: float, after: float) -> str:
         return f"{number(before)} → {number(after)}"
 
     rows = []
-    for frame, alignment in enumerate(alignments, 1):
+    for frame, alignment in zip(frames, alignments, strict=True):
         row = {
             "Frame": str(frame),
             "Correlation": change(*(match.correlation for match in alignment.matches)),

@@ -27,6 +27,7 @@ from itk_regopt.errors import InputError, RegistrationWarning, warn
 from itk_regopt.images.geometry import Image
 from itk_regopt.images.resampling import resample
 from itk_regopt.io.images import as_image
+from itk_regopt.io.labels import frame_masks
 from itk_regopt.io.series import as_series
 from itk_regopt.io.text import as_number
 from itk_regopt.metrics.terms import LabelTerm, PointsTerm, RigidityTerm, StrainTerm
@@ -160,28 +161,36 @@ def _on_engine(pair: Pair, stage: PairStage, before: Step, monitor: Monitor) -> 
 
 def _on_series(pair: Pair, stage: SeriesStage, before: Step, monitor: Monitor) -> Step:
     from itk_regopt.motion.problem import SeriesProblem
+    from itk_regopt.motion.screening import SeriesInputs, checked, solve_screened
     from itk_regopt.motion.solver import solve_series
 
     if not pair.fixed.grid.matches(pair.moving.grid):
         raise InputError("This map is for a series. Give that one image as both fixed and moving.")
-    series, mask = as_series(pair.moving), pair.fixed_mask
-    if pair.moving_mask is not None:
-        _warn("The moving mask is not used: a series has one mask, the fixed one.")
+    series, mask, own = as_series(pair.moving), pair.fixed_mask, pair.moving_mask
     if mask is not None and mask.grid.dim > series.grid.dim:
         mask = Image((mask.array != 0).max(axis=0), as_series(mask).grid)
+    masks = [own] * len(series) if own else []
+    if own and own.grid.dim > series.grid.dim:
+        masks = frame_masks(own, series)
+    inputs = SeriesInputs(series, mask, masks)
     if isinstance(stage, SplineSeriesStage) and stage.inverts:
-        to_invert = frame_chains(before.links, len(series), series.grid)
-        maps = solve_series(SeriesProblem(series, stage, mask, to_invert=to_invert), monitor)
+        to_invert, inputs = (
+            frame_chains(before.links, len(series), series.grid),
+            checked(inputs, False),
+        )
+        maps = solve_series(
+            SeriesProblem(inputs.series, stage, inputs.mask, to_invert=to_invert), monitor
+        )
         links = [*before.links, stage_link(maps, None, pair.fixed.grid)]
         return Step(None, links, frames=frame_chains(links, len(series), series.grid))
     start = before.motion.linear if before.motion else None
-    maps = solve_series(problem := SeriesProblem(series, stage, mask, start=start), monitor)
-    links = [*before.links, stage_link(maps, start, pair.fixed.grid)]
+    inputs = inputs.without(before.motion.left_out if before.motion else (), "")
+    maps, *_ = solved = solve_screened(inputs, [stage], monitor, start)
     return Step(
         None,
-        links,
+        [*before.links, stage_link(maps, start, pair.fixed.grid)],
         maps,
-        quality=series_quality(problem, maps, monitor),
+        quality=series_quality(solved, monitor),
         frames=[maps.to_time(t) for t in range(len(series))],
     )
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from itk_regopt.images.geometry import Grid, Image, Series, apply_affine
+from itk_regopt.images.geometry import Grid, Image, apply_affine
 from itk_regopt.images.resampling import values_at
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.motion.maps import MotionMaps
@@ -30,6 +31,7 @@ from itk_regopt.transforms.fields import Lattice
 
 if TYPE_CHECKING:
     from itk_regopt.motion.problem import SeriesProblem
+    from itk_regopt.motion.screening import Solved
 
 _SAMPLES, _FRAME_SAMPLES = 10_000, 2000  # points of a pair, and the fewest of each frame
 _FOLD_CANDIDATES = 4000  # points around the nodes where a field folds
@@ -119,11 +121,17 @@ def reference_frame(maps: MotionMaps, frame: int) -> int:
     return 0 if shared > 0.55 else frame - 1
 
 
-def _mismatches(series: Series, maps: MotionMaps, points: np.ndarray) -> np.ndarray:
+def _mismatches(problem: "SeriesProblem", maps: MotionMaps, points: np.ndarray) -> np.ndarray:
     """1 − each frame's correlation with the mean, at points of the common domain."""
-    values = np.array(
-        [values_at(series[t], maps.to_time(t).map_points(points)) for t in range(len(series))]
-    )
+
+    def shown(t: int) -> np.ndarray:
+        places = maps.to_time(t).map_points(points)
+        found = values_at(problem.series[t], places)
+        if problem.frame_masks:
+            found[values_at(problem.frame_masks[t], places, 0) == 0] = np.nan
+        return found
+
+    values = np.array(list(map(shown, range(len(problem.series)))))
     seen = np.isfinite(values)
     mean = np.nansum(values, axis=0) / np.maximum(seen.sum(axis=0), 1)
 
@@ -134,52 +142,58 @@ def _mismatches(series: Series, maps: MotionMaps, points: np.ndarray) -> np.ndar
     return np.array(list(map(of, values, seen)))
 
 
-def _intensity_doubts(problem: "SeriesProblem", maps: MotionMaps, points: np.ndarray) -> list[str]:
+def _intensity_doubts(solved: "Solved", points: np.ndarray) -> list[str]:
     """The doubts that only a similarity of common intensities raises."""
-    series, found = problem.series, []
-    if (share := changing_share(series, problem.mask, maps)) > _CHANGING:
+    (_, problem, maps, numbers), found = solved, []
+    if (share := changing_share(problem.series, problem.mask_of, maps)) > _CHANGING:
         rigid = ', with Transform="EulerStackTransform" for rigid motion' * problem.linear
         return [
             f"The contrast changes. At {100 * share:.2g}% of the points, no motion explains the "
             "intensities, and this metric takes that for motion. Use the preset "
             f"contrast-series{rigid}."
         ]
-    mismatches = _mismatches(series, maps, points)
+    mismatches = _mismatches(problem, maps, points)
     (odd,) = np.nonzero(mismatches > max(_ODD * np.median(mismatches), _POOR))
     if len(odd):
         more = f" and {len(odd) - 1} more" if len(odd) > 1 else ""
         found.append(
-            f"Some frames match far worse than the others. In frame {odd[0]}{more}. Look there for "
+            f"Some frames match far worse than the others. In frame {numbers[odd[0]]}{more}. Look there for "
             "an artefact, or for a jump that was missed."
         )
     return found
 
 
-def _frame_verdict(one: Alignment) -> Verdict:
+def _frame_verdict(one: Alignment, mask: Image | None) -> Verdict:
     """The edge verdict on one frame. Frames do not flip, so only shifted poses are searched."""
-    agreement = Agreement.of((one.fixed, one.moving), (one.moving_mask, one.moving_mask), scales=2)
+    agreement = Agreement.of((one.fixed, one.moving), (mask, one.moving_mask), scales=2)
     return verdict_on(Search(agreement), one.forward, one.fixed.grid, None, turning=False)
 
 
-def series_quality(problem: "SeriesProblem", maps: MotionMaps, monitor: Monitor) -> Quality | None:
+def series_quality(solved: "Solved", monitor: Monitor) -> Quality | None:
     """The quality of a series' maps; None for a run that the user has halted."""
     if monitor.halted:
         return None
-    series, mask = problem.series, problem.mask
-    count = max(2 * _SAMPLES // len(series), _FRAME_SAMPLES)
-    sample, frames = sample_points(series.grid, mask, count), list(range(1, len(series)))
+    _, problem, maps, numbers = solved
+    series, masks = problem.series, list(map(problem.mask_of, range(len(problem.series))))
+    count, frames = max(2 * _SAMPLES // len(series), _FRAME_SAMPLES), list(range(1, len(series)))
+    sample_in = cache(partial(sample_points, series.grid, count=count))
     if problem.linear:  # none can fold, and `_mismatches` sees them all
         frames = frames[:: 1 + len(frames) // _LINEAR_FRAMES]
-    window, alignments = grey_window(values_at(series[0], sample)), []
-    for t in frames:
-        first = reference_frame(maps, t)
-        between = maps.between(first, t)
-        shared = common_window(window, values_at(series[t], sample))
+    window, alignments = grey_window(values_at(series[0], sample_in(masks[0]))), []
+    firsts = [reference_frame(maps, t) for t in frames]
+    for t, first in zip(frames, firsts, strict=True):
+        images, between = (series[first], series[t]), maps.between(first, t)
+        shared = common_window(window, values_at(series[t], sample_in(masks[t])))
         alignments.append(
-            Alignment(series[first], series[t], between, sample, window=shared, moving_mask=mask)
+            Alignment(
+                *images, between, sample_in(masks[first]), window=shared, moving_mask=masks[t]
+            )
         )
     alike = not any(level.groupwise for level in problem.stage.levels)
-    quality = _quality(alignments, list(side_by_side(_frame_verdict, alignments)), frames, alike)
-    doubts = _intensity_doubts(problem, maps, sample[:_FRAME_SAMPLES]) if alike else []
-    pairs = FramePairs(series, mask, maps)
+    verdicts = side_by_side(
+        lambda k: _frame_verdict(alignments[k], masks[firsts[k]]), range(len(frames))
+    )
+    quality = _quality(alignments, list(verdicts), [numbers[t] for t in frames], alike)
+    doubts = _intensity_doubts(solved, sample_in(masks[0])[:_FRAME_SAMPLES]) if alike else []
+    pairs = FramePairs(series, masks, maps, numbers)
     return inspectable(replace(quality, doubts=(*doubts, *quality.doubts)), pairs)

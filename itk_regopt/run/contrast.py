@@ -1,5 +1,7 @@
 """Whether the contrast of a series changes in ways that no motion explains."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from itk_regopt.images.geometry import Image, Series
@@ -8,6 +10,8 @@ from itk_regopt.images.pyramids import Scale
 from itk_regopt.images.resampling import resample
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.motion.maps import MotionMaps
+
+Masks = Callable[[int], Image | None]
 from itk_regopt.run.alignment import grey_window
 
 _SCALE = Scale(1, 0.7, max_voxels=100_000, max_pixels=40_000, masked=True)
@@ -27,12 +31,12 @@ def _local_extreme(array: np.ndarray, extreme: np.ufunc) -> np.ndarray:
     return array
 
 
-def _aligned(series: Series, mask: Image | None, maps: MotionMaps) -> np.ndarray:
+def _aligned(series: Series, mask_of: Masks, maps: MotionMaps) -> np.ndarray:
     """Some frames, reduced and in the common domain; NaN where they show nothing."""
     grid = _SCALE.grid(series.grid)
-    inside = True if mask is None else mask_on(mask, grid)
 
     def moved(frame: int) -> np.ndarray:
+        inside = True if (mask := mask_of(frame)) is None else mask_on(mask, grid)
         reduced = Image(np.where(inside, _SCALE.image(series[frame], mask).array, np.nan), grid)
         return resample(reduced, grid, maps.to_time(frame).move, fill=np.nan).array
 
@@ -40,12 +44,12 @@ def _aligned(series: Series, mask: Image | None, maps: MotionMaps) -> np.ndarray
     return np.array(list(side_by_side(moved, chosen.tolist())))
 
 
-def changing_share(series: Series, mask: Image | None, maps: MotionMaps) -> float:
+def changing_share(series: Series, mask_of: Masks, maps: MotionMaps) -> float:
     """The share of the voxels around which two frames' values lie far apart.
 
     A frame's overall gain and offset do not count, and nor does a misalignment of a voxel or two.
     """
-    frames = _aligned(series, mask, maps)
+    frames = _aligned(series, mask_of, maps)
     seen = np.isfinite(frames).all(axis=0)
     rim = np.minimum(_RIM, np.array(seen.shape) // 8)  # few frames hold the motion there
     seen &= np.pad(np.ones(seen.shape - 2 * rim, bool), np.c_[rim, rim])

@@ -1,6 +1,6 @@
 """The closer look at a result that a user can ask for: its error map, and a table of structures."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -62,25 +62,33 @@ class Inspected:
 
 
 class FramePairs(Mapping[int | None, Inspected]):
-    """Frame 0 of a series with each other frame. The last one that was asked for is kept."""
+    """The first frame of a series with each other one. The last that was asked for is kept.
 
-    def __init__(self, series: Series, mask: Image | None, maps: MotionMaps) -> None:
+    `numbers` are the frames' own, where some have been left out.
+    """
+
+    def __init__(
+        self,
+        series: Series,
+        masks: Sequence[Image | None],
+        maps: MotionMaps,
+        numbers: Sequence[int],
+    ) -> None:
         self._series = Series(tuple(map(detached, series.frames)), series.grid)
-        self._mask, self._maps, self._last = mask, maps, dict[int | None, Inspected]()
+        self._masks, self._maps, self._last = masks, maps, dict[int | None, Inspected]()
+        self._places: dict[int | None, int] = {number: t for t, number in enumerate(numbers) if t}
 
-    def __iter__(self) -> Iterator[int]:
-        return iter(range(1, len(self._series)))
+    def __iter__(self) -> Iterator[int | None]:
+        return iter(self._places)
 
     def __len__(self) -> int:
-        return len(self._series) - 1
+        return len(self._places)
 
     def __getitem__(self, frame: int | None) -> Inspected:
-        if frame is None or frame not in range(1, len(self._series)):
-            raise KeyError(frame)
+        t, between = self._places[frame], self._maps.between
         if frame not in self._last:
-            images, between = (self._series[0], self._series[int(frame)]), self._maps.between
-            maps = between(0, frame), partial(between, frame, 0)
-            self._last = {frame: Inspected(images, (self._mask, self._mask), *maps)}
+            images, masks = (self._series[0], self._series[t]), (self._masks[0], self._masks[t])
+            self._last = {frame: Inspected(images, masks, between(0, t), partial(between, t, 0))}
         return self._last[frame]
 
 

@@ -161,6 +161,8 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
         "AdaptTimeKnots": _new("false", "Give each frame a B-spline of its own if a level shows that the motion is not smooth in time. An override of the knots switches it off."),
         "MaximumNumberOfSeriesSamples": _new("inf", "In a long series, each frame takes fewer samples, down to 5,000, so that all together have at most this many. It bounds time and memory.", 1),
         "SearchShifts": _new("false", "Start each frame from the shift that correlates best with the frames before it, for long drifts and jumps. A B-spline takes the shifts only if they are beyond its reach and clearly better."),
+        "DetectRuinedFrames": _new("false", "If a frame matches no other after the run, as noise or another scene does, [leave it out](series.md#bad-frames) and run again. Blank frames are always left out."),
+        "DetectStillRegions": _new("false", "For a first, linear stage: leave out [what stands still](series.md#what-stands-still) while the rest moves as one, such as an aperture or burnt-in text."),
         "UseZeroAverageDisplacementConstraint": _stock("true", "With elastix's transforms: keep the mean of the parameters over the frames at zero."),
         "MinimumNumberOfTimeKnots": _new("8", "Short series keep this many knots, or one for each frame.", 2),
         "TimeStiffness": _new("0.1", "In the bending energy, the weight of a change over one knot in time against one over a grid cell.", 0),

@@ -345,6 +345,7 @@ class Translation:
             "zero_mean": not only_inverts(s) and (not self.stock_series or s.flag(constraint)),
             "search_shifts": not self.chained and s.flag("SearchShifts"),
             "find_features": s.flag("FindFeatures"),
+            "detects_ruined": s.flag("DetectRuinedFrames"),
             "most_samples": s.number("MaximumNumberOfSeriesSamples"),
         }
 
@@ -368,6 +369,7 @@ class Translation:
             center=self._center(),
             zyx=kind == "rigid" and self.dim == 3 and s.flag("ComputeZYX"),
             preconditioned=is_preconditioned(s) if "Preconditioner" in s or not turns else True,
+            detects_still=not self.chained and s.flag("DetectStillRegions"),
         )
 
     def _series(self, frame_time: float) -> SeriesStage:

@@ -8,12 +8,13 @@ import itk
 import numpy as np
 
 from itk_regopt.api.model import MotionModel
-from itk_regopt.api.sequence import register_sequence, series_problems
+from itk_regopt.api.sequence import register_sequence, series_inputs
 from itk_regopt.errors import InputError
 from itk_regopt.io.series import as_series
 from itk_regopt.io.transforms import to_itk_transform, to_parameters
 from itk_regopt.motion.energy import SymmetricEnergy
 from itk_regopt.motion.problem import SeriesProblem
+from itk_regopt.motion.screening import checked
 from itk_regopt.plan.progress import Progress
 from itk_regopt.run.running import threads_of
 from itk_regopt.settings.presets import FOR_SERIES
@@ -62,7 +63,7 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _SeriesSettings):
     def Initialize(self) -> None:
         """Read the series, and start from no motion at the finest level."""
         with threads_of():
-            _, (problem, *others) = series_problems(
+            _, stages, inputs = series_inputs(
                 as_series(self._frames()),
                 self.GetPreset(),
                 self.GetOverrides() or {},
@@ -72,6 +73,8 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _SeriesSettings):
                 period=self.GetPeriod(),
                 features=self.GetFeatures(),
             )
+            own = checked(inputs, False).frame_masks if inputs.frame_masks else ()
+            problem, *others = replace(inputs, frame_masks=own).problems(stages)
         if others:
             raise InputError(
                 "A metric has one stage. Give one preset without an InitialStage, or use "
