@@ -7,7 +7,7 @@ import numpy as np
 from common import distance
 from scipy import ndimage
 from series_cases import head_volume, rigid_map
-from sets import read
+from sets import names_in, read
 
 import itk_regopt
 from itk_regopt.images.geometry import Grid, Series
@@ -27,8 +27,6 @@ _PLANES = (
 
 @cache
 def _source(name):
-    from sets import names_in
-
     if name == "head":
         return head_volume().array
     return read(name if "/" in name else names_in(name, "_labels.mha")[0]).array.astype("f4")
@@ -107,7 +105,7 @@ def _run(frames, grid, maps, points, preset, overrides, skipped=()):
         series = Series(tuple(frames.astype("f4")), grid)
         try:
             model = itk_regopt.register_sequence(
-                series, preset, overrides=overrides, progress=False
+                series, preset, overrides=overrides, progress=False, threads=1
             )
         except (itk_regopt.InputError, itk_regopt.RegistrationError):
             return np.inf, None, ["refused"]

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from itk_regopt.api.reading import read_image, read_labels, read_series
     from itk_regopt.api.registration import register
     from itk_regopt.api.sequence import register_sequence
+    from itk_regopt.api.template import Template, build_template
     from itk_regopt.errors import InputError, RegistrationError, RegistrationWarning
     from itk_regopt.io.labels import Labels
     from itk_regopt.io.points import read_points, write_points
@@ -41,8 +42,10 @@ __all__ = [
     "RegistrationResult",
     "RegistrationWarning",
     "StructureQuality",
+    "Template",
     "assess",
     "breathing_phantom",
+    "build_template",
     "check_derivatives",
     "classify_stationary_point",
     "elastix_registration_method",
@@ -70,6 +73,7 @@ _HOMES = {
     "api.registration": ["register"],
     "run.result": ["RegistrationResult"],
     "api.sequence": ["register_sequence"],
+    "api.template": ["Template", "build_template"],
     "settings.presets": ["preset_names"],
     "errors": ["InputError", "RegistrationError", "RegistrationWarning"],
     "phantoms.scenes": ["breathing_phantom"],

@@ -40,12 +40,9 @@ def _structures(labels: Sequence[Any], grids: Sequence[Grid]) -> Guidance:
             "Labels are given for one image only. To guide a registration, give them for both. To "
             "carry them across, register without them, and then resample them."
         )
-    both = [
-        as_structures(*one, f"{side} labels")
-        for *one, side in zip(labels, grids, _SIDES, strict=True)
-    ]
-    for side, one in enumerate(both):
-        _check_place(one.grid, grids, side, f"{_SIDES[side]} labels")
+    both = list(map(as_structures, labels, grids, ("fixed labels", "moving labels")))
+    for side, given in enumerate(both):
+        _check_place(given.grid, grids, side, f"{_SIDES[side]} labels")
     matched, alone = partners(both[0].segments, both[1].segments, both[0].named and both[1].named)
     shared = [one for one in both[0].segments if one.number in matched]
 
@@ -53,7 +50,7 @@ def _structures(labels: Sequence[Any], grids: Sequence[Grid]) -> Guidance:
         each = zip(both, (shared[number], matched[shared[number].number]), grids, strict=True)
         return [Surface.of(Image(own.mask(one), own.grid), grid) for own, one, grid in each]
 
-    structures, empty, notes = {}, [], []
+    structures, empty, notes = {}, list[str](), []
     for one, (fixed, moving) in zip(
         shared, side_by_side(surfaces, range(len(shared))), strict=True
     ):
@@ -84,7 +81,7 @@ def _rigid_mask(source: Any, grids: Sequence[Grid], side: int) -> Image:
 
 
 def with_guidance(pair: Pair, labels: Sequence[Any], rigid: Sequence[Any]) -> Pair:
-    """The pair with the fixed and the moving image's labels and rigid masks, of which any may lack."""
+    """The pair with each image's labels and rigid mask, of which any may be None."""
     if all(one is None for one in (*labels, *rigid)):
         return pair
     grids = pair.fixed.grid, pair.moving.grid

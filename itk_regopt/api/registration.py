@@ -34,6 +34,7 @@ from itk_regopt.settings.presets import FOR_PAIRS, listed, load
 from itk_regopt.settings.reader import Settings
 from itk_regopt.settings.routing import Setup
 from itk_regopt.settings.translate import is_for_series
+from itk_regopt.transforms.base import Transform
 
 
 def as_initial(source: Any, grid: Grid | None = None) -> InitialTransform:
@@ -45,6 +46,8 @@ def as_initial(source: Any, grid: Grid | None = None) -> InitialTransform:
         return InitialTransform()
     if isinstance(source, RegistrationResult):
         return InitialTransform(source._map, source._links)
+    if isinstance(source, Transform):
+        return InitialTransform.of(source)
     if isinstance(source, str | os.PathLike):
         path = transform_file(Path(source)) if os.path.isdir(source) else Path(source)
         return TransformFile.read(path).start(grid)

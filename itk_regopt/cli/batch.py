@@ -1,4 +1,4 @@
-"""Run the pairs and series of a manifest. A second run does only what is missing or has changed."""
+"""Run the cases of a manifest. A second run does only what is missing or has changed."""
 
 import argparse
 from collections import Counter
@@ -11,7 +11,11 @@ from itk_regopt.errors import InputError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("manifest", metavar="MANIFEST.csv", help="columns: case, then fixed and moving, or frames")
+    add(
+        "manifest",
+        metavar="MANIFEST.csv",
+        help="columns: case, then fixed and moving, frames or subjects",
+    )
     add("-p", action="append", default=[], metavar="PRESET", help="for the rows that name none")
     add("--report", action="store_true", help="write report.html for each case")
     where = parser.add_mutually_exclusive_group().add_argument

@@ -7,9 +7,9 @@ from typing import Any
 
 from itk_regopt.api.arguments import frame_points
 from itk_regopt.api.sequence import register_sequence
-from itk_regopt.cli import INTERRUPTED, inspection, model_arguments
+from itk_regopt.cli import INTERRUPTED, guidance, inspection, model_arguments
 from itk_regopt.cli.options import add_run_options, run_options
-from itk_regopt.errors import InputError
+from itk_regopt.errors import InputError, warn
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.series import as_series
 from itk_regopt.plan.quality import further
@@ -28,7 +28,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PRESET",
         help="a preset or a file; default: ascg-4d. -p rigid-series before it gives a start",
     )
-    add("-mask", "--mask", help="only its non-zero voxels count; let it cover all frames")
+    add(
+        "-mask",
+        "--mask",
+        help="only its non-zero voxels count; let it cover all frames, or have a time axis",
+    )
+    add("--frame-masks", nargs="+", metavar="FILE", help="or a mask for each frame")
+    add("--leave-out", nargs="+", type=int, default=[], metavar="FRAME", help="known bad frames")
+    guidance.add_axes_option(parser, "frames'")
     add("--times", nargs="+", type=float, metavar="T", help="the frames' time stamps, in any unit")
     add("--period", type=float, metavar="T", help="the length of a cycle in that unit")
     add("--features", nargs="+", metavar="FILE", help="sift, or a point file for each frame")
@@ -59,10 +66,14 @@ def run(arguments: argparse.Namespace) -> int:
     if point_files in ([], ["sift"]):
         model_arguments.refuse_point_options(arguments)
     protect_inputs(
-        [*arguments.frames, arguments.mask, *presets, *point_files],
+        [*arguments.frames, arguments.mask, *(arguments.frame_masks or ()), *presets, *point_files],
         [path, report, table, folder / ERROR_MAP],
     )
-    (mask,), frames = model_arguments.masks_of([arguments.mask], arguments), arguments.frames
+    if arguments.mask and arguments.frame_masks:
+        raise InputError("There are both --mask and --frame-masks. Give one of them.")
+    masks = model_arguments.in_order(arguments.frame_masks or [], arguments) or [arguments.mask]
+    masks, frames = model_arguments.masks_of(masks, arguments), arguments.frames
+    mask = masks if masks[1:] else masks[0]
     series = as_series(model_arguments.frames_of(frames, arguments))
     if len(arguments.frames) == 1 and series.grid.dim == 2:
         note = f"'{frames[0]}' is taken as {len(series)} 2D frames. If it is a volume, give all."
@@ -85,6 +96,8 @@ def run(arguments: argparse.Namespace) -> int:
         presets,
         cyclic=arguments.cyclic,
         mask=mask,
+        leave_out=arguments.leave_out,
+        axes=arguments.axes,
         times=arguments.times,
         period=arguments.period,
         features="sift" if arguments.features == ["sift"] else point_sets(arguments.features),
@@ -105,7 +118,9 @@ def run(arguments: argparse.Namespace) -> int:
     if table.exists():
         print(f"Wrote {table}.")
     print(*model.notes, model.quality, sep="\n")
-    if arguments.error_map:
+    if arguments.error_map and arguments.error_map in model.left_out_frames:
+        warn(f"Frame {arguments.error_map} was left out, so it has no error map.")
+    elif arguments.error_map:
         with threads_of(arguments.threads):
             inspection.write_error_map(model.quality, folder / ERROR_MAP, arguments.error_map)
         print(f"Wrote {folder / ERROR_MAP}.")

@@ -6,9 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from itk_regopt.api.arguments import all_overrides, load_inputs, load_pair
+from itk_regopt.api.arguments import all_overrides, axes_keys, load_inputs, load_pair
+from itk_regopt.api.guidance import with_guidance
 from itk_regopt.api.registration import as_initial
-from itk_regopt.cli import INTERRUPTED, inspection, model_arguments
+from itk_regopt.cli import INTERRUPTED, guidance, inspection, model_arguments
 from itk_regopt.cli.options import (
     add_run_options,
     add_series_options,
@@ -68,7 +69,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MAP",
         help=f"presets or parameter files, run in turn (default: {FOR_PAIRS})",
     )
-    add("-fMask", "-fMask0", "--fixed-mask", metavar="IMAGE", help="only its non-zero voxels count")
+    add(
+        "-fMask",
+        "-fMask0",
+        "--fixed-mask",
+        metavar="IMAGE",
+        help="only its non-zero voxels count; -fMask1 … serve further channels",
+    )
     add("-mMask", "-mMask0", "--moving-mask", metavar="IMAGE")
     model_arguments.add_structure_option(parser, "of the masks")
     add_series_options(parser)
@@ -91,6 +98,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--report", action="store_true", help=f"also write {REPORT}")
     add("--error-map", action="store_true", help=f"also write {ERROR_MAP}: the estimated error")
     inspection.add_labels_option(parser)
+    guidance.add_options(parser)
     add_run_options(parser)
     add_stock_options(parser, "elastix")
     for flag, number in itertools.product(_SEVERAL, _FURTHER):
@@ -135,13 +143,18 @@ def run(arguments: argparse.Namespace) -> int:
     files[2:] = masks[: len(files[2])], masks[len(files[2]) :]
     images, points = (files[0][0], files[1][0]), (a.fixed_points, a.moving_points)
     pair = load_inputs(files[:2], files[2:], points)
-    overrides = all_overrides(options["overrides"], a.optimizer)
+    guides = guidance.files_of(a)
+    with threads_of(a.threads):
+        pair = with_guidance(pair, *guides)
+    axes = axes_keys(a.axes, min(pair.fixed.grid.dim, 3))
+    overrides = all_overrides(options["overrides"], a.optimizer, axes=axes)
     job = FolderRun(pair, maps, as_initial(a.initial, pair.fixed.grid), overrides, a.seed)
     of_series = pair.fixed.grid.dim > 3 or any(isinstance(r.stage, SeriesStage) for r in job.routes)
     for flag in ("report", "error-map", "labels") if of_series else ():
         if getattr(a, flag.replace("-", "_")):
+            command = "track" if flag == "labels" else "motion"
             raise InputError(
-                f"--{flag} is for two images here. For a series, use `itk-regopt motion`."
+                f"--{flag} is for two images here. For a series, use `itk-regopt {command}`."
             )
     labels = inspection.labels_of(a.labels, (pair.fixed.grid, pair.moving.grid))
     landmarks = None
@@ -154,6 +167,7 @@ def run(arguments: argparse.Namespace) -> int:
         if not a.quiet:
             print("With --report, -fp and -mp only judge the result. Beside --landmarks they act.")
     inputs = *itertools.chain(*files), *maps, *points, *(a.landmarks or ()), *(a.labels or ())
+    inputs += *(a.fixed_labels or ()), *(a.moving_labels or ()), *guides[1]
     written = TFM, H5, MODEL, REPORT, ERROR_MAP, STRUCTURES, _LOG
     folder = job.folder(out, inputs, [out / name for name in written])
     log = Log(a.loglevel, not a.quiet, out / _LOG)

@@ -23,7 +23,7 @@ _COLUMNS = ("case", "state", "seconds", "landmark_error_before_mm", "landmark_er
 def _current_record(job: Job) -> Record | None:
     """The job's record, if it is done, whole and up to date."""
     record = read_record(job.folder)
-    if record and record.state == "done" and (REPORT in record.outputs or not job.report):
+    if record and record.state == "done" and (REPORT in record.outputs or not job.reports):
         with contextlib.suppress(InputError, OSError):  # the job will say what is wrong
             whole = all((job.folder / name).is_file() for name in record.outputs)
             return record if whole and record.fingerprint == job.fingerprint() else None
@@ -48,7 +48,9 @@ class Batch:
         shared = [str(Path(one).absolute()) if Path(one).is_file() else one for one in presets]
         self.summary, self.jobs = folder / "summary.csv", []
         for case in cases:
-            chosen = case.presets() or shared or [FOR_SERIES if case.is_series else FOR_PAIRS]
+            chosen = (
+                case.presets() or shared or [FOR_SERIES if case.kind == "series" else FOR_PAIRS]
+            )
             home = folder / "cases" / case.folder_name
             self.jobs.append(Job(case, home, chosen, overrides_of(case), seed, report))
         outputs = [job.folder / name for job in self.jobs for name in (*OUTPUTS, RECORD)]

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import dropwhile
+from itertools import chain, dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,39 @@ from itk_regopt.io.series import natural_order
 from itk_regopt.io.text import Row, decodings, split_rows, warn_of_code_page
 from itk_regopt.settings.presets import preset_names
 
-PAIR_FILES = ("fixed", "moving", "fixed_mask", "moving_mask", "fixed_landmarks", "moving_landmarks")
-SERIES_FILES = ("frames", "mask", "landmarks")
-_CHOICES = ("dicom_series", "frame_order", "fixed_series", "moving_series", "mask_structure")
-_COLUMNS = ("case", *PAIR_FILES, *SERIES_FILES, *_CHOICES, "cyclic", "preset", "set")
+_SIDES = "fixed", "moving"
+_GUIDES = tuple(f"{side}_{what}" for what in ("points", "labels", "rigid_mask") for side in _SIDES)
+_PAIR_FILES = (
+    *_SIDES,
+    "fixed_mask",
+    "moving_mask",
+    "fixed_landmarks",
+    "moving_landmarks",
+    *_GUIDES,
+)
+_FILES = (*_PAIR_FILES, "frames", "mask", "landmarks", "subjects")
+_CHOOSES_IN = {
+    "mask_structure": ("fixed_mask", "moving_mask", "mask"),
+    "label_structure": ("fixed_labels", "moving_labels"),
+    "rigid_structure": ("fixed_rigid_mask", "moving_rigid_mask"),
+}
+_OF_KIND = {
+    "pair": (*_PAIR_FILES, "fixed_series", "moving_series", "axes"),
+    "series": (
+        "frames",
+        "mask",
+        "landmarks",
+        "dicom_series",
+        "frame_order",
+        "cyclic",
+        "leave_out",
+        "axes",
+    ),
+    "template": ("subjects", "mask"),
+}
+_OF_ALL = ("case", *_CHOOSES_IN, "preset", "set")
+_COLUMNS = tuple(dict.fromkeys(chain(_OF_ALL, *_OF_KIND.values())))
+_HEADS = {*_SIDES, "frames", "subjects"}
 _ALIASES = {"id": "case", "name": "case"}
 _FLAGS = dict.fromkeys(["yes", "true", "y", "1"], True) | dict.fromkeys(
     ["no", "false", "n", "0", ""], False
@@ -42,8 +71,14 @@ class Case:
         return re.sub(r"[^\w .+()-]|^\.|[. ]$", "_", self.name[:60])
 
     @property
-    def is_series(self) -> bool:
-        return "frames" in self.cells
+    def kind(self) -> str:
+        return (
+            "series"
+            if "frames" in self.cells
+            else "template"
+            if "subjects" in self.cells
+            else "pair"
+        )
 
     @property
     def cyclic(self) -> bool:
@@ -76,7 +111,7 @@ class Case:
         ]
 
     def existing_files(self) -> list[Path]:
-        words = [word for column in (*PAIR_FILES, *SERIES_FILES) for word in self.items(column)]
+        words = [word for column in _FILES for word in self.items(column)]
         return [path for word in words for path in self._matches(word)]
 
     def files(self, column: str) -> list[Path]:
@@ -96,25 +131,33 @@ class Case:
             raise InputError(f"{column} names {len(paths)} files. Give one.")
         return paths[0] if paths else None
 
-    def mask(self, column: str) -> Any:
-        return selected(self.file(column), structures=self.items("mask_structure"))
+    def sources(self, column: str, choice: str) -> Any:
+        """A column's file, with what another column chooses in it; or its files, as a list."""
+        what = "structures" if choice in _CHOOSES_IN else "series"
+        found = [selected(path, **{what: self.items(choice)}) for path in self.files(column)]
+        return found if found[1:] else found[0] if found else None
+
+    def frame_numbers(self, column: str) -> list[int]:
+        words = " ".join(self.items(column)).replace(",", " ").split()
+        if not all(word.isdecimal() for word in words):
+            raise InputError(f"{column} is '{self.cells[column]}'. Give frame numbers, from 0.")
+        return list(map(int, words))
 
     def check(self) -> None:
-        """Refuse a row that is neither a pair nor a series."""
+        """Refuse a row that is no pair, series or template."""
         if "" in self.cells:
             raise InputError(
                 f"The cell '{self.cells['']}' has no heading. Put quotes around a cell that holds "
                 "the table's separator."
             )
-        if not self.is_series and not {"fixed", "moving"} <= self.cells.keys():
-            raise InputError("The row lacks images. Give fixed and moving, or frames.")
-        of_series = [*SERIES_FILES, *_CHOICES[:2], *["cyclic"] * self.cyclic]
-        foreign = [*PAIR_FILES, *_CHOICES[2:4]] if self.is_series else of_series
-        if "mask_structure" in self.cells and not any(n.endswith("mask") for n in self.cells):
-            raise InputError("mask_structure chooses in a mask. Give that too.")
-        if stray := [column for column in foreign if column in self.cells]:
-            kind = "series" if self.is_series else "pair"
-            raise InputError(f"A {kind} has no use for {', '.join(stray)}. Leave that empty.")
+        if self.kind == "pair" and not self.cells.keys() >= {*_SIDES}:
+            raise InputError("The row lacks images. Give fixed and moving, frames, or subjects.")
+        for choice, columns in _CHOOSES_IN.items():
+            if choice in self.cells and self.cells.keys().isdisjoint(columns):
+                raise InputError(f"{choice} chooses in {' or '.join(columns)}. Give that too.")
+        known = {*_OF_ALL, *_OF_KIND[self.kind], *["cyclic"] * (not self.cyclic)}
+        if stray := [column for column in self.cells if column not in known]:
+            raise InputError(f"A {self.kind} has no use for {', '.join(stray)}. Leave that empty.")
 
 
 def _column(heading: str, path: FilePath) -> str:
@@ -135,9 +178,8 @@ def _rows(path: FilePath, base: Path) -> list[Row]:
     """The rows from the header on. In a code page, the files that exist show which one it is."""
 
     def from_header(text: str) -> list[Row]:
-        heads = {"fixed", "moving", "frames"}
-        rows = split_rows(text, path, heads)
-        return list(dropwhile(lambda row: not heads & {c.lower() for c in row.cells}, rows))
+        rows = split_rows(text, path, _HEADS)
+        return list(dropwhile(lambda row: not _HEADS & {c.lower() for c in row.cells}, rows))
 
     def names(rows: list[Row]) -> list[str]:
         return [cell for row in rows for cell in row.cells if not cell.isascii()]
@@ -160,8 +202,8 @@ def read_manifest(path: FilePath) -> list[Case]:
     rows = _rows(path, base)
     if len(rows) < 2:
         raise InputError(
-            f"'{path}' lists no cases. It needs a header with the columns fixed and moving, or "
-            "frames, and a row for each case."
+            f"'{path}' lists no cases. It needs a header with the columns fixed and moving, "
+            "frames or subjects, and a row for each case."
         )
     columns = [_column(heading, path) for heading in rows[0].cells]
     if twice := [name for name in _COLUMNS if columns.count(name) > 1]:

@@ -64,7 +64,7 @@ def chosen(segments: Sequence[Segment], wanted: Sequence[str | int]) -> list[Seg
 def partners(
     fixed: Sequence[Segment], moving: Sequence[Segment], by_name: bool
 ) -> tuple[dict[int, Segment], list[str]]:
-    """By a fixed structure's number, the moving one of its name or number; and those without one."""
+    """By a fixed structure's number, its moving partner; and the names of those without one."""
 
     def key(segment: Segment) -> str | int:
         return segment.name.casefold() if by_name else segment.number

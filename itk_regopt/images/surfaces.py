@@ -63,7 +63,7 @@ class Surface:
 
     @classmethod
     def of(cls, probability: Image, view: Grid) -> Surface | None:
-        """Of a mask or a probability map, in an image on `view`. None if it has no surface there."""
+        """Of a mask or a probability map, in an image on `view`. None if that shows no surface."""
         from scipy import ndimage, spatial  # slow to load
 
         if (image := _around(probability, view)) is None:

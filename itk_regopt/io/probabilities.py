@@ -65,9 +65,8 @@ def as_structures(source: Any, grid: Grid, name: str) -> Segmentation | Probabil
         return as_labels(source, grid, name)
     if isinstance(source, np.ndarray) and source.shape[1:] == grid.shape:
         source = np.moveaxis(source, 0, -1)
-    image, wanted = with_channels(source, name, grid), ()
-    if isinstance(source, Selection):
-        wanted = source.structures
+    image = with_channels(source, name, grid)
+    wanted = source.structures if isinstance(source, Selection) else ()
     array, own = image.array, image.grid
     if own.dim == grid.dim + 1 == array.ndim and own.dim > 3:
         size, axes = own.size[:-1], own.direction[:-1, :-1]

@@ -1,14 +1,14 @@
 """elastix's TransformRigidityPenalty (Staring, Klein and Pluim 2007), at a B-spline's nodes.
 
-With F the Jacobian of the B-spline, and c the rigidity coefficient of a node, it is the mean under c
-of three weighted conditions:
+With F the Jacobian of the B-spline, and c the rigidity coefficient of a node, it is the mean under
+c of three weighted conditions:
 
     linearity       the squared second derivatives, of which the unmixed ones are halved
     orthonormality  the squares of the upper triangle of FᵀF − I
     properness      (det F − 1)²
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 
 import numpy as np
@@ -46,7 +46,7 @@ class Rigidity(Penalty):
     def __init__(
         self,
         spline: Lattice,
-        weights: tuple[float, float, float],
+        weights: Sequence[float],
         coefficients: Callable[[Lattice], np.ndarray],
     ) -> None:
         self._grid: Grid = spline.grid

@@ -38,9 +38,10 @@ def _laplacian(grid: Grid, amounts: np.ndarray) -> Any:
 def _inverse_root(matrix: Any, nodes: np.ndarray, dim: int) -> Preconditioner:
     """(1 + matrix)^−½ on these nodes, as a Chebyshev polynomial."""
     top = float(abs(matrix).sum(axis=1).max())
-    *others, last = np.polynomial.chebyshev.chebinterpolate(
-        lambda t: (1 + top * (t + 1) / 2) ** -0.5, 2 + int(np.sqrt(top))
-    ).tolist()
+    root = np.polynomial.Chebyshev.interpolate(
+        lambda k: (1 + k) ** -0.5, 2 + int(top**0.5), (0, top)
+    )
+    *others, last = root.coef.tolist()
     twice = (matrix * (4 / top)).astype(np.float32)
     twice.setdiag(twice.diagonal() - 2)
 

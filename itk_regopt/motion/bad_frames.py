@@ -53,7 +53,7 @@ def ruined_frames(problem: SeriesProblem, maps: MotionMaps) -> list[int]:
 
     def detail(t: int) -> np.ndarray:
         mask = problem.mask_of(t)
-        normalized = Normalizer(grid, 3, 0.3, mask and mask_on(mask, grid))
+        normalized = Normalizer(grid, 3, 0.3, mask_on(mask, grid) if mask else None)
         array = _SCALE.image(series[t], mask).array
         features = normalized(array), edge_strength(array, grid, normalized)
         model = ImageModel(features, grid, count=2, mask=mask)

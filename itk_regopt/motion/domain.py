@@ -57,7 +57,7 @@ def sampler_in(
     grid: Grid,
     rng: np.random.Generator,
 ) -> tuple[Sampler, float]:
-    """An even sampler of all that the frames' masks hold, and how many times a usual one that is."""
+    """An even sampler of all that the frames' masks hold, and that over a mean mask's size."""
     common = domain.resized(
         np.ceil(domain.extent / grid.spacing * 2).clip(max=domain.size).astype(int)
     )

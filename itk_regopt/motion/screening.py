@@ -58,14 +58,14 @@ class SeriesInputs:
         for stage in stages:
             features = None if self.features is None else self.features[kept]
             if not (stage is stages[-1] or takes_features(stage)):
-                stage, features = replace(stage, find_features=False), None  # noqa: PLW2901
+                stage, features = replace(stage, find_features=False), None
             found.append(SeriesProblem(series, stage, mask, features, period, frame_masks=own))
             series, mask = found[-1].series, found[-1].mask
         return found
 
 
 def checked(inputs: SeriesInputs, padding: bool) -> SeriesInputs:
-    """With finite frames, and boolean masks on their grid. Another frame stands in for a blank one."""
+    """With finite frames, and boolean masks on their grid. A good frame stands in for a bad one."""
     series, grid, own = inputs.series, inputs.series.grid, []
     inputs = inputs.without(blank_frames(series), "is blank")
     for t, mask in enumerate(inputs.frame_masks):

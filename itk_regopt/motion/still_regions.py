@@ -34,7 +34,7 @@ def _local_mean(array: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def _mismatch(first: np.ndarray, others: np.ndarray, grid: Grid) -> np.ndarray:
-    """1 − the local correlation of a frame with some others, which are NaN where they are absent."""
+    """1 − the local correlation of a frame with some others, which are NaN where absent."""
     gaps = _local_mean(np.nansum((others - first) ** 2, axis=0), grid)
     sizes = _local_mean(np.nansum(others**2 + first**2, axis=0), grid)
     return np.asarray((gaps + 1e-3) / (sizes + 1e-3))

@@ -81,7 +81,7 @@ class ImageTerm(ABC):
 
 @dataclass(eq=False)
 class Domain(ImageTerm):
-    """In place of the images, where landmarks or labels act alone: it only says where steps count."""
+    """In place of the images, where landmarks or labels act alone. It says where steps count."""
 
     grid: Grid
     sampler: PointSource

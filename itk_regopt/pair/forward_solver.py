@@ -12,7 +12,7 @@ from itk_regopt.optimizers import Stop, check_method
 from itk_regopt.pair.centers import stock_start
 from itk_regopt.pair.forward_cost import at_one_scale, level_cost
 from itk_regopt.pair.forward_search import searched_forward
-from itk_regopt.pair.guidance import check_landmarks
+from itk_regopt.pair.guidance import check_labels, check_landmarks
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.pair.landmark_spline import through_landmarks
 from itk_regopt.pair.outliers import without_outliers
@@ -69,6 +69,8 @@ def check_stage(pair: Pair, stage: PairStage) -> None:
             "CorrespondingPointsEuclideanDistanceMetric needs points in both images. "
             "Give fixed_points and moving_points (-fp and -mp)."
         )
+    if stage.sees_intensities and stage.has(LabelTerm):
+        check_labels(pair.guidance, (pair.fixed, pair.moving))
     if pair.points and not (stage.sees_intensities or stage.has(LabelTerm)):
         check_landmarks(pair.points, stage.kind if isinstance(stage, LinearStage) else "deformable")
 
@@ -155,7 +157,7 @@ class ForwardSolver(PairSolver[Parametric]):
         return unfolded(field, added)
 
 
-def _along_axes(found: Parametric, stage: PairStage, pair: Pair) -> Linear:
+def _along_axes(found: Parametric, stage: LinearStage, pair: Pair) -> Linear:
     """Without motion along other axes. A start has that, and Euler angles bring a little."""
     assert isinstance(found, Linear)
     if stage.axes is None:

@@ -19,6 +19,7 @@ from itk_regopt.plan.levels import PairLevel
 from itk_regopt.transforms.fields import Lattice
 
 _FLAT = 1e-3  # of their spread: landmarks that leave a line or a plane by less lie in it
+_SWAPPED = 1.25  # times the contrast along its own labels, which an image has along the others
 _PROBES = 500  # points of a surface at which its distance is measured
 
 Masks = tuple[Image | None, Image | None]
@@ -44,7 +45,7 @@ class Guidance:
 
 def check_landmarks(points: tuple[np.ndarray, np.ndarray], kind: str) -> None:
     """Refuse landmarks that leave a transform of this kind open, if nothing else decides it."""
-    count, dim = points[0].shape
+    count, dim = map(int, points[0].shape)
     needed = {"translation": 0, "rigid": dim - 1, "similarity": dim - 1}.get(kind, dim)
     what = {"affine": "an affine map"}.get(kind, f"a {kind} map")
     if count <= needed:
@@ -60,6 +61,28 @@ def check_landmarks(points: tuple[np.ndarray, np.ndarray], kind: str) -> None:
                 f"The {name} landmarks are {shape}, which leaves {what} open. Add some that lie "
                 "well apart from these, or let the intensities count."
             )
+
+
+def _outline_contrast(surfaces: Sequence[Surface], image: Image) -> float:
+    """The mean step of the image's values across some surfaces."""
+    rng, steps = np.random.default_rng(0), []
+    for surface in surfaces:
+        points = surface.drawn(_PROBES, rng)
+        across = surface.at(points)[1] * image.grid.spacing.min()
+        steps.append(np.abs(values_at(image, points + across) - values_at(image, points - across)))
+    return float(np.nan_to_num(steps).mean())
+
+
+def check_labels(guidance: Guidance, images: tuple[Image, Image]) -> None:
+    """Refuse labels of which each set outlines the other image far better than its own."""
+    sets = list(zip(*guidance.structures.values(), strict=True))
+    steps = np.array([[_outline_contrast(one, image) for image in images] for one in sets])
+    if (steps[[1, 0], [0, 1]] > _SWAPPED * steps.diagonal()).all():
+        raise InputError(
+            "The labels seem to be on the wrong scans: the fixed ones follow the moving image's "
+            "edges, and the moving ones the fixed image's. Swap them; or, if they are right, "
+            'register by them alone, with (UseIntensities "false").'
+        )
 
 
 def _similarity_size(level: PairLevel, fixed: Image) -> float:

@@ -1,4 +1,4 @@
-"""Where a linear registration starts: as elastix's keys say, at landmarks or labels, or by the search."""
+"""Where a linear stage starts: as elastix's keys say, at landmarks or labels, or by the search."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

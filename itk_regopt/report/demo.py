@@ -24,7 +24,8 @@ def run_demo(picture: Path, report: Path) -> tuple[float, float, float]:
         raise KeyboardInterrupt
     with threads_of():
         alignments = frame_alignments(model._maps, phantom.series, phantom.landmarks)
-        before, after = np.hstack([a.landmark_errors for a in alignments[1:]]).mean(axis=1)
+        _, *later = alignments.values()
+        before, after = np.hstack([a.landmark_errors for a in later]).mean(axis=1)
         far = alignments[farthest_frame(alignments)]
         figure = figures.overlays(far, planes_of(far))
     write_bytes(picture, figures.encoded(figure))

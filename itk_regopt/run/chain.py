@@ -46,6 +46,7 @@ from itk_regopt.plan.stages import (
     SymmetricStage,
 )
 from itk_regopt.run.checks import pair_quality, series_quality
+from itk_regopt.run.guidance_checks import guidance_findings
 from itk_regopt.settings.reader import Settings
 from itk_regopt.settings.routing import Route
 from itk_regopt.settings.terms import has_metric_for_each
@@ -265,8 +266,11 @@ class StageLoop:
         """The check of a run that has ended with this step. A halted run has no time for it."""
         if last.transform is None or monitor.halted:
             return last.quality
+        pair = self._checked()
+        notes, doubts = guidance_findings(pair, last.transform)
+        monitor.notes += notes
         return pair_quality(
-            self._checked(), last.transform, self.first.transform, backward=last.backward
+            pair, last.transform, self.first.transform, backward=last.backward, doubts=doubts
         )
 
     def steps(

@@ -91,8 +91,12 @@ def pair_quality(
     start: Transform | None,
     thorough: bool = False,
     backward: Callable[[], Transform] | None = None,
+    doubts: Sequence[str] = (),
 ) -> Quality:
-    """The quality of a transform on a validated pair. `thorough` adds finer scales."""
+    """The quality of a transform on a validated pair, with any `doubts` that are known.
+
+    `thorough` adds finer scales.
+    """
     grid, mask = pair.fixed.grid, pair.fixed_mask
     # A small moving image meets few of the points.
     more = np.clip(grid.extent.prod() / pair.moving.grid.extent.prod(), 1, 10)
@@ -107,6 +111,7 @@ def pair_quality(
     )
     search = pair.search(transform, _THOROUGH if thorough else np.inf)
     quality = _quality([alignment], [verdict_on(search, transform, grid, start)])
+    quality = replace(quality, doubts=(*doubts, *quality.doubts))
     images, masks = (pair.fixed, pair.moving), (mask, pair.moving_mask)
     return inspectable(quality, {None: Inspected(images, masks, transform, backward)})
 
@@ -157,8 +162,8 @@ def _intensity_doubts(solved: "Solved", points: np.ndarray) -> list[str]:
     if len(odd):
         more = f" and {len(odd) - 1} more" if len(odd) > 1 else ""
         found.append(
-            f"Some frames match far worse than the others. In frame {numbers[odd[0]]}{more}. Look there for "
-            "an artefact, or for a jump that was missed."
+            f"Some frames match far worse than the others. In frame {numbers[odd[0]]}{more}. Look "
+            "there for an artefact, which can be left out, or for a jump that was missed."
         )
     return found
 

@@ -10,9 +10,9 @@ from itk_regopt.images.pyramids import Scale
 from itk_regopt.images.resampling import resample
 from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.motion.maps import MotionMaps
+from itk_regopt.run.alignment import grey_window
 
 Masks = Callable[[int], Image | None]
-from itk_regopt.run.alignment import grey_window
 
 _SCALE = Scale(1, 0.7, max_voxels=100_000, max_pixels=40_000, masked=True)
 # The most frames compared, the fewest points that tell, and the voxels left out at a border.

@@ -112,6 +112,8 @@ class FolderRun:
                     self._save_stage(number, folder, log, rows, notes)
                     rows, notes = len(self.monitor.history), len(self.monitor.notes)
                 self.quality = self.loop.quality(self.step, self.monitor)
+                for note in self.monitor.notes[notes:]:
+                    log.add(note)
             except (InputError, RegistrationError) as error:
                 log.add(str(error), "error")
                 raise

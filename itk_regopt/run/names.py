@@ -5,3 +5,4 @@ PARAMETERS = "motion_parameters.csv"
 UNFINISHED = "UNFINISHED.txt"
 LOG_LEVELS = ("info", "warning", "error", "off")
 ERROR_MAP, STRUCTURES = "error_map.nrrd", "structures.csv"
+TEMPLATE, SUBJECT, INVERSE = "template.nrrd", "subject-{:02}", "inverse"
