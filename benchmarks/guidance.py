@@ -9,6 +9,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from time import process_time
+from types import SimpleNamespace
 
 import numpy as np
 import spoilt_series
@@ -19,7 +20,6 @@ from sets import SETS, dice, names_in, read
 import itk_regopt
 from itk_regopt.images.geometry import Image
 from itk_regopt.io.images import to_itk, write_image
-from itk_regopt.io.transforms import from_itk_transform
 from itk_regopt.metrics.guidance import points_in
 from itk_regopt.run.guidance_checks import strains
 from itk_regopt.settings.parameter_file import as_parameter_map
@@ -74,6 +74,7 @@ def labels():
 def bones():
     """POPI's bones are its voxels over 150 HU. Stock runs the same map in the same process."""
     import itk
+    import peers
 
     (case,) = SETS["popi"]()
     fixed, moving = (Image(one.array > 150, one.grid) for one in (case.fixed, case.moving))
@@ -97,7 +98,6 @@ def bones():
             "Transform": "BSplineTransform",
             "Metric": ["AdvancedMattesMutualInformation", "TransformRigidityPenalty"],
             "Metric0Weight": 1,
-            "Metric1Weight": [0.1, 0.1, 4],
             "LinearityConditionWeight": 100,
             "PropernessConditionWeight": 2,
             "MovingRigidityImageName": file,
@@ -105,26 +105,29 @@ def bones():
             "FinalGridSpacingInPhysicalUnits": 16,
             "Optimizer": "AdaptiveStochasticGradientDescent",
             "ImageSampler": "RandomCoordinate",
+            "NumberOfSpatialSamples": 5000,
             "NewSamplesEveryIteration": True,
             "MaximumNumberOfIterations": 300,
             "WriteResultImage": False,
         }
 
         def stock():
-            maps = itk.ParameterObject.New()
-            maps.AddParameterMap(as_parameter_map(keys))
             floats = (to_itk(Image(one.array.astype("f4"), one.grid)) for one in images)
-            method = itk.ElastixRegistrationMethod.New(*floats, parameter_object=maps)
-            method.Update()
-            return from_itk_transform(
-                method.ConvertToItkTransform(method.GetCombinationTransform())
-            )
+            usual = peers.elastix_map("bspline", 3, 16.0)
+            usual = {name: words for name, words in usual.items() if "GridSpacingS" not in name}
+            method = peers.elastix(*floats, [usual | as_parameter_map(keys)])
+            return SimpleNamespace(map_points=peers.elastix_points(method))
 
         itk.ElastixRegistrationMethod  # noqa: B018 - loading it is not the peer's work
-        report("`TransformRigidityPenalty` in stock elastix", stock)
-        report("the same map on the engine", lambda: register(*images, keys))
-        ascg = keys | {"Optimizer": "AdaptiveStochasticConjugateGradient"}
-        report("and with ASCG", lambda: register(*images, ascg))
+        ascg = {"Optimizer": "AdaptiveStochasticConjugateGradient"}
+        for weight in (0.1, 1.0):
+            keys["Metric1Weight"] = weight
+            try:
+                report(f"`TransformRigidityPenalty` of weight {weight:g} in stock elastix", stock)
+            except RuntimeError:
+                row(f"Weight {weight:g} in stock elastix", "diverges", "", "", "")
+            report("the same map on the engine", lambda: register(*images, keys))
+            report("and with ASCG", lambda: register(*images, keys | ascg))
 
 
 def distorted(seed):

@@ -41,6 +41,10 @@ _GROUPWISE = {
     "MaximumNumberOfVoxels": [30_000, 200_000, 1_000_000],
     "LocalNormalizationSigma": [4, 4, 5],
     "NumberOfSpatialSamples": [4000, 8000, 15_000],
+    "PyramidSmoothing": 0.5,
+    "BSplineInterpolationOrder": 3,
+    "MaximumNumberOfIterations": 200,
+    "ASCGPatience": 0,
     "NumberOfAlternations": 0,
     "SearchShifts": False,
     "DetectRuinedFrames": False,
@@ -129,11 +133,14 @@ def _finished(result: Any) -> Any:
 
 
 def _affine_maps(subjects: Subjects, how: dict[str, Any]) -> tuple[Grid, list[Any]]:
-    """The template's grid, and the affine map from it to each subject."""
+    """The template's grid, and the affine map from it to each subject. Headers that fit stay."""
     (first, *images), (mask, *masks) = subjects
     matrices = [np.eye(first.grid.dim + 1)]
     for image, own in zip(images, masks, strict=True):
-        result = register(first, image, "ascg-affine", fixed_mask=mask, moving_mask=own, **how)
+        masked: dict[str, Any] = {"fixed_mask": mask, "moving_mask": own, **how}
+        result = register(
+            first, image, "ascg-affine", overrides={"RequireClearGain": True}, **masked
+        )
         matrices.append(_finished(result)._map.matrix)
     grid, matrices = mean_shape([one.grid for one in subjects.images], matrices)
     return grid, list(map(Linear.of_matrix, matrices))

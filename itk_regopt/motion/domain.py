@@ -49,39 +49,27 @@ def interior(grid: Grid, mask: Image | None, scale: Scale, finest: bool) -> Imag
     return mask if kept is None else Image(kept, grid)
 
 
-def sampler_in(
-    masks: Sequence[Image],
-    start: LinearStack | None,
-    domain: Grid,
-    level: Level,
-    grid: Grid,
-    rng: np.random.Generator,
-) -> tuple[Sampler, float]:
-    """An even sampler of all that the frames' masks hold, and that over a mean mask's size."""
-    common = domain.resized(
-        np.ceil(domain.extent / grid.spacing * 2).clip(max=domain.size).astype(int)
-    )
-    matrices = start.matrices() if start else [np.eye(grid.dim + 1)] * len(masks)
-    counts = np.zeros(common.shape, np.int32)
+def held_by(masks: Sequence[Image], start: LinearStack | None, domain: Grid) -> tuple[Image, float]:
+    """What any frame's mask holds of the common domain, and that over a mean mask's size."""
+    matrices = start.matrices() if start else [np.eye(domain.dim + 1)] * len(masks)
+    counts = np.zeros(domain.shape, np.int32)
     for mask, matrix in zip(masks, matrices, strict=True):
-        counts += covered(mask, common, Linear.of_matrix(matrix).move)
-    region = Image(counts > 0, common) if counts.any() else None
-    sampler = Sampler(
-        replace(level.sampling, importance=0),
-        Image(counts, common),
-        region,
-        rng,
-        level.stencil(grid),
-    )
-    return sampler, len(masks) * np.count_nonzero(counts) / (int(counts.sum()) or 1) or 1.0
+        counts += covered(mask, domain, Linear.of_matrix(matrix).move)
+    growth = len(masks) * np.count_nonzero(counts) / (int(counts.sum()) or 1)
+    return Image((counts > 0) | (not growth), domain), growth or 1.0
 
 
 def sampler_over(
-    domain: Grid, growth: float, level: Level, grid: Grid, rng: np.random.Generator
+    domain: Grid,
+    growth: float,
+    level: Level,
+    grid: Grid,
+    rng: np.random.Generator,
+    mask: Image | None = None,
 ) -> Sampler:
     """An even sampler of a domain that is so many times as large as the frames' level `grid`."""
     wide = domain.resized(np.ceil(domain.extent / grid.spacing).astype(int))
     count = int(level.sampling.count * min(growth, _MOST_GROWTH))
     sampling = replace(level.sampling, count=count, importance=0)
     blank = Image(np.broadcast_to(np.float32(0), wide.shape), wide)
-    return Sampler(sampling, blank, None, rng, level.stencil(grid))
+    return Sampler(sampling, blank, mask, rng, level.stencil(grid))

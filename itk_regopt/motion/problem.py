@@ -18,7 +18,7 @@ from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.metrics.groupwise import GroupSimilarity
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.terms import ConsistencyTerm, MagnitudeTerm, PointsTerm
-from itk_regopt.motion.domain import interior, sampler_in, sampler_over, swept_grid
+from itk_regopt.motion.domain import held_by, interior, sampler_over, swept_grid
 from itk_regopt.motion.family import Family
 from itk_regopt.motion.level import EnergyTerms, LinearlyMoved
 from itk_regopt.motion.linear_family import LinearFamily
@@ -214,16 +214,16 @@ class SeriesProblem:
             frame_masks=[level_mask(one, level.view.erosion) or one for one in self.frame_masks],
         )
         frames = LinearlyMoved(model, start) if start else model
+        growth, held = self.domain.count / series.grid.count, None
+        # A groupwise similarity needs points that all frames see.
+        apart = (self.domain.extent / series.grid.extent).max() > _WIDE and not level.groupwise
+        if self.frame_masks:
+            held, growth = held_by(self.frame_masks, self.start, self.domain)
+            mask, apart = (mask, True) if self.start else (held, False)
         sampler = Sampler(level.sampling, Image(mean, grid), mask, self.rng, level.stencil(grid))
         typical = typical_values(model, sampler)
-        growth = self.domain.count / series.grid.count
-        wide = (self.domain.extent / series.grid.extent).max() > _WIDE
-        if self.frame_masks:
-            sampler, growth = sampler_in(
-                self.frame_masks, self.start, self.domain, level, grid, self.rng
-            )
-        elif wide and not level.groupwise:  # those need points that all frames see
-            sampler = sampler_over(self.domain, growth, level, grid, self.rng)
+        if apart:  # the frames' mean then says nothing of the common domain
+            sampler = sampler_over(self.domain, growth, level, grid, self.rng, held)
         features = self.features
         if start and features is not None:
             back = np.linalg.inv(start.matrices())

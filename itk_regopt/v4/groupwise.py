@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import itk
@@ -146,7 +147,9 @@ class SymmetricGroupwiseMetricv4(KernelMetric, _SeriesSettings):
             write,
             f"kernels, on {terms.sampler.count:,} samples of each frame",
             terms.frames.grid.mean_spacing,
-            automatic=lambda: problem.family.preconditioner(state.level, terms, state.maps[0]),
+            automatic=partial(
+                problem.family.preconditioner, state.level, terms, state.maps[0], problem.along
+            ),
         )
 
     def GetTransform(self, source: float, target: float) -> Any:

@@ -147,3 +147,26 @@ def test_colour_with_an_empty_channel_is_registered_and_kept(tmp_path):
 def test_counts_that_do_not_fit_are_refused(fixed, moving, keys, message):
     with pytest.raises(InputError, match=message):
         register(fixed, moving, TWO | keys)
+
+
+@pytest.mark.parametrize("place", [0, 2])
+@pytest.mark.parametrize("each", [False, True], ids=["one metric", "a metric for each"])
+def test_an_empty_channel_is_left_out(place, each):
+    y, x = np.indices((64, 64))
+    sides = [[(np.hypot(x - 24 - d, y - at) < 8) * 1.0 for at in (20, 44)] for d in (0, 3)]
+    sides[0].insert(place, 0.0 * x)
+    sides[1].insert(place, 0.0 * x + (x > 50) * (place == 2))
+    keys = {"Metric": ["AdvancedMeanSquares"] * 3} if each else {}
+    with pytest.warns(itk_regopt.RegistrationWarning, match=rf"channels \[{place}\] are constant"):
+        result = itk_regopt.register(*sides, "ascg-translation", overrides=keys)
+    assert result.map_points([[24, 20]])[0] == pytest.approx([27, 20], abs=0.1)
+
+
+def test_the_channels_of_one_image_take_a_mask_each():
+    scene = itk_regopt.breathing_phantom((48, 48), 4).series.frames
+    lists = [[frame, np.roll(frame, 9, 0) ** 2] for frame in (scene[0], scene[2])]
+    vectors = [np.stack(one, -1) for one in lists]
+    masks, points = list(np.indices((48, 48)) > 12), [[20.0, 20], [30, 8]]
+    with pytest.warns(itk_regopt.RegistrationWarning, match="taken as channels"):
+        found = itk_regopt.register(*vectors, fixed_mask=masks).map_points(points)
+    assert np.array_equal(found, itk_regopt.register(*lists, fixed_mask=masks).map_points(points))
