@@ -32,7 +32,7 @@ from itk_regopt.run.saved_transforms import transform_file
 from itk_regopt.settings.planning import routes, warn_of
 from itk_regopt.settings.presets import FOR_PAIRS, listed, load
 from itk_regopt.settings.reader import Settings
-from itk_regopt.settings.routing import Setup
+from itk_regopt.settings.routing import Route, Setup
 from itk_regopt.settings.translate import is_for_series
 from itk_regopt.transforms.base import Transform
 
@@ -62,6 +62,13 @@ def as_initial(source: Any, grid: Grid | None = None) -> InitialTransform:
             "elastix returned."
         )
     return initial_from_maps([load(one) for one in listed(source)], grid)
+
+
+def refuse_series(found: Sequence[Route]) -> None:
+    if any(is_for_series(Settings(one.parameters)) for one in found):
+        raise InputError(
+            "This preset is for a series. Use register_sequence, or `itk-regopt motion`."
+        )
 
 
 def register(
@@ -157,10 +164,7 @@ def register(
     )
     changes = all_overrides(overrides, optimizer, levels, axes_keys(axes, dim))
     found = routes(preset, changes, setup, seed)
-    if any(is_for_series(Settings(one.parameters)) for one in found):
-        raise InputError(
-            "This preset is for a series. Use register_sequence, or `itk-regopt motion`."
-        )
+    refuse_series(found)
     warn_of(found)
     with running(threads, callback, progress) as monitor:
         loop = StageLoop(pair, found, start, threads)

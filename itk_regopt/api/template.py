@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itk_regopt.api.registration import register
+from itk_regopt.api.registration import refuse_series, register
 from itk_regopt.api.sequence import register_sequence
 from itk_regopt.errors import InputError, RegistrationWarning, warn
 from itk_regopt.images.geometry import Grid, Image, Series
@@ -182,12 +182,12 @@ def build_template(
     how: dict[str, Any] = {"seed": seed, "threads": threads, "progress": progress}
     with threads_of(threads):
         given = _read(subjects, masks)
-        last = routes(preset, overrides or {}, Setup(given.images[0].grid.dim))[-1].stage
+        refuse_series(planned := routes(preset, overrides or {}, Setup(given.images[0].grid.dim)))
         with warnings.catch_warnings():  # the final runs judge each subject
             warnings.simplefilter("ignore", RegistrationWarning)
             grid, starts = _affine_maps(given, how)
             moves = [one.move for one in starts]
-            if not isinstance(last, LinearStage):
+            if not isinstance(planned[-1].stage, LinearStage):
                 frames, seen = given.seen_on(grid, moves)
                 own = None if all(one.array.all() for one in seen) else seen
                 model = register_sequence(frames, FOR_SERIES, mask=own, overrides=_GROUPWISE, **how)

@@ -130,10 +130,19 @@ def has_names(source: Any) -> bool:
     return bool(_structure_file(source)) or is_segmentation(header_of(source))
 
 
+def _as_plane(labels: Segmentation, grid: Grid | None) -> Segmentation:
+    """Those of a 2D image in 2D. Files of named structures hold a plane as one slice."""
+    own = labels.grid
+    if grid is None or (grid.dim, *own.size[2:]) != (2, 1):
+        return labels
+    plane = Grid.of(own.size[:2], own.spacing[:2], own.origin[:2], own.direction[:2, :2])
+    return replace(labels, grid=plane, layers=[layer[0] for layer in labels.layers])
+
+
 def as_labels(source: Any, grid: Grid | None, name: str = "label image") -> Segmentation:
     """Structures on their own grid. Contours and bare arrays have none, and get `grid`."""
     if isinstance(source, Labels | Segmentation):
-        return source._all if isinstance(source, Labels) else source
+        return _as_plane(source._all if isinstance(source, Labels) else source, grid)
     wanted = source.structures if isinstance(source, Selection) else ()
     if file := _structure_file(source):
         found = _of_dicom(file, wanted, grid)
@@ -144,7 +153,7 @@ def as_labels(source: Any, grid: Grid | None, name: str = "label image") -> Segm
         found = Segmentation.of_image(image).only(wanted)
     if not found.segments:
         raise InputError(f"The structures of '{source}' are empty. Give some that hold voxels.")
-    return found
+    return _as_plane(found, grid)
 
 
 def as_mask(source: Any, grid: Grid, name: str) -> Image:

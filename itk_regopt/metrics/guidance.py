@@ -90,7 +90,10 @@ class SurfaceDistance(_OnAnchors):
         points, owners = [], np.concatenate([np.repeat(np.arange(len(n)), n) for n in counts])
         for side, own in enumerate(counts):
             drawn = [both[side].drawn(n, rng) for both, n in zip(structures, own, strict=True)]
-            points.append(sides.pulled_back(np.concatenate(drawn), side))
+            offsets = rng.uniform(-0.25, 0.25, (own.sum(), grid.dim))  # off the tables' kinks
+            points.append(
+                sides.pulled_back(np.concatenate(drawn), side) + offsets * grid.spacing.min()
+            )
         order = np.argsort(owners, kind="stable")
         self._anchors = sides.anchors(np.concatenate(points)[order])
         ends = np.r_[0, np.cumsum(counts.sum(axis=0))]

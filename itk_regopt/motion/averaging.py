@@ -7,10 +7,13 @@ import numpy as np
 from scipy.linalg import expm, logm, polar
 
 from itk_regopt.images.geometry import Grid, Image, Series, apply_affine
-from itk_regopt.images.masks import region_of
 from itk_regopt.images.normalizing import subsample
 from itk_regopt.images.overlap import axes_in
-from itk_regopt.images.resampling import Mover, covered, resample
+from itk_regopt.images.pyramids import Scale
+from itk_regopt.images.resampling import Mover
+from itk_regopt.search.cost_volume import seen_under
+
+_UNREDUCED = Scale(masked=True)
 
 
 def mean_shape(
@@ -44,9 +47,9 @@ class Subjects(NamedTuple):
 
     def seen_on(self, grid: Grid, moves: Sequence[Mover]) -> tuple[Series, list[Image]]:
         """Each subject under its map, and where it counts. All get their mean grey scale."""
-        each = list(zip(self.images, self.masks, moves, strict=True))
-        frames = [resample(image, grid, move, 3, None).array for image, _, move in each]
-        seen = [covered(region_of(image, mask), grid, move) for image, mask, move in each]
+        each = zip(self.images, self.masks, moves, strict=True)
+        shown = (seen_under(image, mask, _UNREDUCED, grid, move) for image, mask, move in each)
+        frames, seen = zip(*shown, strict=True)
         most = 2 * np.sum(seen, axis=0) > len(seen)
         samples = [subsample(frame, own & most) for frame, own in zip(frames, seen, strict=True)]
         scales = np.array([(one.mean(dtype=float), one.std(dtype=float) or 1) for one in samples])

@@ -7,7 +7,7 @@ import numpy as np
 
 from itk_regopt.images.cloud import Cloud
 from itk_regopt.images.continuous import ImageModel
-from itk_regopt.images.filters import AxisFilter
+from itk_regopt.images.filters import AxisFilter, apply_filters, gaussian
 from itk_regopt.images.geometry import Series
 from itk_regopt.images.masks import mask_on
 from itk_regopt.images.normalizing import Normalizer
@@ -21,8 +21,9 @@ from itk_regopt.transforms.spacetime import TimeAxis, mixed
 
 _SCALE = Scale(1, 0.7, max_voxels=40_000, max_pixels=17_000, masked=True)
 _POINTS = 10_000  # of the common domain, at which frames are compared
+_STIFFENING = 8.0  # the sigma, in those voxels, over which a B-spline is smoothed for that
 _PEERS = 3  # frames that a good one resembles: two ruined ones may resemble each other
-_RUINED = 0.25  # of the usual likeness; a frame at the null point of an inversion has over 0.4
+_RUINED = 0.3  # of the usual likeness; a frame at the null point of an inversion has over 0.4
 
 
 def blank_frames(series: Series) -> list[int]:
@@ -50,6 +51,14 @@ def ruined_frames(problem: SeriesProblem, maps: MotionMaps) -> list[int]:
     grid, domain = _SCALE.grid(series.grid), problem.domain
     index = np.random.default_rng(0).uniform(-0.5, np.array(domain.size) - 0.5, (_POINTS, grid.dim))
     points = Cloud.of(domain.physical(index), grid)
+
+    if maps.splines:  # a B-spline makes any frame resemble the others a little
+        control = maps.splines[0].grid
+        sigmas = _STIFFENING * grid.mean_spacing / control.spacing[::-1]
+        smooth = apply_filters(
+            maps.splines[0].vectors, [None, *map(gaussian, control.shape, sigmas)]
+        )
+        maps = replace(maps, splines=(maps.splines[0].of(control, smooth), maps.splines[1]))
 
     def detail(t: int) -> np.ndarray:
         mask = problem.mask_of(t)

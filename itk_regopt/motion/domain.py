@@ -15,6 +15,7 @@ from itk_regopt.plan.levels import Level
 from itk_regopt.transforms.linear import Linear
 from itk_regopt.transforms.linear_stack import LinearStack
 
+_RIMS = 3, 2, 1  # of a level's voxels
 _MOST_GROWTH = 4  # of the sample, over a domain that a drift has widened; it bounds the time
 
 
@@ -47,6 +48,15 @@ def interior(grid: Grid, mask: Image | None, scale: Scale, finest: bool) -> Imag
             "back. Fill its holes and widen it."
         )
     return mask if kept is None else Image(kept, grid)
+
+
+def trimmed(mask: Image, grid: Grid) -> Image:
+    """A frame's mask without the rim where a level's filters feel its edge, if a third is left."""
+    for rim in _RIMS:
+        inner = eroded(mask, np.rint(rim * grid.mean_spacing / mask.grid.spacing).tolist())
+        if 3 * np.count_nonzero(inner.array) > np.count_nonzero(mask.array):
+            return inner
+    return mask
 
 
 def held_by(masks: Sequence[Image], start: LinearStack | None, domain: Grid) -> tuple[Image, float]:

@@ -18,7 +18,7 @@ from itk_regopt.kernels.threads import side_by_side
 from itk_regopt.metrics.groupwise import GroupSimilarity
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.terms import ConsistencyTerm, MagnitudeTerm, PointsTerm
-from itk_regopt.motion.domain import held_by, interior, sampler_over, swept_grid
+from itk_regopt.motion.domain import held_by, interior, sampler_over, swept_grid, trimmed
 from itk_regopt.motion.family import Family
 from itk_regopt.motion.level import EnergyTerms, LinearlyMoved
 from itk_regopt.motion.linear_family import LinearFamily
@@ -211,7 +211,10 @@ class SeriesProblem:
             level.view.degree,
             count=len(series),
             mask=within,
-            frame_masks=[level_mask(one, level.view.erosion) or one for one in self.frame_masks],
+            frame_masks=[
+                trimmed(level_mask(one, level.view.erosion) or one, grid)
+                for one in self.frame_masks
+            ],
         )
         frames = LinearlyMoved(model, start) if start else model
         growth, held = self.domain.count / series.grid.count, None

@@ -16,7 +16,7 @@ from itk_regopt.images.masks import region_of
 from itk_regopt.images.resampling import covered, resample
 from itk_regopt.metrics.anchors import Sides
 from itk_regopt.metrics.penalties import Penalty
-from itk_regopt.metrics.terms import GuidanceTerm, LabelTerm, StrainTerm
+from itk_regopt.metrics.terms import GuidanceTerm, StrainTerm
 from itk_regopt.pair.common_domain import CommonDomain, MidwayPair, symmetric_cost
 from itk_regopt.pair.contrasts import by_descriptors, contrasts_differ
 from itk_regopt.pair.cost import Cost
@@ -104,7 +104,9 @@ class SymmetricSolver(PairSolver[Halfway]):
             choice = "agree, so intensities"
         self._notes.append(f"The contrasts {choice} are compared (DetectContrast).")
 
-    def _guiding(self, level: SymmetricLevel, motion: BSpline, maps: Halfway) -> list[Penalty]:
+    def _guiding(
+        self, level: SymmetricLevel, motion: BSpline, maps: Halfway, gain: float = 1.0
+    ) -> list[Penalty]:
         """The penalties of labels and rigid masks, on a motion that is followed by these maps."""
         pair, grid = self.pair, level.view.scale.grid(self.domain.grid)
 
@@ -116,7 +118,11 @@ class SymmetricSolver(PairSolver[Halfway]):
             return self.resampled_by.map_points(moved) if side and self.resampled_by else moved
 
         sides = Sides(motion, grid, (-0.5, 0.5), after=(partial(after, 0), partial(after, 1)))
-        terms = (term for term in level.penalties if isinstance(term, GuidanceTerm))
+        terms = (
+            replace(t, weight=gain * t.weight)
+            for t in level.penalties
+            if isinstance(t, GuidanceTerm)
+        )
         return [
             guiding_penalty(t, pair.guidance, level, pair.fixed, sides, self._rng) for t in terms
         ]
@@ -188,16 +194,20 @@ class SymmetricSolver(PairSolver[Halfway]):
     def refinement(self, transform: Halfway) -> LevelProblem[Halfway] | None:
         if not (self._gains and self._steps < self.stage.refinements):
             return None
-        if not (self._steps or self._images_differ(transform.motion) or self.stage.has(LabelTerm)):
+        if not (self._steps or self._images_differ(transform.motion)):
             return None
         level, still = self._fine_level()
         unit = still.grid.spacing[0] if self.stage.normalized else 1.0
         channels = self.domain.channels(level.view.scale, transform)
-        cost = symmetric_cost(
-            channels, level, still, unit, self._rng, self._guiding(level, still, transform)
-        )
+        cost = symmetric_cost(channels, level, still, unit, self._rng)
         del channels  # the cost has its own copies
         cost.draw(_JUDGING_SAMPLES)
+        if level.has(GuidanceTerm):  # a small mismatch is amplified below, and must not overrule it
+            gain = _FINE_SIMILARITY / max(cost.value(still.parameters), _LEAST_MISMATCH)
+            cost.penalties = [
+                *cost.penalties,
+                *self._guiding(level, still, transform, max(gain, 1)),
+            ]
         for term in cast(list[SymmetricTerm], cost.terms):
             term.weigh_by_mismatch(still, _FINE_SIMILARITY, level.global_share)
         cost.draw()

@@ -152,11 +152,11 @@ def _intensity_doubts(solved: "Solved", points: np.ndarray) -> list[str]:
     (_, problem, maps, numbers), found = solved, []
     if (share := changing_share(problem.series, problem.mask_of, maps)) > _CHANGING:
         rigid = ', with Transform="EulerStackTransform" for rigid motion' * problem.linear
-        return [
+        found.append(
             f"The contrast changes. At {100 * share:.2g}% of the points, no motion explains the "
             "intensities, and this metric takes that for motion. Use the preset "
             f"contrast-series{rigid}."
-        ]
+        )
     mismatches = _mismatches(problem, maps, points)
     (odd,) = np.nonzero(mismatches > max(_ODD * np.median(mismatches), _POOR))
     if len(odd):

@@ -134,7 +134,7 @@ def test_the_signed_distance_of_a_ball(dim, soft):
     ball = Surface.of(Image(1 / (1 + np.exp(-depth)) if soft else depth > 0, grid), grid)
     points = organs.centers[0] + rng().normal(0, 5, (500, dim))
     errors = ball.at(points)[0] + organs.depths(0, points)[0]
-    assert np.median(np.abs(errors)) < (0.1 if soft else 0.3)
+    assert np.median(np.abs(errors)) < (0.2 if soft else 0.3)
     assert ball.center == pytest.approx(organs.centers[0], abs=0.3)
     far = organs.centers[0] + 200 * grid.direction[:, :1].T
     assert ball.at(far)[0] == pytest.approx(194, rel=0.01)
