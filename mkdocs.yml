@@ -38,11 +38,14 @@ nav:
       - tutorial-itk.md
       - tutorial-elastix.md
       - tutorial-tumour.md
+      - tutorial-contours.md
   - Guide:
       - presets.md
       - starts.md
+      - guidance.md
       - motion.md
       - series.md
+      - template.md
       - dicom.md
       - itk.md
       - elastix.md
