@@ -20,7 +20,7 @@ from sets import SETS, dice, names_in, read
 import itk_regopt
 from itk_regopt.images.geometry import Image
 from itk_regopt.io.images import to_itk, write_image
-from itk_regopt.metrics.guidance import points_in
+from itk_regopt.metrics.anchored_penalties import points_in
 from itk_regopt.run.guidance_checks import strains
 from itk_regopt.settings.parameter_file import as_parameter_map
 

@@ -79,6 +79,18 @@ def tutorial_tumour():
     return figure
 
 
+def tutorial_contours():
+    names, _ = follow(DOCS / "tutorial-contours.md")
+    figure, views = panels(2, 3.6, 3.2)
+    for view, title, labels in zip(
+        views, ("as planned", "carried"), ("contours", "carried"), strict=True
+    ):
+        outlines = [(names[labels]["GTV"], ORANGE), (names[labels]["Bones"], "#40c0ff")]
+        outlined(view, itk_regopt.read_image("tutorial/later"), outlines)
+        view.set_title(title)
+    return figure
+
+
 def model():
     """A grid in the common domain, and where T takes it in two frames."""
     scan = itk_regopt.breathing_phantom((128, 128), frames=6, amplitude=40)
@@ -148,6 +160,7 @@ def peers():
 
 
 if __name__ == "__main__":
-    for draw in (tutorial_itk, tutorial_elastix, tutorial_tumour, model, convergence, peers):
+    tutorials = tutorial_itk, tutorial_elastix, tutorial_tumour, tutorial_contours
+    for draw in (*tutorials, model, convergence, peers):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             draw().savefig(DOCS / f"{draw.__name__.replace('_', '-')}.png", dpi=90)

@@ -18,7 +18,7 @@ from itk_regopt.io.points import checked_points, matched_points
 from itk_regopt.io.pyramids import Pyramid
 from itk_regopt.io.selection import Selection
 from itk_regopt.pair.inputs import Pair
-from itk_regopt.settings.guidance import AXES, OF_IMAGE
+from itk_regopt.settings.guidance_keys import AXES, OF_IMAGE
 
 _NAMES = "fixed image", "moving image"
 

@@ -15,7 +15,7 @@ from itk_regopt.images.segmentation import Segmentation
 from itk_regopt.inputs import FilePath, ImageSource, LabelsSource, PointsSource, SeriesSource
 from itk_regopt.io.files import protect_inputs
 from itk_regopt.io.images import to_itk, with_channels
-from itk_regopt.io.labels import Labels, as_labels
+from itk_regopt.io.labels import Labels, as_labels, is_one_image
 from itk_regopt.io.meshes import Mesh, read_mesh, write_mesh
 from itk_regopt.io.motion_file import StoredModel, read_model, write_model
 from itk_regopt.io.points import as_points, checked_points, matched_points
@@ -35,10 +35,6 @@ from itk_regopt.settings.parameter_file import ParameterMap
 from itk_regopt.transforms.base import Transform
 
 Times = Iterable[Time] | None
-
-
-def _as_one_image(source: Any, labels: Segmentation) -> bool:
-    return labels.plain and not isinstance(source, Labels)
 
 
 class MotionModel:
@@ -164,7 +160,7 @@ class MotionModel:
         """
         given = self._labels(labels, source)
         moved = self._warped_labels(given, source, target)
-        return to_itk(moved.flattened()[0]) if _as_one_image(labels, given) else Labels(moved)
+        return to_itk(moved.flattened()[0]) if is_one_image(labels, given) else Labels(moved)
 
     def track_labels(
         self, labels: LabelsSource, source: Time, times: Times = None
@@ -181,7 +177,7 @@ class MotionModel:
         parts = {
             part.label: part.inside for one in given.images() for part in tracking.structures(one)
         }
-        key = attrgetter("number" if _as_one_image(labels, given) else "name")
+        key = attrgetter("number" if is_one_image(labels, given) else "name")
         with threads_of():
             moves = [self._between(source, time) for time in self._times(times)]
             return {
@@ -241,7 +237,7 @@ class MotionModel:
             InputError: The two have no structure in common.
         """
         given, truth = self._labels(labels), self._labels(reference, target, "reference")
-        numbered = _as_one_image(labels, given) and _as_one_image(reference, truth)
+        numbered = is_one_image(labels, given) and is_one_image(reference, truth)
         key = attrgetter("name" if given.named and truth.named and not numbered else "number")
         ours, theirs = ({key(one): one for one in side.segments} for side in (given, truth))
         if not ours.keys() & theirs.keys():
@@ -456,7 +452,9 @@ class MotionModel:
         self, labels: Segmentation, source: Time, target: Time, grid: Grid | None = None
     ) -> Segmentation:
         with threads_of():
-            return tracking.carried_layers(self._maps, labels, source, target, grid or labels.grid)
+            return tracking.carried_layers(
+                tracking.both_ways(self._maps, source, target), labels, grid or labels.grid
+            )
 
     def _union(self, mask: Image, source: Time, times: Times) -> Image:
         with threads_of():

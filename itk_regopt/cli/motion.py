@@ -7,12 +7,13 @@ from typing import Any
 
 from itk_regopt.api.arguments import frame_points
 from itk_regopt.api.sequence import register_sequence
-from itk_regopt.cli import INTERRUPTED, guidance, inspection, model_arguments
+from itk_regopt.cli import INTERRUPTED, guidance_options, inspection, model_arguments
 from itk_regopt.cli.options import add_run_options, run_options
 from itk_regopt.errors import InputError, warn
 from itk_regopt.io.files import prepare_output_folder, protect_inputs
 from itk_regopt.io.series import as_series
 from itk_regopt.plan.quality import further
+from itk_regopt.run.inspection import inspected
 from itk_regopt.run.names import ERROR_MAP, MODEL, PARAMETERS, REPORT
 from itk_regopt.run.running import threads_of
 from itk_regopt.settings.presets import FOR_SERIES
@@ -35,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--frame-masks", nargs="+", metavar="FILE", help="or a mask for each frame")
     add("--leave-out", nargs="+", type=int, default=[], metavar="FRAME", help="known bad frames")
-    guidance.add_axes_option(parser, "frames'")
+    guidance_options.add_axes_option(parser, "frames'")
     add("--times", nargs="+", type=float, metavar="T", help="the frames' time stamps, in any unit")
     add("--period", type=float, metavar="T", help="the length of a cycle in that unit")
     add("--features", nargs="+", metavar="FILE", help="sift, or a point file for each frame")
@@ -118,8 +119,8 @@ def run(arguments: argparse.Namespace) -> int:
     if table.exists():
         print(f"Wrote {table}.")
     print(*model.notes, model.quality, sep="\n")
-    if arguments.error_map and arguments.error_map in model.left_out_frames:
-        warn(f"Frame {arguments.error_map} was left out, so it has no error map.")
+    if arguments.error_map and not inspected(model.quality, arguments.error_map):
+        warn(f"Frame {arguments.error_map} has no error map: it, or each before it, was left out.")
     elif arguments.error_map:
         with threads_of(arguments.threads):
             inspection.write_error_map(model.quality, folder / ERROR_MAP, arguments.error_map)

@@ -9,7 +9,7 @@ from typing import Any
 from itk_regopt.api.arguments import all_overrides, axes_keys, load_inputs, load_pair
 from itk_regopt.api.guidance import with_guidance
 from itk_regopt.api.registration import as_initial
-from itk_regopt.cli import INTERRUPTED, guidance, inspection, model_arguments
+from itk_regopt.cli import INTERRUPTED, guidance_options, inspection, model_arguments
 from itk_regopt.cli.options import (
     add_run_options,
     add_series_options,
@@ -98,7 +98,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--report", action="store_true", help=f"also write {REPORT}")
     add("--error-map", action="store_true", help=f"also write {ERROR_MAP}: the estimated error")
     inspection.add_labels_option(parser)
-    guidance.add_options(parser)
+    guidance_options.add_options(parser)
     add_run_options(parser)
     add_stock_options(parser, "elastix")
     for flag, number in itertools.product(_SEVERAL, _FURTHER):
@@ -143,7 +143,7 @@ def run(arguments: argparse.Namespace) -> int:
     files[2:] = masks[: len(files[2])], masks[len(files[2]) :]
     images, points = (files[0][0], files[1][0]), (a.fixed_points, a.moving_points)
     pair = load_inputs(files[:2], files[2:], points)
-    guides = guidance.files_of(a)
+    guides = guidance_options.files_of(a)
     with threads_of(a.threads):
         pair = with_guidance(pair, *guides)
     axes = axes_keys(a.axes, min(pair.fixed.grid.dim, 3))

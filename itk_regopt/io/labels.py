@@ -83,6 +83,11 @@ class Labels(Mapping[str, Any]):
         write_as_rtstruct(self._all, path, found, frame or 0)
 
 
+def is_one_image(source: Any, labels: Segmentation) -> bool:
+    """Whether the user gave these structures as a label image, and so expects one back."""
+    return labels.plain and not isinstance(source, Labels)
+
+
 def on_grid(labels: Segmentation, grid: Grid) -> Segmentation:
     """The voxels of another grid that each structure fills at least by half."""
     if grid.matches(labels.grid):

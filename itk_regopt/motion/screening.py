@@ -82,6 +82,7 @@ def checked(inputs: SeriesInputs, padding: bool) -> SeriesInputs:
     first = series.frames[inputs.kept[0]]
     frames = tuple(first if t in inputs.left_out else one for t, one in enumerate(series.frames))
     series, region = usable(replace(series, frames=frames), inputs.mask, "series", padding)
+    own = [Image(one.array & region.array, grid) for one in own] if region else own
     return replace(inputs, series=series, mask=region, frame_masks=own)
 
 
@@ -142,7 +143,11 @@ def solve_screened(
     """Run the stages; and once more, if the result shows that some frames are ruined."""
     inputs = checked(inputs, any(stage.padding for stage in stages))
     problems, first = inputs.problems(stages), stages[0]
-    searches = isinstance(first, LinearSeriesStage) and first.detects_still and not first.idle
+    searches = (
+        isinstance(first, LinearSeriesStage)
+        and first.detects_still
+        and not (first.idle or inputs.frame_masks)
+    )
     if (
         searches
         and (found := _without_still_regions(inputs, problems[0], monitor.notes)) is not inputs
@@ -157,7 +162,10 @@ def solve_screened(
     notes, maps = len(monitor.notes), solved(inputs.kept)
     detects = stages[-1].detects_ruined and not (monitor.halted or stages[-1].idle)
     if detects and (ruined := ruined_frames(problems[-1], maps)):
-        inputs = inputs.without([inputs.kept[t] for t in ruined], "matches no other frame")
+        inputs = inputs.without(
+            [inputs.kept[t] for t in ruined],
+            "matches no other: it is ruined, or its jump was missed",
+        )
         del monitor.notes[notes:]
         problems, monitor.stage = inputs.problems(stages), monitor.stage + 1
         maps = solved(inputs.kept)

@@ -2,7 +2,8 @@
 
 Its edges are often the strongest, and hold all frames at no motion. So a few frames are registered
 with every region counting alike, and without the third that changes least. Each place then shows
-whether it follows that motion, or matches far better without any.
+whether it follows that motion, or matches far better without any. What hides a specimen leaves
+nothing in between, as tissue does between a breathing organ and the spine.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from itk_regopt.images.normalizing import Normalizer
 from itk_regopt.images.pyramids import Scale
 from itk_regopt.images.resampling import resample
 from itk_regopt.motion.maps import MotionMaps
+from itk_regopt.transforms.fitting import nearest_matrix
+from itk_regopt.transforms.linear import Linear
 
 _SCALE = Scale(1, 0.7, max_voxels=250_000, max_pixels=40_000, masked=True)
 _FRAMES = 6  # at growing distances from the first, as the drift may be slow or fast
@@ -24,7 +27,8 @@ _STEADIEST = 1 / 3  # of the voxels stay out of the trial
 _BETTER, _CLEAR = 0.8, 0.4  # a mismatch under these shares of the other is better, and clearly so
 _MATCHED = 0.7  # a place with more mismatch under both motions shows only noise
 _SUPPORT = 0.6  # voxels that follow the motion, for each that does not; breathing gives about 0.3
-_EXACT = 0.07  # the mismatch of what stands quite still; a body wall beside the liver has more
+_MOST_LAGGING = 0.15  # voxels that follow it by half, for each of those; breathing fades out so
+_EXACT = 0.1  # the mismatch of what stands quite still; a body wall beside the liver has more
 _LEAST = 0.002  # of the voxels must stand still
 
 
@@ -67,23 +71,32 @@ def still_region(
     trial = frames * _local_mean(~dilated(unmoved <= np.quantile(shown, _STEADIEST)), grid)
     if (maps := solve(Series(tuple(trial), grid))) is None:
         return None
-    moves = (maps.between(0, t).move for t in range(1, len(frames)))
-    moved = np.array(
-        [
-            resample(Image(one, grid), grid, move, 3, np.nan).array
-            for one, move in zip(frames[1:], moves, strict=True)
-        ]
+    first, matrices = (
+        frames[0],
+        [nearest_matrix(maps.between(0, t), grid) for t in range(1, len(frames))],
     )
+
+    def under(share: float) -> np.ndarray:
+        """The other frames under this share of their motion."""
+        eye = np.eye(grid.dim + 1)
+        moves = (Linear.of_matrix(eye + share * (one - eye)).move for one in matrices)
+        each = zip(frames[1:], moves, strict=True)
+        return np.array([resample(Image(a, grid), grid, move, 3, np.nan).array for a, move in each])
+
+    moved = under(1)
     gains = np.nansum((moved - frames[1:]) * trial[0], axis=tuple(range(1, frames.ndim)))
     if not (found := gains > 0).any():  # a frame that the trial has lost says nothing
         return None
-    unmoved, moved = (_mismatch(frames[0], one[found], grid) for one in (frames[1:], moved))
+    unmoved, halfway, moved = (
+        _mismatch(first, one[found], grid) for one in (frames[1:], under(0.5), moved)
+    )
     matched = inside & (np.minimum(unmoved, moved) < _MATCHED)
     still, follows = matched & (unmoved < _CLEAR * moved), matched & (moved < _BETTER * unmoved)
     against = np.count_nonzero(matched & (unmoved < _BETTER * moved))
+    lags = matched & (halfway < _BETTER * np.minimum(unmoved, moved))
     if still.sum() < _LEAST * inside.sum() or follows.sum() < _SUPPORT * against:
         return None
-    if np.median(unmoved[still]) > _EXACT:
+    if lags.sum() > _MOST_LAGGING * follows.sum() or np.median(unmoved[still]) > _EXACT:
         return None
     region = Image(_with_surroundings(still, matched & (unmoved < moved), follows), grid)
     return Image(resample(region, series.grid, fill=None).array > 0.25, series.grid)

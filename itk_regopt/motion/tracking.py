@@ -16,6 +16,9 @@ from itk_regopt.motion.maps import MotionMaps, Time
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.spacetime import TimeAxis
 
+BothWays = tuple[Transform, Transform]
+"""The map from where structures are to where they go, and the map back."""
+
 
 def check_time(axis: TimeAxis, time: Time) -> None:
     """Refuse what is no time of this series."""
@@ -42,7 +45,7 @@ def between(maps: MotionMaps, source: Time, target: Time) -> Transform:
 
 def inverse_consistency(maps: MotionMaps, source: Time, target: Time) -> Image:
     """How far each voxel ends from its start, when it goes to `target` and back."""
-    there, back = between(maps, source, target), between(maps, target, source)
+    there, back = both_ways(maps, source, target)
     missed = displacement_field(lambda cloud: back.move(there.move(cloud)), maps.grid)
     return Image(np.linalg.norm(missed.array, axis=-1), maps.grid)
 
@@ -103,11 +106,15 @@ def structures(labels: Image) -> list[Structure]:
     return found
 
 
+def both_ways(maps: MotionMaps, source: Time, target: Time) -> BothWays:
+    return between(maps, source, target), between(maps, target, source)
+
+
 def _shares(
-    maps: MotionMaps, parts: Sequence[Structure], source: Time, target: Time, grid: Grid
+    ways: BothWays, parts: Sequence[Structure], grid: Grid
 ) -> Iterator[tuple[int, tuple[slice, ...], np.ndarray]]:
-    """For each structure at `target`: its label, its box on `grid`, and its share of each voxel."""
-    there, back = between(maps, source, target), between(maps, target, source)
+    """For each moved structure: its label, its box on `grid`, and its share of each voxel."""
+    there, back = ways
     for label, inside in parts:
         probes = inside.grid.resized(np.minimum(inside.grid.size, 24))
         index = grid.index(there.map_points(probes.points().reshape(-1, grid.dim)))
@@ -119,13 +126,11 @@ def _shares(
             yield label, box, resample(inside, grid.window(low, high), back.move).array
 
 
-def carried_labels(
-    maps: MotionMaps, labels: Image, source: Time, target: Time, grid: Grid
-) -> Image:
-    """The labels at `target`. A voxel goes to the label, or background, that fills most of it."""
+def carried_labels(ways: BothWays, labels: Image, grid: Grid) -> Image:
+    """The moved labels. A voxel goes to the label, or background, that fills most of it."""
     array = np.zeros(grid.shape, labels.array.dtype)
     best, background = np.zeros(grid.shape, np.float32), np.ones(grid.shape, np.float32)
-    for label, box, share in _shares(maps, structures(labels), source, target, grid):
+    for label, box, share in _shares(ways, structures(labels), grid):
         array[box][share > best[box]] = label
         np.maximum(best[box], share, out=best[box])
         background[box] -= share
@@ -147,12 +152,10 @@ def with_room(maps: MotionMaps, labels: Segmentation, source: Time) -> Segmentat
     return labels.grown(maps.grid.physical(inside))
 
 
-def carried_layers(
-    maps: MotionMaps, labels: Segmentation, source: Time, target: Time, grid: Grid
-) -> Segmentation:
-    """The structures at `target`. Those of one layer stay apart."""
+def carried_layers(ways: BothWays, labels: Segmentation, grid: Grid) -> Segmentation:
+    """The moved structures. Those of one layer stay apart."""
     layers = [
-        carried_labels(maps, Image(layer, labels.grid), source, target, grid).array
+        carried_labels(ways, Image(layer, labels.grid), grid).array
         if layer.any()
         else np.zeros(grid.shape, layer.dtype)
         for layer in labels.layers
@@ -164,7 +167,7 @@ def union(maps: MotionMaps, mask: Image, source: Time, times: Iterable[Time]) ->
     """The voxels that a mask covers at any of the times."""
     array, parts = np.zeros(mask.grid.shape, bool), structures(mask)
     for time in times:
-        for _, box, share in _shares(maps, parts, source, time, mask.grid):
+        for _, box, share in _shares(both_ways(maps, source, time), parts, mask.grid):
             array[box] |= share >= 0.5
     return Image(array.astype(np.uint8), mask.grid)
 

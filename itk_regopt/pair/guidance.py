@@ -10,8 +10,8 @@ from itk_regopt.images.geometry import Grid, Image
 from itk_regopt.images.normalizing import subsample
 from itk_regopt.images.resampling import values_at
 from itk_regopt.images.surfaces import Surface
+from itk_regopt.metrics.anchored_penalties import Strain, SurfaceDistance
 from itk_regopt.metrics.anchors import Sides
-from itk_regopt.metrics.guidance import Strain, SurfaceDistance
 from itk_regopt.metrics.penalties import Penalty
 from itk_regopt.metrics.rigidity import Rigidity
 from itk_regopt.metrics.terms import GuidanceTerm, LabelTerm, RigidityTerm, SquaresTerm

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from itk_regopt.images.geometry import Grid
+from itk_regopt.metrics.anchored_penalties import Strain
 from itk_regopt.metrics.anchors import Sides
-from itk_regopt.metrics.guidance import Strain
 from itk_regopt.metrics.preconditioning import diagonal
 from itk_regopt.metrics.stiff_nodes import relaxed
 from itk_regopt.optimizers.objective import Objective

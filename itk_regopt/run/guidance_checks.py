@@ -3,8 +3,8 @@
 import numpy as np
 
 from itk_regopt.images.geometry import Grid
+from itk_regopt.metrics.anchored_penalties import points_in
 from itk_regopt.metrics.anchors import Sides
-from itk_regopt.metrics.guidance import points_in
 from itk_regopt.pair.inputs import Pair
 from itk_regopt.transforms.base import Transform
 from itk_regopt.transforms.linear import Linear

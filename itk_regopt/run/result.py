@@ -12,16 +12,18 @@ from numpy.typing import ArrayLike
 from itk_regopt.elastix.links import Link, links_of
 from itk_regopt.elastix.starts import TransformFile
 from itk_regopt.elastix.transform_maps import numbered, write_chain
-from itk_regopt.errors import InputError
+from itk_regopt.errors import InputError, warn
 from itk_regopt.images.geometry import Grid
 from itk_regopt.images.resampling import displacement_field, jacobian_determinant
-from itk_regopt.inputs import FilePath, ImageSource
+from itk_regopt.inputs import FilePath, ImageSource, LabelsSource
 from itk_regopt.io.images import to_itk, with_channels
+from itk_regopt.io.labels import Labels, as_labels, is_one_image
 from itk_regopt.io.motion_file import StoredModel
 from itk_regopt.io.points import checked_points
 from itk_regopt.io.transform_files import write_itk_transform
 from itk_regopt.io.transforms import to_itk_transform
 from itk_regopt.motion.maps import MotionMaps
+from itk_regopt.motion.tracking import carried_layers
 from itk_regopt.optimizers import Stop
 from itk_regopt.plan.progress import Monitor, Progress
 from itk_regopt.plan.quality import Quality
@@ -154,6 +156,31 @@ class RegistrationResult:
         source = with_channels(image, "image", self._moving_grid)
         grid = self._fixed_grid if like is None else with_channels(like, "image `like`").grid
         return warped(source, grid, self._map.move, interpolation, fill)
+
+    def warp_labels(self, labels: LabelsSource) -> Any:
+        """Structures of the moving image on the fixed grid, each interpolated on its own.
+
+        Returns:
+            An `itk.Image` for a label image. `Labels`, an RTSTRUCT, a DICOM SEG or a segmentation
+            of several layers give `Labels`, with their names, colours and overlaps.
+
+        Raises:
+            InputError: The structures have another dimension, or none reaches the fixed image.
+        """
+        given, grid = as_labels(labels, self._moving_grid), self._fixed_grid
+        if given.grid.dim != grid.dim:
+            raise InputError(f"The labels are {given.grid.dim}D, but the map is {grid.dim}D.")
+        with threads_of():
+            moved = carried_layers((self.inverse()._map, self._map), given, grid)
+        lost = [one.name for one in given.segments if not moved.mask(one).any()]
+        if len(lost) == len(given.segments):
+            raise InputError(
+                f"None of the structures {lost} reaches the fixed image. Give those that were "
+                "drawn on the moving image."
+            )
+        if lost:
+            warn(f"The structures {lost} hold no voxel of the fixed image.")
+        return to_itk(moved.flattened()[0]) if is_one_image(labels, given) else Labels(moved)
 
     def displacement_field(self) -> Any:
         """The vector from each fixed voxel to its place in the moving image, as an `itk.Image`.

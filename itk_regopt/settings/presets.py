@@ -7,7 +7,7 @@ from typing import Any
 
 from itk_regopt.errors import InputError, suggestion
 from itk_regopt.inputs import FilePath
-from itk_regopt.settings.guidance import AXES, OF_IMAGE
+from itk_regopt.settings.guidance_keys import AXES, OF_IMAGE
 from itk_regopt.settings.keys import CELL_CAPS, KEYS, OLDER_SEARCH_KEYS
 from itk_regopt.settings.parameter_file import ParameterMap, as_parameter_map, read_parameter_file
 from itk_regopt.settings.reader import Settings, key_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from itk_regopt.errors import InputError
 from itk_regopt.metrics import groupwise, terms
 from itk_regopt.metrics.terms import GroupTerm, SimilarityTerm, Term
-from itk_regopt.settings.guidance import RIGIDITY, WITH_RIGIDITY, guidance_terms, rigidity_keys
+from itk_regopt.settings.guidance_keys import RIGIDITY, WITH_RIGIDITY, guidance_terms, rigidity_keys
 from itk_regopt.settings.reader import Settings, Unsupported
 
 CUSTOM = "CustomMetric"

@@ -39,7 +39,7 @@ from itk_regopt.plan.stages import (
 )
 from itk_regopt.search.cost_volume import MOST_RADIUS
 from itk_regopt.settings import components
-from itk_regopt.settings.guidance import RIGIDITY, axes_of
+from itk_regopt.settings.guidance_keys import RIGIDITY, axes_of
 from itk_regopt.settings.keys import CELL_CAPS, OLDER_SEARCH_KEYS
 from itk_regopt.settings.optimizer_settings import (
     fixes_gain,

@@ -51,6 +51,7 @@ def test_every_deformable_preset_takes_labels(preset):
 
 
 @pytest.mark.parametrize("optimizer", FIELD_METHODS)
+@pytest.mark.slow
 def test_every_optimizer_follows_labels(optimizer):
     keys = {"FinalGridSpacingInMeanVoxels": 5, "MaximumNumberOfRefinements": 0}
     assert ORGANS.miss(guided(optimizer=optimizer, overrides=keys).map_points) < 0.6
@@ -85,7 +86,7 @@ def test_labels_choose_among_places_that_look_alike(preset):
         image, image, preset, fixed_labels=labels[0], moving_labels=labels[1]
     )
     points = np.array([[45.0, 24], [35, 15], [60, 30]])
-    assert mean_distance(result.map_points(points), points + (24, 0)) < 0.3
+    assert mean_distance(result.map_points(points), np.add(points, (24, 0))) < 0.3
 
 
 def _forms(side, folder):
@@ -217,6 +218,25 @@ def test_swapped_labels_on_one_grid_are_told_by_the_edges():
         itk_regopt.register(*images, fixed_labels=moving, moving_labels=fixed)
 
 
+def test_a_result_carries_structures_with_their_names_and_overlaps():
+    grid, result = ORGANS.grid, guided()
+    balls = ORGANS.depths(1) > 0
+    masks = zip(
+        map(Segment, (1, 2, 3), ("liver", "spleen", "both")),
+        (*balls, balls.any(axis=0)),
+        strict=True,
+    )
+    carried = result.warp_labels(itk_regopt.Labels(Segmentation.of_masks(grid, masks)))
+    liver, spleen, both = (np.asarray(carried[name]) > 0 for name in ("liver", "spleen", "both"))
+    assert np.array_equal(both, liver | spleen)
+    image = np.asarray(result.warp_labels(ORGANS.labels[1]))
+    assert np.array_equal(image, liver + 2 * spleen)
+    assert np.sum(image != ORGANS.labels[0].array) < 0.1 * both.sum()
+    away = Grid.of(grid.size, grid.spacing, grid.origin + 500, grid.direction)
+    with pytest.raises(InputError, match="None of the structures"):
+        result.warp_labels(Image(ORGANS.labels[1].array, away))
+
+
 # Landmarks alone
 
 
@@ -248,6 +268,7 @@ def test_landmarks_alone_give_the_least_squares_map_of_itk(preset, optimizer, di
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("preset", ["ascg-bspline", "mi-bspline", "multimodal", "nesterov-elastic"])
+@pytest.mark.slow
 def test_landmarks_alone_give_a_smooth_map_through_them(preset, dim):
     images, marks = marked(dim, 10, noise=1.0)
     fixed, moving = marks.values()

@@ -101,7 +101,7 @@ def test_a_cancelled_run_gives_a_usable_model():
             {"frames": [FRAMES[0], Image(FRAMES[1].array, Grid.of(GRID.size, GRID.spacing, 3))]},
             "grid",
         ),
-        ({"frames": [FRAMES[0], Image(np.zeros(GRID.shape), GRID)]}, "frame 1 is constant"),
+        ({"frames": [FRAMES[0], Image(np.zeros(GRID.shape), GRID)]}, "frame 1 is blank"),
         ({"mask": np.zeros(GRID.shape)}, "empty"),
         ({"times": [0, 1, 2]}, "one for each"),
         ({"period": 20}, "cyclic"),

@@ -66,6 +66,7 @@ def test_every_preset_keeps_it_rigid(preset):
 
 
 @pytest.mark.parametrize("optimizer", FIELD_METHODS)
+@pytest.mark.slow
 def test_every_optimizer_keeps_a_mask_rigid(optimizer):
     keys = {"FinalGridSpacingInMeanVoxels": 4, "UseSymmetricModel": False}
     result = itk_regopt.register(
@@ -174,6 +175,7 @@ def test_the_strain_is_as_in_stock_elastix(side, tmp_path):
 
 
 @pytest.mark.parametrize("optimizer", FIELD_METHODS)
+@pytest.mark.slow
 def test_every_optimizer_runs_elastixs_penalty(optimizer, tmp_path):
     keys = MAP | rigidity_image(BONE, 1, tmp_path) | {"MaximumNumberOfIterations": 40}
     result = itk_regopt.register(*BONE.images, keys, optimizer=optimizer)

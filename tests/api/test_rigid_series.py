@@ -102,7 +102,7 @@ def test_a_spoilt_frame_is_named_and_harms_no_other():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         found = rigid(FLAT._replace(series=Series(tuple(frames), FLAT.series.grid)))
-    assert any("In frame 3." in str(one.message) for one in caught)
+    assert any("Frame 3 matches no other" in str(one.message) for one in caught)
     assert np.delete(FLAT.errors(found.map_points), 2).max() < 0.1
 
 

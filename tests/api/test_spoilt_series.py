@@ -87,7 +87,7 @@ def test_the_masks_in_every_form(tmp_path):
     assert all(np.array_equal(first, one) for one in others)
     with pytest.raises(InputError, match="3 masks for 4 frames"):
         itk_regopt.register_sequence(frames, mask=masks[:3])
-    with pytest.raises(InputError, match="mask of frame 1 .* does not lie in that frame"):
+    with pytest.raises(InputError, match=r"mask of frame 1 .* does not lie in that frame"):
         away = Image(masks[1], Grid.of((80, 80), 1, 900))
         itk_regopt.register_sequence(frames, mask=[masks[0], away, *masks[2:]])
 
@@ -117,6 +117,7 @@ RUINS = {
 
 @pytest.mark.parametrize("ruin", RUINS)
 @pytest.mark.parametrize("preset", FOR_SERIES)
+@pytest.mark.slow
 def test_a_bad_frame_is_named_and_moves_as_its_neighbours(preset, ruin):
     frames = drifting(CIRCLE)
     frames[6], smooth = RUINS[ruin], preset in ("ascg-4d", "cardiac-4d")
@@ -204,12 +205,13 @@ def test_what_stands_still_is_left_out(kind):
         assert errors(model, shifts).max() < 0.2 and model.quality.ok
 
 
-@pytest.mark.parametrize("kind", ["no motion", "open view", "a small mover"])
+@pytest.mark.parametrize("kind", ["no motion", "open view", "a small mover", "breathing"])
 def test_nothing_else_is(kind):
     frames = {
         "no motion": list(STILL["aperture"](drifting(np.zeros((6, 2))))),
         "open view": list(drifting(CIRCLE)),
         "a small mover": crossing_disc()[0],
+        "breathing": itk_regopt.breathing_phantom((64, 64), 4).series,
     }[kind]
     assert "stands still" not in "".join(itk_regopt.register_sequence(frames, "rigid-series").notes)
 

@@ -1,5 +1,7 @@
 """Guidance from the command line and from a manifest does what it does in Python."""
 
+import csv
+
 import numpy as np
 import pytest
 from guided_scenes import Bone, Organs
@@ -88,22 +90,26 @@ WAYS = {
 }
 
 
-def batch(cells, folder):
-    (folder / "cases.csv").write_text(f"case,{','.join(cells)}\none,{','.join(cells.values())}\n")
+def batch(rows, folder):
+    """Run a manifest of these cases, by their names."""
+    with open(folder / "cases.csv", "w", newline="") as file:
+        table = csv.DictWriter(file, ["case", *{name for cells in rows.values() for name in cells}])
+        table.writeheader()
+        table.writerows({"case": case} | cells for case, cells in rows.items())
     return main(["batch", "cases.csv", "-out", "batch", "--workers", "1"])
 
 
-@pytest.mark.parametrize("way", WAYS)
-def test_a_pair(way, folder):
-    (flags, cells, arguments), images = WAYS[way], {"fixed": "f.mha", "moving": "m.mha"}
-    wanted = itk_regopt.register(**images | arguments()).map_points(POINTS)
-    assert np.abs(wanted - itk_regopt.register(**images).map_points(POINTS)).max() > 0.05
-    assert main(f"-f f.mha -m m.mha -out command {flags}".split()) == 0
-    assert batch(images | cells, folder) == 0
-    for out in ("command", "batch/cases/one"):
-        assert RegistrationResult.load(out, "f.mha").map_points(POINTS) == pytest.approx(
-            wanted, abs=1e-3
-        )
+def test_a_pair(folder):
+    images = {"fixed": "f.mha", "moving": "m.mha"}
+    plain = itk_regopt.register(**images).map_points(POINTS)
+    assert batch({way: images | cells for way, (_, cells, _) in WAYS.items()}, folder) == 0
+    for way, (flags, _, arguments) in WAYS.items():
+        wanted = itk_regopt.register(**images | arguments()).map_points(POINTS)
+        assert np.abs(wanted - plain).max() > 0.05, way
+        assert main(f"-f f.mha -m m.mha -out {way} {flags}".split()) == 0
+        for out in (way, f"batch/cases/{way}"):
+            found = RegistrationResult.load(out, "f.mha").map_points(POINTS)
+            assert found == pytest.approx(wanted, abs=1e-3), out
 
 
 def test_the_log_tells_what_became_of_the_guidance(folder, capsys):
@@ -120,7 +126,7 @@ def test_a_series(folder):
     flags = "--keep-order", "--frame-masks", *masks, "--leave-out", "2", "--axes", "x", "--report"
     assert main(["motion", *frames, "-p", "rigid-series", "-out", "command", *flags]) == 0
     cells = {"frames": "|".join(frames), "mask": "|".join(masks), "leave_out": "2", "axes": "x"}
-    assert batch(cells | {"preset": "rigid-series"}, folder) == 0
+    assert batch({"one": cells | {"preset": "rigid-series"}}, folder) == 0
     for out in ("command", "batch/cases/one"):
         model = MotionModel.load(f"{out}/motion.npz")
         assert model.left_out_frames == (2,)
@@ -143,24 +149,14 @@ def test_what_cannot_be_obeyed_is_refused(words, said, folder, capsys):
     assert said in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    ("cells", "said"),
-    [
-        (
-            {"frames": "f.mha|m.mha", "fixed_labels": "f.seg.nrrd"},
-            "A series has no use for fixed_labels",
-        ),
-        (
-            {"fixed": "f.mha", "moving": "m.mha", "leave_out": "1"},
-            "A pair has no use for leave_out",
-        ),
-        (
-            {"fixed": "f.mha", "moving": "m.mha", "label_structure": "x"},
-            "label_structure chooses in",
-        ),
-        ({"frames": "f.mha|m.mha", "leave_out": "last"}, "Give frame numbers"),
-    ],
-)
-def test_in_a_manifest_too(cells, said, folder, capsys):
-    assert batch(cells, folder) == 1
-    assert said in capsys.readouterr().out
+def test_in_a_manifest_too(folder, capsys):
+    pair, series = {"fixed": "f.mha", "moving": "m.mha"}, {"frames": "f.mha|m.mha"}
+    rows = {
+        "A series has no use for fixed_labels": series | {"fixed_labels": "f.seg.nrrd"},
+        "A pair has no use for leave_out": pair | {"leave_out": "1"},
+        "label_structure chooses in": pair | {"label_structure": "x"},
+        "Give frame numbers": series | {"leave_out": "last"},
+    }
+    assert batch({str(k): cells for k, cells in enumerate(rows.values())}, folder) == 1
+    said = capsys.readouterr().out
+    assert [words for words in rows if words not in said] == []

@@ -123,7 +123,7 @@ def test_smoothed_steps_have_their_transpose_and_reach_every_field(dim):
     (stage,) = (one.stage for one in routes(MAP | {"Optimizer": NEW[0]}, {}, Setup(dim)))
     level, rng = stage.levels[-1], np.random.default_rng(0)
     by = preconditioner(
-        level_cost(Pair(image, image), stage, level, spline, None, rng), stage, level
+        level_cost(Pair(image, image), stage, level, spline, None, rng), stage, level, None
     )
     axes = np.eye(spline.parameters.size, dtype=np.float32)
     matrix = np.array([by.forward(axis) for axis in axes])

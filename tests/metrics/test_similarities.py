@@ -197,7 +197,7 @@ def test_groupwise_similarities(law):
 @pytest.mark.parametrize("name", METRICS)
 def test_a_term_agrees_with_the_table_of_metrics(name):
     metric = METRICS[name]
-    given = metric.keys(Settings({}, cubes), 0)
+    given = metric.keys(Settings({"Metric": (name,)}, cubes), 0)
     term = metric.kind(**given)
     if name != "VarianceOverLastDimensionMetric":
         for field in dataclasses.fields(term):

@@ -101,7 +101,9 @@ def test_gradient_of_a_weighted_sum_after_an_initial_transform(dim, kind, initia
     cost, stage, level = cost_of(dim, kind, *terms, penalties=penalties, initial=first, added=added)
     x = cost.transform.parameters
     assert_gradient(cost, x)
-    assert_gradient(Preconditioned(cost, x, preconditioner(cost, stage, level)), np.zeros_like(x))
+    assert_gradient(
+        Preconditioned(cost, x, preconditioner(cost, stage, level, None)), np.zeros_like(x)
+    )
 
 
 @dims

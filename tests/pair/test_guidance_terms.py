@@ -11,8 +11,8 @@ from support import assert_gradient, points_in, random_spline
 from itk_regopt.images.geometry import Grid, Image, apply_affine
 from itk_regopt.images.samplers import Sampler, Sampling
 from itk_regopt.images.surfaces import Surface
+from itk_regopt.metrics.anchored_penalties import Strain, SurfaceDistance
 from itk_regopt.metrics.anchors import Sides
-from itk_regopt.metrics.guidance import Strain, SurfaceDistance
 from itk_regopt.metrics.penalties import PointDistance
 from itk_regopt.metrics.preconditioning import diagonal
 from itk_regopt.metrics.rigidity import Rigidity
@@ -168,7 +168,7 @@ def test_steps_undo_a_stiffness_and_leave_a_shift_of_the_stiff_region_alone():
     scaling = relaxed(diagonal(np.ones(1, "f4")), grid, Stiffness(0, amounts), np.ones(grid.count))
     eye = np.eye(2 * grid.count, dtype="f4")
     matrix = np.array([scaling.forward(z) for z in eye]).T
-    assert matrix.T == pytest.approx(np.array([scaling.transpose(z) for z in eye]).T, abs=1e-5)
+    assert pytest.approx(np.array([scaling.transpose(z) for z in eye]).T, abs=1e-5) == matrix.T
     steps = np.linalg.svd(matrix, compute_uv=False)
     assert steps.min() == pytest.approx((4 * 300 * (1 / 4 + 1 / 9)) ** -0.5, rel=0.35)
     assert scaling.forward(np.ones(len(eye), "f4")).min() > 0.7

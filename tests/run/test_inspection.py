@@ -143,7 +143,7 @@ def test_labels_that_do_not_fit_are_named():
     with pytest.warns(RegistrationWarning, match="label 2.*one image only"):
         first, second = quality.structure_table(fixed, boxes(PLANE.grid, (10, 10)))
     assert first.dice == 1 and np.isnan(second.dice)
-    with pytest.raises(InputError, match="share no structure"):
+    with pytest.raises(InputError, match="no structure in common"):
         quality.structure_table(fixed, Image(7 * fixed.array, PLANE.grid))
     with pytest.raises(InputError, match="do not lie in their image"):
         quality.structure_table(Image(fixed.array, Grid.of(PLANE.grid.size, 1, 900)))

@@ -224,6 +224,12 @@ def test_a_series_names_the_frame_that_was_lost():
     frames = [FLAT] * 3 + [Image(np.roll(FLAT.array, 30, axis=1), FLAT.grid)] + [FLAT]
     with pytest.warns(RegistrationWarning) as said:
         register_sequence(
-            frames, "rigid-series", overrides={"SearchShifts": False, "NumberOfResolutions": 1}
+            frames,
+            "rigid-series",
+            overrides={
+                "SearchShifts": False,
+                "NumberOfResolutions": 1,
+                "DetectRuinedFrames": False,
+            },
         )
     assert any("Another place fits better. In frame 3." in str(one.message) for one in said)

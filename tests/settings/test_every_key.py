@@ -85,7 +85,7 @@ CONDITIONAL = """CheckNumberOfSamples DetectPadding PreventFolding AutomaticTran
     RelativeValueTolerance RelativeStepTolerance RelativeGradientTolerance InitialStage
     RequireClearGain MaximumNumberOfRefinements AdaptTimeKnots SearchShifts NumberOfAlternations
     NumberOfAlternationIterations MaximumNumberOfSeriesSamples ASCGPatience ConfirmCoarseLevels
-    StoppingRule AlwaysAlternate DetectContrast"""
+    StoppingRule AlwaysAlternate DetectContrast DetectRuinedFrames DetectStillRegions"""
 """Guards, searches and stopping rules, which these images and short runs need not set off."""
 
 

@@ -21,12 +21,12 @@ BASE = {
     "Optimizer": "AdaptiveStochasticGradientDescent",
 }
 NEED_STOCK = [
-    {"Metric": ["AdvancedMeanSquares", "TransformRigidityPenalty"]},
+    {"Metric": ["AdvancedMeanSquares", "DistancePreservingRigidityPenalty"]},
     {"Transform": "AffineDTITransform"},
     {"Interpolator": "NearestNeighborInterpolator"},
     {"BSplineInterpolationOrder": [1, 1, 5]},
     {"FinalBSplineInterpolationOrder": 5},
-    {"MovingImageDerivativeScales": [1, 1, 0]},
+    {"MovingImageDerivativeScales": [1, 1, 0.5]},
     {"PassiveEdgeWidth": [0, 1]},
     {"UseCyclicTransform": True},
     {"Metric0NumberOfHistogramBins": 16},

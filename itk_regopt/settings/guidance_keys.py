@@ -15,15 +15,15 @@ def rigidity_keys(s: Settings, level: int) -> dict[str, object]:
         s.number(f"{name}ConditionWeight", level) if s.flag(f"Use{name}Condition", level) else 0.0
         for name in ("Linearity", "Orthonormality", "Properness")
     )
-    files = ["", ""]
+    files, retired = ["", ""], WITH_RIGIDITY in s.peek().words("Metric")
     for k, side in enumerate(("Fixed", "Moving")):
-        name, flagged = f"{side}RigidityImageName", WITH_RIGIDITY in s.words("Metric")
-        if (not flagged or s.flag(f"Use{side}RigidityImage")) and name in s:
+        name = f"{side}RigidityImageName"
+        if (not retired or s.flag(f"Use{side}RigidityImage")) and name in s:
             files[k] = "" if "rigid masks" in s.given else s.word(name)
             if "rigid masks" in s.given:
                 s.notes.add("The rigid masks take the place of the map's rigidity images.")
     if not (any(files) or "rigid masks" in s.given):
-        s.notes.add(
+        (s.doubts if retired else s.notes).add(
             "There is no rigidity image, so the rigidity penalty acts everywhere. For bones alone, "
             "give a rigid mask, or MovingRigidityImageName."
         )
