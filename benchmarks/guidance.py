@@ -166,6 +166,8 @@ def still():
     """The settings were chosen on the seeds up to 71."""
     seeds = range(1000, 1180)
     _rates("What stands still", spoilt_series.still_case, spoilt_series.STILL, seeds, "Left out")
+    wrong = sum(on_two_cores(spoilt_series.breathing_case, range(1000, 1060)))
+    print(f"\nOf 60 breathing phantoms, {wrong} have a region left out.")
 
 
 def ruined():

@@ -123,6 +123,18 @@ def still_case(seed, detects=True):
     return kind, error, any("stands still while" in one for one in said), bool(said)
 
 
+def breathing_case(seed):
+    """Whether `rigid-series` takes a breathing phantom's chest wall for an aperture."""
+    rng = np.random.default_rng(seed)
+    size = [rng.integers(24, 140)] * 2 if seed % 3 else [n := rng.integers(24, 72), n, n * 3 // 4]
+    how = {"amplitude": rng.uniform(5, 35), "noise": rng.uniform(5, 40), "seed": seed}
+    series = itk_regopt.breathing_phantom(size, int(rng.integers(4, 12)), **how).series
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = itk_regopt.register_sequence(series, "rigid-series", progress=False, threads=1)
+    return "stands still" in "".join(model.notes)
+
+
 def ruined_case(seed, detects=True):
     """Its kind, the worst error of the good frames, and whether just the bad ones were left out."""
     kind, (frames, *rest), rng = (

@@ -25,6 +25,7 @@ from itk_regopt.motion.linear_family import LinearFamily
 from itk_regopt.motion.maps import MotionMaps
 from itk_regopt.motion.spline_family import SplineFamily
 from itk_regopt.optimizers import check_method
+from itk_regopt.plan.levels import Level
 from itk_regopt.plan.preparing import level_mask, typical_values
 from itk_regopt.plan.resources import check_resources
 from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage, SplineSeriesStage
@@ -181,10 +182,9 @@ class SeriesProblem:
         grams = knots.grams(self.knots, self.time.cyclic) if smooth else None
         return self.family.penalties(number, grams)
 
-    def terms(self, number: int) -> EnergyTerms:
-        """The images, sampler and weights of a level."""
-        series, level = self.series, self.stage.levels[number]
-        scale, unit = level.view.scale, self.stage.unit(self.domain)
+    def _level_frames(self, level: Level, within: Image | None) -> tuple[ImageModel, Image]:
+        """The frames at a level's scale, and their mean."""
+        series, scale = self.series, level.view.scale
         grid = scale.grid(series.grid)
         mean = np.zeros(grid.shape, np.float32)
 
@@ -199,23 +199,24 @@ class SeriesProblem:
         def prepared(t: int) -> np.ndarray:
             return normalizer(own := self.mask_of(t))(scale.image(series[t], own).array)
 
-        reduced = side_by_side(prepared, range(len(series)))
+        reduced = map(counted, side_by_side(prepared, range(len(series))))
+        own = [trimmed(level_mask(m, level.view.erosion) or m, grid) for m in self.frame_masks]
+        model = ImageModel(
+            reduced, grid, level.view.degree, count=len(series), mask=within, frame_masks=own
+        )
+        return model, Image(mean, grid)
+
+    def terms(self, number: int) -> EnergyTerms:
+        """The images, sampler and weights of a level."""
+        series, level = self.series, self.stage.levels[number]
+        scale, unit = level.view.scale, self.stage.unit(self.domain)
+        grid = scale.grid(series.grid)
         mask, start = level_mask(self.mask, level.view.erosion), None if self.linear else self.start
         # Whole frames may move far beyond the mask, to where the pyramid has made their values up.
         within = None
         if scale.masked and (self.linear or start):
             within = interior(grid, mask, scale, number == len(self.stage.levels) - 1)
-        model = ImageModel(
-            map(counted, reduced),
-            grid,
-            level.view.degree,
-            count=len(series),
-            mask=within,
-            frame_masks=[
-                trimmed(level_mask(one, level.view.erosion) or one, grid)
-                for one in self.frame_masks
-            ],
-        )
+        model, mean = self._level_frames(level, within)
         frames = LinearlyMoved(model, start) if start else model
         growth, held = self.domain.count / series.grid.count, None
         # A groupwise similarity needs points that all frames see.
@@ -223,10 +224,12 @@ class SeriesProblem:
         if self.frame_masks:
             held, growth = held_by(self.frame_masks, self.start, self.domain)
             mask, apart = (mask, True) if self.start else (held, False)
-        sampler = Sampler(level.sampling, Image(mean, grid), mask, self.rng, level.stencil(grid))
+        sampler = Sampler(level.sampling, mean, mask, self.rng, level.stencil(grid))
         typical = typical_values(model, sampler)
         if apart:  # the frames' mean then says nothing of the common domain
             sampler = sampler_over(self.domain, growth, level, grid, self.rng, held)
+        if within and mask and not self.linear:  # what `interior` took off is no loss of overlap
+            growth /= min(within.array.mean() / mask.array.mean(), 1) ** (1 + bool(level.groupwise))
         features = self.features
         if start and features is not None:
             back = np.linalg.inv(start.matrices())

@@ -21,6 +21,7 @@ from itk_regopt.transforms.fitting import nearest_matrix
 from itk_regopt.transforms.linear import Linear
 
 _SCALE = Scale(1, 0.7, max_voxels=250_000, max_pixels=40_000, masked=True)
+_NARROWEST = 40  # voxels: across fewer, one window holds both what moves and what does not
 _FRAMES = 6  # at growing distances from the first, as the drift may be slow or fast
 _WINDOW, _NOISE = 1.5, 0.02  # of the local correlation: its sigma in voxels, and what is flat
 _STEADIEST = 1 / 3  # of the voxels stay out of the trial
@@ -61,6 +62,8 @@ def still_region(
 ) -> Image | None:
     """The voxels that stand still, if most of what else the frames show moves as one."""
     grid = _SCALE.grid(series.grid)
+    if sorted(grid.size)[-2] < _NARROWEST:
+        return None
     inside = np.ones(grid.shape, bool) if mask is None else mask_on(mask, grid)
     normalized = Normalizer(grid, _WINDOW, _NOISE, inside)
     numbers = np.unique(np.geomspace(1, len(series), _FRAMES).round().astype(int)) - 1

@@ -188,6 +188,7 @@ STILL = {
     "aperture": lambda frames: frames * (RADIUS < 36),
     "vignette": lambda frames: frames / (1 + np.exp(RADIUS - 36)),
     "text": lambda frames: np.where((np.abs(Y - 8) < 4) & (scene(4, 80) > 500), 1000, frames),
+    "wires": lambda frames: frames * ((X % 40 != 20) & (Y % 40 != 20)),
 }
 
 
