@@ -20,9 +20,11 @@ from itk_regopt.transforms.fields import Lattice
 
 _FEWEST, _MOST = 2000, 30_000  # points of a penalty
 _SURFACES, _STRAIN = 40.0, 1500.0  # what a weight of 1 stands for, beside a similarity of about 1
+_USUAL_CELL = 3  # voxels, for which the second holds
 _SLOPE_SHARE = 0.25  # of a squared slope is the mean squared strain along all directions
 _FEWEST_EACH = 50  # on each surface
-_PER_CELL = 4  # anchors for the area or the volume of a control grid's cell
+_PER_CELL = 4  # points for the area of a control grid's cell
+_SIMPLICES = 16  # for its volume: a thin bone touches far more cells than it fills
 
 
 class _Residuals(NamedTuple):
@@ -41,6 +43,8 @@ class _OnAnchors(Penalty):
     _anchors: Anchors
     _weights: np.ndarray
     _knee = np.inf
+    _last_at: Parametric | None = None
+    """Where `_last` was evaluated. A Newton step asks for many products there."""
 
     @abstractmethod
     def _residuals(self, places: np.ndarray) -> _Residuals: ...
@@ -59,7 +63,7 @@ class _OnAnchors(Penalty):
         return value
 
     def add_curvature(self, transform: Parametric, direction: np.ndarray, out: np.ndarray) -> None:
-        known = getattr(self, "_last_at", None) is transform
+        known = self._last_at is transform
         _, found, gains = self._last if known else self._evaluated(transform)
         changes = found.changes(self._anchors.velocities(transform, direction))
         self._anchors.scatter(transform, found.forces(gains * changes), out)
@@ -95,12 +99,14 @@ class SurfaceDistance(_OnAnchors):
                 sides.pulled_back(np.concatenate(drawn), side) + offsets * grid.spacing.min()
             )
         order = np.argsort(owners, kind="stable")
-        self._anchors = sides.anchors(np.concatenate(points)[order])
+        self._anchors = sides.anchors(sampled := np.concatenate(points)[order])
         ends = np.r_[0, np.cumsum(counts.sum(axis=0))]
         self._rows = list(map(slice, ends, ends[1:]))
         self._knee = grid.mean_spacing
         each = np.repeat((areas / counts).ravel(), counts.ravel())[order]
         self._weights = _SURFACES * weight * each / (grid.mean_spacing * grid.extent.prod())
+        if isinstance(sides.transform, Lattice):
+            self._weights *= sides.reaches(sampled)
         places = self._anchors.places(sides.transform)
         for rows, both in zip(self._rows, structures, strict=True):
             self._weights[rows] *= both[0].knows(places[0, rows]) & both[1].knows(places[1, rows])
@@ -140,7 +146,7 @@ class Strain(_OnAnchors):
         for side, mask in enumerate(masks):
             if mask is not None:
                 volume = np.count_nonzero(mask.array) * mask.grid.spacing.prod()
-                count = np.clip(_PER_CELL * volume / _cell(sides) ** grid.dim, _FEWEST, _MOST / 4)
+                count = np.clip(_SIMPLICES * volume / _cell(sides) ** grid.dim, _FEWEST, _MOST / 3)
                 centers.append(sides.pulled_back(points_in(mask, int(count), rng), side))
                 volumes.append(np.full(int(count), volume / int(count)))
         self._edge = min(grid.mean_spacing, _cell(sides)) / 2
@@ -149,7 +155,10 @@ class Strain(_OnAnchors):
         ends = np.eye(grid.dim + 1)[np.array(np.triu_indices(grid.dim + 1, 1))]
         self._incidence = ends[0] - ends[1]
         shares = np.concatenate(volumes) / (len(centers) * grid.extent.prod())
-        self._weights = _STRAIN * weight * shares / len(self._incidence)
+        shares *= sides.reaches(np.concatenate(centers))
+        # Finer voxels have steeper gradients, and pull harder on a cell of the same size.
+        gain = _STRAIN * max(_cell(sides) / grid.mean_spacing / _USUAL_CELL, 1) ** 2
+        self._weights = gain * weight * shares / len(self._incidence)
 
     def _edges(self, places: np.ndarray) -> np.ndarray:
         """(2, edges, simplices, dim), in units of their length at rest."""
@@ -173,6 +182,14 @@ class Strain(_OnAnchors):
             lambda velocities: np.einsum("senk,senk->en", along, self._edges(velocities)),
             forces,
         )
+
+    def typical(self, transform: Parametric) -> float:
+        """The mean over the simplices of their most strained edge."""
+        strains = np.abs(self._evaluated(transform)[1].values).max(axis=0)
+        return float(np.sum(strains * self._weights) / (self._weights.sum() or 1))
+
+    def stiffen(self, factor: float) -> None:
+        self._weights, self._last_at = factor * self._weights, None
 
     def node_stiffness(self, transform: Lattice) -> Stiffness:
         edges, corners = self._incidence.shape

@@ -71,13 +71,18 @@ class Sides:
         return _through(self.after[side], self._inner(side, points))
 
     def pulled_back(self, points: np.ndarray, side: int) -> np.ndarray:
-        """The points that now lie at these points of an image."""
+        """The points that now lie at these points of an image. Some may be beyond the grid."""
         probes = (
             self.grid.padded(1).resized([5] * self.grid.dim).points().reshape(-1, self.grid.dim)
         )
         forward = partial(self._to_image, side)
         start = nearest_affine(forward(probes), probes).map_points(points)
         return invert_points(forward, points, start, self.grid.mean_spacing, 0.01)[0]
+
+    def reaches(self, points: np.ndarray) -> np.ndarray:
+        """Which points lie well within the grid. At its edge a field ends, and so jumps."""
+        index, size = self.grid.index(points), np.array(self.grid.size)
+        return np.asarray((np.abs(index - (size - 1) / 2) <= np.maximum(size - 1, 1) / 2).all(-1))
 
     def anchors(self, points: np.ndarray) -> Anchors:
         """They are exact where `after` is affine, and else to first order in a change of u."""

@@ -159,8 +159,12 @@ class LabelTerm(GuidanceTerm):
     """The distance between the surfaces of matching structures."""
 
 
+@dataclass(frozen=True)
 class StrainTerm(GuidanceTerm):
     """The strain of the whole map in the rigid masks."""
+
+    adapts: bool = False
+    """Whether its weight rises where the images pull so hard that it is not enough."""
 
 
 @dataclass(frozen=True)

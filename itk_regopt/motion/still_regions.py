@@ -69,7 +69,8 @@ def still_region(
     numbers = np.unique(np.geomspace(1, len(series), _FRAMES).round().astype(int)) - 1
     frames = np.array([inside * normalized(_SCALE.image(series[t], mask).array) for t in numbers])
     unmoved = _mismatch(frames[0], frames[1:], grid)
-    if not (shown := unmoved[inside & (unmoved < 0.999)]).size:
+    shown = unmoved[inside & (unmoved < 0.999)]
+    if np.count_nonzero(shown <= _EXACT) <= _LEAST / 2 * inside.sum():
         return None
     trial = frames * _local_mean(~dilated(unmoved <= np.quantile(shown, _STEADIEST)), grid)
     if (maps := solve(Series(tuple(trial), grid))) is None:

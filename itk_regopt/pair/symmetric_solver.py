@@ -233,7 +233,9 @@ def run_symmetric(
     grids = pair.fixed.grid, pair.moving.grid
     least = solver.least_determinant if stage.unfold and not monitor.halted else None
     forward = forward_map(maps, initial, stage.added, grids[0], least)
-    if (weight := stage.levels[-1].weight_of(StrainTerm)) and not (monitor.halted or stage.idle):
+    if (weight := solver.stage.levels[-1].weight_of(StrainTerm)) and not (
+        monitor.halted or stage.idle
+    ):
         voxels = stage.levels[-1].view.scale.grid(grids[0])
         forward = rigid_fit(forward, pair.guidance.rigid, weight, voxels, least, monitor)
     backward = partial(backward_map, maps, forward, grids, least)

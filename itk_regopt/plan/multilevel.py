@@ -65,7 +65,7 @@ class Solver(ABC, Generic[T]):
         raise NotImplementedError
 
     def repetition(self, number: int, transform: T) -> LevelProblem[T] | None:
-        """The same level with more freedom, if its result shows that the motion needs that."""
+        """The same level with more freedom or less, if its result shows that it needs that."""
         return None
 
     def refinement(self, transform: T) -> LevelProblem[T] | None:

@@ -43,7 +43,7 @@ def guidance_terms(
     by_elastix = not {RIGIDITY, WITH_RIGIDITY}.isdisjoint(s.words("Metric"))
     if "rigid masks" in s.given and not (linear or by_elastix):
         weight = s.number("RigidityPenaltyWeight", level)
-        found += [StrainTerm(weight)] if weight else []
+        found += [StrainTerm(weight, "RigidityPenaltyWeight" not in s)] if weight else []
     if alone and "points" in s.given and not any(isinstance(one, PointsTerm) for one in others):
         found.append(PointsTerm(_LANDMARKS, squared=True))
     return found

@@ -115,7 +115,7 @@ SECTIONS: Mapping[str, Mapping[str, Key]] = {
     "Guidance": {
         "UseIntensities": _new("true", "With `false`, a pair is registered by its landmarks or labels alone, in any `InitialStage` too."),
         "LabelWeight": _new("1", "How hard a pair's labels pull. Lower it for rough contours.", 0, each=True),
-        "RigidityPenaltyWeight": _stock("1", "How stiff the rigid masks are. It is also the penalty's weight in `MattesMutualInformationWithRigidityPenalty`.", 0, each=True),
+        "RigidityPenaltyWeight": _stock("1", "How stiff the rigid masks are. Without this key, it rises as far as the images make that necessary. It is also the penalty's weight in `MattesMutualInformationWithRigidityPenalty`.", 0, each=True),
         "MovingImageDerivativeScales": _stock(None, "1 for each axis along which points may move, and 0 for the others; it holds in any `InitialStage` too. Other values need stock elastix.", 0),
         "ScaleGradientWithRespectToMovingImageOrientation": _stock("false", "Those axes are the moving image's own, and not x, y and z."),
         "FixedRigidityImageName": _stock(None, "For `TransformRigidityPenalty`: a file that says how rigid each fixed voxel is, from 0 to 1. Without any such image or a rigid mask, all are."),

@@ -89,6 +89,29 @@ def test_the_whole_map_is_rigid_there_after_a_start_that_is_not(start, symmetric
     assert BONE.strain(initial.map_points) > 0.04 and BONE.strain(result.map_points) < 0.01
 
 
+@pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.parametrize("preset", ["ascg-bspline", "lung-ct"])
+def test_a_spine_that_leaves_the_view_stays_rigid_and_straight(preset, side):
+    """This phantom's spine stretches with the breath, so the images pull hard against the mask."""
+    scan = itk_regopt.breathing_phantom((160, 160), 2, amplitude=25).series
+    mask = {("fixed_rigid_mask", "moving_rigid_mask")[side]: scan.frames[side] > 250}
+    result = itk_regopt.register(scan[0], scan[1], preset, **mask)
+    spine = scan.grid.physical([[80, y] for y in range(10, 151, 10)])
+    moves = result.map_points(spine) - spine
+    assert np.abs(moves[:, 0]).max() < 1.5 and "strained" not in "".join(result.quality.doubts)
+
+
+def test_a_mask_gets_stiffer_where_the_images_pull_hard_unless_its_weight_is_given():
+    scan = itk_regopt.breathing_phantom((64, 64, 48), 2, amplitude=30).series
+    strains = []
+    for keys in ({}, {"RigidityPenaltyWeight": 1}):
+        result = itk_regopt.register(
+            scan[0], scan[1], "mi-bspline", fixed_rigid_mask=scan.frames[0] > 250, overrides=keys
+        )
+        strains.append(float(re.search(r"([\d.]+)%", result.notes[-1])[1]))
+    assert strains[0] < 2 < strains[1]
+
+
 def test_strain_that_is_left_raises_a_doubt():
     keys = {"RigidityPenaltyWeight": 1e-6}
     result = itk_regopt.register(*BONE.images, fixed_rigid_mask=BONE.masks[0], overrides=keys)
