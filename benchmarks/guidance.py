@@ -8,6 +8,7 @@ import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from time import process_time
 from types import SimpleNamespace
 
@@ -27,8 +28,12 @@ from itk_regopt.settings.parameter_file import as_parameter_map
 register = partial(itk_regopt.register, progress=False, threads=1)
 
 
+def _quiet():
+    warnings.simplefilter("ignore", itk_regopt.RegistrationWarning)
+
+
 def on_two_cores(function, *arguments):
-    with ProcessPoolExecutor(2) as pool:
+    with ProcessPoolExecutor(2, get_context("spawn"), _quiet) as pool:  # a fork of ITK can hang
         return list(pool.map(function, *arguments))
 
 
@@ -124,7 +129,7 @@ def bones():
             keys["Metric1Weight"] = weight
             try:
                 report(f"`TransformRigidityPenalty` of weight {weight:g} in stock elastix", stock)
-            except RuntimeError:
+            except RuntimeError:  # with a high weight, its steps are too long
                 row(f"Weight {weight:g} in stock elastix", "diverges", "", "", "")
             report("the same map on the engine", lambda: register(*images, keys))
             report("and with ASCG", lambda: register(*images, keys | ascg))
@@ -195,5 +200,5 @@ def template():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", itk_regopt.RegistrationWarning)
-    run_sections(labels, bones, axes, still, ruined, template)
+    _quiet()
+    run_sections(labels, axes, still, ruined, template, bones)

@@ -38,7 +38,7 @@ def _structures(labels: Sequence[Any], grids: Sequence[Grid]) -> Guidance:
     if any(one is None for one in labels):
         raise InputError(
             "Labels are given for one image only. To guide a registration, give them for both. To "
-            "carry them across, register without them, and then resample them."
+            "carry them across, register without them, and then use `warp_labels`."
         )
     both = list(map(as_structures, labels, grids, ("fixed labels", "moving labels")))
     for side, given in enumerate(both):

@@ -20,7 +20,7 @@ from itk_regopt.io.images import as_image, to_itk, write_image
 from itk_regopt.io.labels import as_mask
 from itk_regopt.motion.averaging import Subjects, mean_shape
 from itk_regopt.plan.stages import LinearStage
-from itk_regopt.run.names import INVERSE, SUBJECT, TEMPLATE
+from itk_regopt.run.names import H5, INVERSE, SUBJECT, TEMPLATE, TFM
 from itk_regopt.run.result import RegistrationResult, save_in
 from itk_regopt.run.running import threads_of
 from itk_regopt.settings.planning import routes
@@ -98,6 +98,9 @@ class Template:
         folder, written = prepare_output_folder(folder), [TEMPLATE]
         inverses = list(map(self._inverse, range(len(self.results))))
         (folder / TEMPLATE).unlink(missing_ok=True)  # it comes last, and so marks a whole set
+        for name in (TFM, H5):  # an earlier template may have had more subjects
+            for stale in folder.glob(f"{SUBJECT.partition('{')[0]}[0-9]*/**/{name}"):
+                stale.unlink()
         for number, both in enumerate(zip(self.results, inverses, strict=True)):
             own = Path(SUBJECT.format(number))
             for place, result in zip((own, own / INVERSE), both, strict=True):

@@ -19,6 +19,8 @@ from itk_regopt.plan.progress import Monitor
 from itk_regopt.plan.stages import LinearSeriesStage, SeriesStage
 from itk_regopt.transforms.linear_stack import LinearStack
 
+_RUINED = "matches no other: it is ruined, or its jump was missed"
+
 
 @dataclass(frozen=True, eq=False)
 class SeriesInputs:
@@ -86,9 +88,12 @@ def checked(inputs: SeriesInputs, padding: bool) -> SeriesInputs:
     return replace(inputs, series=series, mask=region, frame_masks=own)
 
 
-def _without_still_regions(
-    inputs: SeriesInputs, problem: SeriesProblem, notes: list[str]
-) -> SeriesInputs:
+def _still_region(problem: SeriesProblem) -> Image | None:
+    """It is not sought where the frames' own masks say what the specimen is."""
+    asked = isinstance(problem.stage, LinearSeriesStage) and problem.stage.detects_still
+    if not asked or problem.stage.idle or problem.frame_masks:
+        return None
+
     def trial(frames: Series) -> MotionMaps | None:
         stage, monitor = replace(problem.stage, cyclic=False, find_features=False), Monitor()
         with warnings.catch_warnings():
@@ -101,15 +106,7 @@ def _without_still_regions(
             raise KeyboardInterrupt
         return maps
 
-    if (still := still_region(problem.series, problem.mask, trial)) is None:
-        return inputs
-    notes.append(
-        f"{still.array.mean():.0%} of the view stands still while the rest moves as one, as an "
-        "aperture or burnt-in text does. It is left out (DetectStillRegions)."
-    )
-    warn(notes[-1])
-    rest = ~still.array & (inputs.mask is None or inputs.mask.array)
-    return replace(inputs, mask=Image(rest, still.grid))
+    return still_region(problem.series, problem.mask, trial)
 
 
 class Solved(NamedTuple):
@@ -134,6 +131,30 @@ def solve_stages(problems: Sequence[SeriesProblem], monitor: Monitor) -> MotionM
     return maps
 
 
+def _attempt(
+    inputs: SeriesInputs, stages: Sequence[SeriesStage], monitor: Monitor, start: LinearStack | None
+) -> tuple[SeriesProblem, MotionMaps, list[str]]:
+    """The last problem and its maps, and what to warn of."""
+    problems, said = inputs.problems(stages), []
+    if still := _still_region(problems[0]):
+        said.append(
+            f"{still.array.mean():.0%} of the view stands still while the rest moves as one, as an "
+            "aperture or burnt-in text does. It is left out (DetectStillRegions)."
+        )
+        rest = ~still.array & (inputs.mask is None or inputs.mask.array)
+        problems = replace(inputs, mask=Image(rest, still.grid)).problems(stages)
+    if start:
+        problems[0].start_from(start.with_field(start.field[inputs.kept]))
+    return problems[-1], solve_stages(problems, monitor), said
+
+
+def _sentence(left_out: Mapping[int, str], reason: str) -> str:
+    frames = sorted(t for t, one in left_out.items() if one == reason)
+    named = f"Frame {frames[0]}" if len(frames) == 1 else f"Each of the frames {frames}"
+    why = f" {reason}. It" if reason else ""
+    return f"{named}{why} is left out, and gets the motion of its neighbours."
+
+
 def solve_screened(
     inputs: SeriesInputs,
     stages: Sequence[SeriesStage],
@@ -141,42 +162,20 @@ def solve_screened(
     start: LinearStack | None = None,
 ) -> Solved:
     """Run the stages; and once more, if the result shows that some frames are ruined."""
-    inputs = checked(inputs, any(stage.padding for stage in stages))
-    problems, first = inputs.problems(stages), stages[0]
-    searches = (
-        isinstance(first, LinearSeriesStage)
-        and first.detects_still
-        and not (first.idle or inputs.frame_masks)
-    )
-    if (
-        searches
-        and (found := _without_still_regions(inputs, problems[0], monitor.notes)) is not inputs
-    ):
-        inputs, problems = found, found.problems(stages)
-
-    def solved(kept: list[int]) -> MotionMaps:
-        if start:
-            problems[0].start_from(start.with_field(start.field[kept]))
-        return solve_stages(problems, monitor)
-
-    notes, maps = len(monitor.notes), solved(inputs.kept)
+    inputs, notes = checked(inputs, any(stage.padding for stage in stages)), len(monitor.notes)
+    last, maps, said = _attempt(inputs, stages, monitor, start)
     detects = stages[-1].detects_ruined and not (monitor.halted or stages[-1].idle)
-    if detects and (ruined := ruined_frames(problems[-1], maps)):
-        inputs = inputs.without(
-            [inputs.kept[t] for t in ruined],
-            "matches no other: it is ruined, or its jump was missed",
-        )
+    if detects and (ruined := ruined_frames(last, maps)):
+        inputs = inputs.without([inputs.kept[t] for t in ruined], _RUINED)
         del monitor.notes[notes:]
-        problems, monitor.stage = inputs.problems(stages), monitor.stage + 1
-        maps = solved(inputs.kept)
-    for reason in dict.fromkeys(inputs.left_out.values()):
-        frames = sorted(t for t, one in inputs.left_out.items() if one == reason)
-        named = f"Frame {frames[0]}" if len(frames) == 1 else f"Each of the frames {frames}"
-        why = f" {reason}. It" if reason else ""
-        monitor.notes.append(f"{named}{why} is left out, and gets the motion of its neighbours.")
-        if reason:
-            warn(monitor.notes[-1])
-    stamps, last = time_axis(inputs.series, stages[-1], inputs.period).stamps, problems[-1]
+        monitor.stage += 1
+        last, maps, said = _attempt(inputs, stages, monitor, start)
+    reasons = dict.fromkeys(inputs.left_out.values())
+    said += [_sentence(inputs.left_out, reason) for reason in reasons if reason]
+    monitor.notes += [*[_sentence(inputs.left_out, "") for one in reasons if not one], *said]
+    for sentence in said:
+        warn(sentence)
+    stamps = time_axis(inputs.series, stages[-1], inputs.period).stamps
     whole = with_all_frames(maps, stamps, inputs.kept, last.basis is not None)
     if start and whole.splines:  # it is part of an earlier stage's result
         whole = replace(whole, linear=start)

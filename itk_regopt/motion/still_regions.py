@@ -52,9 +52,8 @@ def _with_surroundings(still: np.ndarray, steady: np.ndarray, follows: np.ndarra
     found = dilated(ndimage.binary_propagation(still, mask=steady))
     parts, count = ndimage.label(~found)
     moving, sizes = (np.bincount(parts.ravel(), w, count + 1) for w in (follows.ravel(), None))
-    return np.asarray(
-        found | (moving < 0.25 * sizes * (moving[1:] / sizes[1:]).max(initial=0))[parts]
-    )
+    shares = moving / np.maximum(sizes, 1)
+    return np.asarray(found | (shares < shares[1:].max(initial=0) / 4)[parts])
 
 
 def still_region(
@@ -75,10 +74,7 @@ def still_region(
     trial = frames * _local_mean(~dilated(unmoved <= np.quantile(shown, _STEADIEST)), grid)
     if (maps := solve(Series(tuple(trial), grid))) is None:
         return None
-    first, matrices = (
-        frames[0],
-        [nearest_matrix(maps.between(0, t), grid) for t in range(1, len(frames))],
-    )
+    matrices = [nearest_matrix(maps.between(0, t), grid) for t in range(1, len(frames))]
 
     def under(share: float) -> np.ndarray:
         """The other frames under this share of their motion."""
@@ -92,7 +88,7 @@ def still_region(
     if not (found := gains > 0).any():  # a frame that the trial has lost says nothing
         return None
     unmoved, halfway, moved = (
-        _mismatch(first, one[found], grid) for one in (frames[1:], under(0.5), moved)
+        _mismatch(frames[0], one[found], grid) for one in (frames[1:], under(0.5), moved)
     )
     matched = inside & (np.minimum(unmoved, moved) < _MATCHED)
     still, follows = matched & (unmoved < _CLEAR * moved), matched & (moved < _BETTER * unmoved)

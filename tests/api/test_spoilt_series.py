@@ -206,6 +206,13 @@ def test_what_stands_still_is_left_out(kind):
         assert errors(model, shifts).max() < 0.2 and model.quality.ok
 
 
+def test_a_ruined_first_frame_does_not_hide_an_aperture():
+    shifts = np.arange(8)[:, None] * [0.7, -0.5]
+    frames = [RUINS["noise"], *STILL["aperture"](drifting(shifts, contrast=0.3))[1:]]
+    model = itk_regopt.register_sequence(frames, "rigid-series")
+    assert model.left_out_frames == (0,) and errors(model, shifts, first=1)[1:].max() < 0.2
+
+
 @pytest.mark.parametrize("kind", ["no motion", "open view", "a small mover", "breathing"])
 def test_nothing_else_is(kind):
     frames = {

@@ -68,7 +68,11 @@ def test_the_command_and_a_manifest_write_maps_that_simpleitk_reads(tmp_path, ca
     for image, file in zip(cohort.images, files, strict=True):
         write_image(image, file)
     (tmp_path / "cases.csv").write_text("case,subjects\nall,s*.mha\n")
+    assert (
+        main(["template", *files, files[0], "-p", "ascg-affine", "-out", str(tmp_path / "a")]) == 0
+    )
     assert main(["template", *files, "-out", str(tmp_path / "a")]) == 0
+    assert not list(tmp_path.glob("a/subject-03/**/*.tfm"))
     assert "subject-02: " in capsys.readouterr().out
     for _ in range(2):
         assert (
