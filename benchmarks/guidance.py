@@ -7,20 +7,20 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import lru_cache, partial
 from multiprocessing import get_context
 from time import process_time
 from types import SimpleNamespace
 
 import numpy as np
 import spoilt_series
-from common import path, row, run_sections, table
+from common import DATA, path, row, run_sections, table
 from scipy import ndimage
 from sets import SETS, dice, names_in, read
 
 import itk_regopt
 from itk_regopt.images.geometry import Image
-from itk_regopt.io.images import to_itk, write_image
+from itk_regopt.io.images import as_image, to_itk, write_image
 from itk_regopt.metrics.anchored_penalties import points_in
 from itk_regopt.run.guidance_checks import strains
 from itk_regopt.settings.parameter_file import as_parameter_map
@@ -32,9 +32,9 @@ def _quiet():
     warnings.simplefilter("ignore", itk_regopt.RegistrationWarning)
 
 
-def on_two_cores(function, *arguments):
+def on_two_cores(function, *arguments, chunk=1):
     with ProcessPoolExecutor(2, get_context("spawn"), _quiet) as pool:  # a fork of ITK can hang
-        return list(pool.map(function, *arguments))
+        return list(pool.map(function, *arguments, chunksize=chunk))
 
 
 def ring(folder):
@@ -42,19 +42,26 @@ def ring(folder):
     return list(zip(names, names[1:] + names[:1], strict=True))
 
 
+def timed_run(images, **how):
+    began, result = process_time(), register(*images, **how)
+    return result, process_time() - began
+
+
+@lru_cache(maxsize=1)
+def unguided(names):
+    return timed_run(map(read, names))
+
+
 def with_labels(names, held_out):
     """The Dice of the guiding structures and of the others, with and without that guidance."""
     images, labels = ([read(name + end) for name in names] for end in ("", "_labels"))
     guiding = np.setdiff1d(np.intersect1d(*(one.array for one in labels)), [0, *held_out])
     fixed, moving = (Image(one.array * np.isin(one.array, guiding), one.grid) for one in labels)
-    found = []
-    for how in ({}, {"fixed_labels": fixed, "moving_labels": moving}):
-        began, result = process_time(), register(*images, **how)
-        seconds = process_time() - began
-        found.append(
-            [*(dice(*names, own, result.map_points) for own in (guiding, held_out)), seconds]
-        )
-    return found
+    runs = unguided(names), timed_run(images, fixed_labels=fixed, moving_labels=moving)
+    return [
+        [*(dice(*names, own, result.map_points) for own in (guiding, held_out)), seconds]
+        for result, seconds in runs
+    ]
 
 
 def labels():
@@ -70,7 +77,7 @@ def labels():
         "Brain slices, every second label": [(n, scored[::2]) for n in ring("mindboggle2d")],
     }
     for name, jobs in runs.items():
-        found = np.array(on_two_cores(with_labels, *zip(*jobs, strict=True)))
+        found = np.array(on_two_cores(with_labels, *zip(*jobs, strict=True), chunk=4))
         worse = np.sum(found[:, 1, 1] < found[:, 0, 1] - 0.01)
         guiding, others, seconds = found.mean(axis=0).T
         row(name, len(jobs), *(f"{one:.3f}" for one in (*guiding, *others)), worse, *seconds)
@@ -137,17 +144,20 @@ def bones():
 
 def distorted(seed):
     """A head whose second axis is distorted, as an echo-planar image's is, in another contrast."""
-    rng, (t1, t2) = np.random.default_rng(seed), (read(f"rire/{one}") for one in ("PD", "T2"))
-    result = register(t1, t2, "mi-ml-rigid")
+    rng, (pd, t2) = (
+        np.random.default_rng(seed),
+        (as_image(next(DATA.glob(f"rire/*{one}.[mn]*"))) for one in ("PD", "T2")),
+    )
+    result = register(pd, t2, "mi-ml-rigid")
     moving = np.asarray(result.resample(t2, interpolation="cubic"), float)
-    shifts = ndimage.gaussian_filter(rng.normal(size=moving.shape), 25 / t1.grid.spacing[::-1])
-    shifts *= 3 / shifts.std() / t1.grid.spacing[1]
+    shifts = ndimage.gaussian_filter(rng.normal(size=moving.shape), 25 / pd.grid.spacing[::-1])
+    shifts *= 3 / shifts.std() / pd.grid.spacing[1]
     index = np.indices(moving.shape, float)
     index[1] += shifts
-    fixed = ndimage.map_coordinates(t1.array.astype(float), index, order=1, mode="nearest")
+    fixed = ndimage.map_coordinates(pd.array.astype(float), index, order=1, mode="nearest")
     inside = fixed > fixed.mean()
-    start, goal = t1.grid.points()[inside][::50], t1.grid.physical(index[::-1, inside].T[::50])
-    images = [Image(one.astype("f4"), t1.grid) for one in (fixed, moving)]
+    start, goal = pd.grid.points()[inside][::50], pd.grid.physical(index[::-1, inside].T[::50])
+    images = [Image(one.astype("f4"), pd.grid) for one in (fixed, moving)]
     found = [register(*images, "multimodal", axes=axes).map_points(start) for axes in (None, "j")]
     return [np.linalg.norm(one - goal, axis=1).mean() for one in (start, *found)]
 
@@ -171,6 +181,9 @@ def still():
     """The settings were chosen on the seeds up to 71."""
     seeds = range(1000, 1180)
     _rates("What stands still", spoilt_series.still_case, spoilt_series.STILL, seeds, "Left out")
+
+
+def breathing():
     wrong = sum(on_two_cores(spoilt_series.breathing_case, range(1000, 1060)))
     print(f"\nOf 60 breathing phantoms, {wrong} have a region left out.")
 
@@ -201,4 +214,4 @@ def template():
 
 if __name__ == "__main__":
     _quiet()
-    run_sections(labels, axes, still, ruined, template, bones)
+    run_sections(labels, axes, still, breathing, ruined, template, bones)

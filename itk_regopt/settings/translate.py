@@ -157,7 +157,10 @@ class Translation:
                 )
             found["relative"] = True
         if not self.series:
-            found["guarded"] = guards_levels(s, _has(levels, PointsTerm, LabelTerm))
+            # An affine start that fits a few organs can lose all others, so the edges judge that.
+            only_starts = s.peek().flag("RequireClearGain") and levels[0].similarities
+            guided = _has(levels, PointsTerm) or (_has(levels, LabelTerm) and not only_starts)
+            found["guarded"] = guards_levels(s, guided)
         if "OutsideValue" in s and not self.series:
             found["outside"] = s.number("OutsideValue")
         return found
