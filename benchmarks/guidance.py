@@ -14,13 +14,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import spoilt_series
-from common import DATA, path, row, run_sections, table
+from common import path, row, run_sections, table
 from scipy import ndimage
 from sets import SETS, dice, names_in, read
 
 import itk_regopt
 from itk_regopt.images.geometry import Image
-from itk_regopt.io.images import as_image, to_itk, write_image
+from itk_regopt.io.images import to_itk, write_image
 from itk_regopt.metrics.anchored_penalties import points_in
 from itk_regopt.run.guidance_checks import strains
 from itk_regopt.settings.parameter_file import as_parameter_map
@@ -144,10 +144,8 @@ def bones():
 
 def distorted(seed):
     """A head whose second axis is distorted, as an echo-planar image's is, in another contrast."""
-    rng, (pd, t2) = (
-        np.random.default_rng(seed),
-        (as_image(next(DATA.glob(f"rire/*{one}.[mn]*"))) for one in ("PD", "T2")),
-    )
+    rng = np.random.default_rng(seed)
+    pd, t2 = (read(f"rire/mr_{one}_rectified") for one in ("PD", "T2"))
     result = register(pd, t2, "mi-ml-rigid")
     moving = np.asarray(result.resample(t2, interpolation="cubic"), float)
     shifts = ndimage.gaussian_filter(rng.normal(size=moving.shape), 25 / pd.grid.spacing[::-1])
