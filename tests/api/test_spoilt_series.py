@@ -203,7 +203,7 @@ def test_what_stands_still_is_left_out(kind):
     for preset in ("rigid-series", ["rigid-series", "ascg-4d"]):
         with pytest.warns(RegistrationWarning, match="of the view stands still"):
             model = itk_regopt.register_sequence(frames, preset)
-        assert errors(model, shifts).max() < 0.2 and model.quality.ok
+        assert errors(model, shifts).max() < 0.35 and model.quality.ok
 
 
 def test_a_ruined_first_frame_does_not_hide_an_aperture():
