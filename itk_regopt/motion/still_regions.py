@@ -29,7 +29,7 @@ _BETTER, _CLEAR = 0.8, 0.4  # a mismatch under these shares of the other is bett
 _MATCHED = 0.7  # a place with more mismatch under both motions shows only noise
 _SUPPORT = 0.6  # voxels that follow the motion, for each that does not; breathing gives about 0.3
 _MOST_LAGGING = 0.15  # voxels that follow it by half, for each of those; breathing fades out so
-_EXACT = 0.1  # the mismatch of what stands quite still; a body wall beside the liver has more
+_EXACT = 0.07  # the mismatch of what stands quite still; a body wall beside the liver has more
 _LEAST = 0.002  # of the voxels must stand still
 
 

@@ -106,7 +106,9 @@ def test_a_turn_costs_nothing_and_a_stretch_its_closed_form(dim):
     turn, grown = (affine_spline(grid, one) for one in (expm(skew - skew.T), 1.1 * np.eye(dim)))
     inner, mask = np.pad(np.ones(np.array(turn.grid.shape) - 2), 1), Bone(dim).masks[0]
     rigidity = Rigidity(turn, (50, 3, 2), lambda _: inner)
-    strain = Strain((mask, None), Sides(turn, grid, (0, 1)), 1 / 1500, rng())
+    strain = Strain(
+        (mask, None), Sides(turn, grid, (0, 1)), (grid.mean_spacing / 3) ** 2 / 1500, rng()
+    )
     values = [[p.add(s, 0 * s.parameters) for s in (turn, grown)] for p in (rigidity, strain)]
     wanted = 3 * dim * 0.21**2 + 2 * (1.1**dim - 1) ** 2, 0.1**2 * mask.array.mean()
     assert np.transpose(values) == pytest.approx(np.array([(0, 0), wanted]), rel=0.01, abs=1e-8)
